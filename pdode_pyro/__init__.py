@@ -1,0 +1,1 @@
+"""Probabilistic dynamic origin-destination demand estimation."""

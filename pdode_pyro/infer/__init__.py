@@ -1,0 +1,1 @@
+"""The outer loop and the estimation methods that plug into it."""

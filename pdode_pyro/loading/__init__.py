@@ -1,0 +1,1 @@
+"""Traffic loading, route equilibrium and their sensitivities. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""The Pyro model: priors, the likelihood of the counts and the guide."""

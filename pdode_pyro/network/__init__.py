@@ -1,0 +1,1 @@
+"""The problem as data: links, zones, routes, the time grid and the counts."""

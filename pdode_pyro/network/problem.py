@@ -1,0 +1,45 @@
+"""Everything that a fit starts from."""
+
+from dataclasses import dataclass, field
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.paths import PathSet
+from pdode_pyro.network.settings import Settings
+from pdode_pyro.network.timegrid import TimeGrid
+
+
+@dataclass(frozen=True, eq=False)
+class HistoricalMatrix:
+    """An earlier estimate of the mean demand, in vehicles per interval.
+
+    Attributes:
+        volume: (pairs, intervals with warm-up), NaN where the matrix says nothing.
+        sd: same shape; how far ``volume`` may be from today's mean, NaN where not given.
+    """
+
+    volume: Floats
+    sd: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A network, its routes and many days of counts. Make one with `read_problem` or `build_problem`.
+
+    Attributes:
+        counts: vehicles entering each counted link.
+        travel_times: seconds to cross a link for those who enter in the interval, on the days of ``counts``.
+        warnings: what was assumed, changed or left out while reading.
+        input_hashes: SHA-256 of each input, by name.
+    """
+
+    network: Network
+    paths: PathSet
+    grid: TimeGrid
+    counts: Observations
+    settings: Settings = field(default_factory=Settings)
+    travel_times: Observations | None = None
+    historical: HistoricalMatrix | None = None
+    warnings: tuple[str, ...] = ()
+    input_hashes: dict[str, str] = field(default_factory=dict)

@@ -1,0 +1,33 @@
+"""Every setting of a problem and of its fit."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Parsed settings, as given in pdode.toml, by flag or by keyword. Times are in seconds.
+
+    Attributes:
+        start, end: the window, after midnight. None takes the span of the counts.
+        interval: None takes the spacing of the counts.
+        warmup: None covers the longest trip.
+        days: "all", "weekdays", "weekends", or day names.
+        exclude_dates: ISO dates to leave out.
+        paths: most routes per OD pair.
+        theta: logit dispersion, per second of travel time.
+        time_step: the loader's step. None chooses it from the interval and the links.
+        method: how to fit.
+        seed: of every random draw.
+    """
+
+    start: int | None = None
+    end: int | None = None
+    interval: int | None = None
+    warmup: int | None = None
+    days: tuple[str, ...] = ("all",)
+    exclude_dates: tuple[str, ...] = ()
+    paths: int = 3
+    theta: float = 0.01
+    time_step: float | None = None
+    method: str = "svi"
+    seed: int = 0
