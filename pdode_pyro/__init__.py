@@ -1,1 +1,44 @@
-"""Probabilistic dynamic origin-destination demand estimation."""
+"""The day-to-day distribution of origin-destination demand, estimated from traffic counts.
+
+>>> import pdode_pyro as pdode
+>>> estimate = pdode.fit(pdode.read_problem("models/corridor"), method="svi", seed=0)
+>>> estimate.demand
+
+Names are imported on first use, so that only `fit` pays for importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pdode_pyro.errors import InputError
+    from pdode_pyro.infer.fit import fit
+    from pdode_pyro.io.problem import build_problem, read_problem
+    from pdode_pyro.network.problem import Problem
+    from pdode_pyro.results.estimate import Estimate, load
+    from pdode_pyro.scenarios.simulate import simulate
+    from pdode_pyro.scenarios.synthetic import Scenario
+
+__all__ = ["Estimate", "InputError", "Problem", "Scenario", "build_problem", "fit", "load", "read_problem", "simulate"]
+
+_MODULES = {
+    "Estimate": "results.estimate",
+    "InputError": "errors",
+    "Problem": "network.problem",
+    "Scenario": "scenarios.synthetic",
+    "build_problem": "io.problem",
+    "fit": "infer.fit",
+    "load": "results.estimate",
+    "read_problem": "io.problem",
+    "simulate": "scenarios.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

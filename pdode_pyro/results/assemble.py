@@ -1,0 +1,70 @@
+"""From a method's arrays to the estimate that users get."""
+
+import math
+import platform
+from dataclasses import asdict
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from pdode_pyro.io.result import FORMAT_VERSION
+from pdode_pyro.network.problem import Problem
+from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.groups import build_groups
+from pdode_pyro.results.record import FitRecord
+
+_RECORDED_PACKAGES = ("pdode-pyro", "pyro-ppl", "torch", "numpy", "scipy", "numba", "networkx", "pandas", "xarray")
+
+
+def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
+    """Label a fit's arrays, drop the warm-up, and record how the fit was run."""
+    grid = problem.grid
+    settings = asdict(problem.settings) | {
+        "start": grid.start,
+        "end": grid.start + grid.reported * grid.interval,
+        "interval": grid.interval,
+        "warmup": grid.warmup * grid.interval,
+        "method": record.method,
+        "seed": record.seed,
+    }
+    run = {
+        "format_version": FORMAT_VERSION,
+        "method": record.method,
+        "seed": record.seed,
+        "converged": bool(record.converged),
+        "warnings": list(dict.fromkeys([*problem.warnings, *record.warnings])),
+        "settings": settings,
+        "size": {
+            "links": problem.network.n_links,
+            "counted_links": len(problem.counts.links),
+            "pairs": len(problem.paths.pairs),
+            "paths": problem.paths.n_paths,
+            "intervals": grid.reported,
+            "days": len(problem.counts.dates),
+        },
+        "versions": {"python": platform.python_version()} | {name: _version(name) for name in _RECORDED_PACKAGES},
+        "input_hashes": problem.input_hashes,
+        "timings": record.timings,
+        "diagnostics": record.diagnostics,
+        "history": record.history,
+    }
+    return Estimate(build_groups(problem, record), _as_json(run))
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _as_json(value: Any) -> Any:
+    """The value as strict JSON holds it: NumPy types become Python's, and NaN and infinity become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,129 @@
+"""A problem and its fit as labelled arrays: the groups of posterior.nc. The warm-up is left out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.problem import Problem
+from pdode_pyro.results.record import FitRecord
+
+INTERVAL_QUANTILES = (0.05, 0.95)
+
+
+def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
+    """The groups ``demand``, ``links``, ``network``, ``observed_data`` and, given draws, ``posterior``."""
+    groups = {
+        "demand": _demand(problem, record),
+        "links": _links(problem, record),
+        "network": _network(problem.network),
+        "observed_data": _observed(problem),
+    }
+    if record.mean_draws is not None and record.sd_draws is not None:
+        groups["posterior"] = _posterior(problem, record.mean_draws, record.sd_draws)
+    return xr.DataTree.from_dict(groups)
+
+
+def _text(labels: Sequence[str]) -> np.ndarray:
+    return np.array(labels, dtype=object)
+
+
+def _demand_coords(problem: Problem) -> dict[str, Any]:
+    origins, destinations = zip(*problem.paths.pairs, strict=True)
+    return {
+        "pair": _text([f"{origin} -> {destination}" for origin, destination in problem.paths.pairs]),
+        "o_zone_id": ("pair", _text(origins)),
+        "d_zone_id": ("pair", _text(destinations)),
+        "start": _text(problem.grid.labels),
+    }
+
+
+def _demand(problem: Problem, record: FitRecord) -> xr.Dataset:
+    demand, warmup = record.demand, problem.grid.warmup
+    blank = np.full(demand.mean.shape, np.nan)
+    columns = {"mean": demand.mean, "sd": demand.sd}
+    for name, draws in (("mean", record.mean_draws), ("sd", record.sd_draws)):
+        bounds = (blank, blank) if draws is None else np.quantile(draws, INTERVAL_QUANTILES, axis=0)
+        columns[f"{name}_lower"], columns[f"{name}_upper"] = bounds
+    columns["informed"] = blank if record.informed is None else record.informed
+    group = xr.Dataset(
+        {name: (("pair", "start"), values[:, warmup:]) for name, values in columns.items()}, _demand_coords(problem)
+    )
+    if demand.loadings is not None and demand.n_factors:
+        group["loadings"] = (("factor", "pair", "start"), demand.loadings[..., warmup:])
+    return group.assign_attrs(interval_seconds=problem.grid.interval)
+
+
+def _posterior(problem: Problem, mean_draws: Floats, sd_draws: Floats) -> xr.Dataset:
+    dims, warmup = ("chain", "draw", "pair", "start"), problem.grid.warmup
+    return xr.Dataset(
+        {
+            "demand_mean": (dims, mean_draws[None, ..., warmup:].astype(np.float32)),
+            "demand_sd": (dims, sd_draws[None, ..., warmup:].astype(np.float32)),
+        },
+        {"chain": [0], "draw": np.arange(len(mean_draws)), **_demand_coords(problem)},
+    )
+
+
+def _observed_moments(counts: Observations, n_links: int) -> tuple[Floats, Floats]:
+    """(links, intervals) mean and sample sd over the days with a value; NaN where there are too few."""
+    days = np.isfinite(counts.values).sum(0)
+    mean, sd = np.full((2, n_links, counts.values.shape[-1]), np.nan)
+    mean[counts.links] = np.nansum(counts.values, 0) / np.where(days > 0, days, np.nan)
+    squares = np.nansum((counts.values - mean[counts.links]) ** 2, 0)
+    sd[counts.links] = np.sqrt(squares / np.where(days > 1, days - 1, np.nan))
+    return mean, sd
+
+
+def _links(problem: Problem, record: FitRecord) -> xr.Dataset:
+    observed_mean, observed_sd = _observed_moments(problem.counts, problem.network.n_links)
+    columns = {
+        "mean": record.link_mean,
+        "sd": record.link_sd,
+        "observed_mean": observed_mean,
+        "observed_sd": observed_sd,
+        "count_lower": record.count_lower,
+        "count_upper": record.count_upper,
+        "travel_time_mean": record.time_mean,
+        "travel_time_p95": record.time_p95,
+    }
+    return xr.Dataset(
+        {name: (("link", "start"), values[:, problem.grid.warmup :]) for name, values in columns.items()},
+        {"link": _text(problem.network.link_ids), "start": _text(problem.grid.labels)},
+        {"interval_seconds": problem.grid.interval},
+    )
+
+
+def _observed(problem: Problem) -> xr.Dataset:
+    group = xr.Dataset(coords={"day": _text(problem.counts.dates), "start": _text(problem.grid.labels)})
+    sources = (("count", "counted_link", problem.counts), ("travel_time", "timed_link", problem.travel_times))
+    for name, dim, seen in sources:
+        if seen is not None:
+            group.coords[dim] = _text(problem.network.link_ids)[seen.links]
+            group[name] = (("day", dim, "start"), seen.values[..., problem.grid.warmup :])
+    return group
+
+
+def _network(network: Network) -> xr.Dataset:
+    nodes = _text(network.node_ids)
+    members = [(zone, node) for zone, of_zone in network.zones.items() for node in of_zone]
+    return xr.Dataset(
+        {
+            "x": ("node", network.node_xy[:, 0]),
+            "y": ("node", network.node_xy[:, 1]),
+            "centroid": ("node", network.centroid),
+            "from_node": ("link", nodes[network.tail]),
+            "to_node": ("link", nodes[network.head]),
+            "length": ("link", network.length, {"unit": "metres"}),
+            "free_time": ("link", network.free_time, {"unit": "seconds"}),
+            "capacity": ("link", network.capacity, {"unit": "vehicles per second"}),
+            "storage": ("link", network.storage, {"unit": "vehicles"}),
+            "zone": ("zone_member", _text([zone for zone, _ in members])),
+            "zone_node": ("zone_member", nodes[[node for _, node in members]]),
+        },
+        {"node": nodes, "link": _text(network.link_ids)},
+    )
