@@ -24,6 +24,22 @@ class HistoricalMatrix:
 
 
 @dataclass(frozen=True, eq=False)
+class Supply:
+    """A network and its routes, without counts: what a simulation starts from. Make one with `read_supply`.
+
+    Attributes:
+        warnings: what was assumed, changed or left out while reading.
+        input_hashes: SHA-256 of each input, by name.
+    """
+
+    network: Network
+    paths: PathSet
+    settings: Settings = field(default_factory=Settings)
+    warnings: tuple[str, ...] = ()
+    input_hashes: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A network, its routes and many days of counts. Make one with `read_problem` or `build_problem`.
 

@@ -8,7 +8,7 @@ class Settings:
     """Parsed settings, as given in pdode.toml, by flag or by keyword. Times are in seconds.
 
     Attributes:
-        start, end: the window, after midnight. None takes the span of the counts.
+        start, end: the window, after midnight; ``end`` may pass 24 hours. None takes the span of the counts.
         interval: None takes the spacing of the counts.
         warmup: None covers the longest trip.
         days: "all", "weekdays", "weekends", or day names.
@@ -18,6 +18,8 @@ class Settings:
         time_step: the loader's step. None chooses it from the interval and the links.
         method: how to fit.
         seed: of every random draw.
+        length_unit, speed_unit: of the input tables. None takes them from config.csv.
+        encoding, decimal, date_order: how the input files are written. None lets each file show it.
     """
 
     start: int | None = None
@@ -31,3 +33,8 @@ class Settings:
     time_step: float | None = None
     method: str = "svi"
     seed: int = 0
+    length_unit: str | None = None
+    speed_unit: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None

@@ -2,6 +2,13 @@
 
 from dataclasses import dataclass
 
+DAY = 86400
+
+
+def clock(seconds: int) -> str:
+    """HH:MM:SS of a time in seconds after any midnight."""
+    return f"{seconds % DAY // 3600:02d}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
+
 
 @dataclass(frozen=True)
 class TimeGrid:
@@ -26,5 +33,4 @@ class TimeGrid:
     @property
     def labels(self) -> list[str]:
         """HH:MM:SS of the start of each reported interval."""
-        starts = ((self.start + k * self.interval) % 86400 for k in range(self.reported))
-        return [f"{s // 3600:02d}:{s // 60 % 60:02d}:{s % 60:02d}" for s in starts]
+        return [clock(self.start + k * self.interval) for k in range(self.reported)]

@@ -1,0 +1,198 @@
+"""A problem from a folder or from DataFrames. Both go through the same tables and the same checks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.counts import COUNT_COLUMNS, parse_counts, sum_counts
+from pdode_pyro.io.delimited import read_table
+from pdode_pyro.io.gmns import CONFIG_COLUMNS, LINK_COLUMNS, NODE_COLUMNS, parse_network, with_units
+from pdode_pyro.io.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
+from pdode_pyro.io.settings import parse_settings, read_settings
+from pdode_pyro.io.table import Table
+from pdode_pyro.io.text import file_hash, find_file
+from pdode_pyro.io.window import choose_window, warmup_intervals
+from pdode_pyro.io.wording import plural, some
+from pdode_pyro.network.capacity import raise_capacities
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.problem import Problem, Supply
+from pdode_pyro.network.routing import Pair, find_paths
+from pdode_pyro.network.settings import Settings
+
+__all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
+
+
+def read_problem(
+    folder: str | PathLike[str], *, counts: str | PathLike[str] | None = None, **settings: object
+) -> Problem:
+    """Read a problem folder: node.csv, link.csv, config.csv, counts.csv, and optionally od_pairs.csv and pdode.toml.
+
+    Args:
+        counts: a counts file to read in place of the folder's counts.csv.
+        **settings: as in pdode.toml, over which they win: ``start="06:00"``, ``interval="15min"``,
+            ``days="weekdays"`` and so on. None means not given.
+
+    Raises:
+        InputError: naming the file, the line and the cure.
+    """
+    source = _Folder(Path(folder), settings)
+    nodes, links = source.table("node.csv", NODE_COLUMNS), source.table("link.csv", LINK_COLUMNS)
+    counted = source.table("counts.csv" if counts is None else Path(counts), COUNT_COLUMNS)
+    problem = _assemble(nodes, links, counted, source.pairs(), source.settings)
+    unused = ("prior.csv is not used: the estimate rests on the counts alone.",) if source.find("prior.csv") else ()
+    return replace(problem, warnings=problem.warnings + unused, input_hashes=source.hashes)
+
+
+def build_problem(
+    *,
+    nodes: pd.DataFrame,
+    links: pd.DataFrame,
+    counts: pd.DataFrame,
+    od_pairs: pd.DataFrame | None = None,
+    length_unit: str = "km",
+    speed_unit: str = "km/h",
+    **settings: object,
+) -> Problem:
+    """Build a problem from DataFrames with the columns of node.csv, link.csv, counts.csv and od_pairs.csv.
+
+    Args:
+        length_unit: of ``length`` and ``jam_density``: "km", "m", "mile" or "foot".
+        speed_unit: of ``free_speed`` and ``speed``: "km/h", "mph" or "m/s".
+        **settings: as for `read_problem`.
+
+    Raises:
+        InputError: naming the table, the row (by position, from 0) and the cure.
+    """
+    parsed = parse_settings({"length_unit": length_unit or "km", "speed_unit": speed_unit or "km/h", **settings})
+    return _assemble(
+        Table.from_frame(nodes, "nodes", *NODE_COLUMNS, parsed),
+        Table.from_frame(links, "links", *LINK_COLUMNS, parsed),
+        Table.from_frame(counts, "counts", *COUNT_COLUMNS, parsed),
+        None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed),
+        parsed,
+    )
+
+
+def read_supply(folder: str | PathLike[str], *, pairs: Sequence[Pair] | None = None, **settings: object) -> Supply:
+    """Read the network of a problem folder and find its routes. No counts are needed.
+
+    Args:
+        pairs: origin and destination zone labels, whose order the path set keeps. None takes od_pairs.csv, or else
+            every connected pair.
+        **settings: as for `read_problem`. The window stays as given, since there are no counts to resolve it.
+    """
+    source = _Folder(Path(folder), settings)
+    nodes, links = source.table("node.csv", NODE_COLUMNS), source.table("link.csv", LINK_COLUMNS)
+    warnings: list[str] = []
+    network = parse_network(nodes, links, source.settings, warnings)
+    if pairs is None:
+        chosen = _pairs(source.pairs(), network, nodes.name, warnings)
+    else:
+        frame = pd.DataFrame(list(pairs), columns=list(PAIR_COLUMNS[0]))
+        table = Table.from_frame(frame, "the demand's", *PAIR_COLUMNS, source.settings)
+        table = replace(table, place=lambda row: f"pair {frame.iat[row, 0]!s} to {frame.iat[row, 1]!s}")
+        chosen = parse_pairs(table, network, nodes.name, None)
+    paths = find_paths(network, chosen, source.settings.paths)
+    return Supply(network, paths, source.settings, tuple(warnings), source.hashes)
+
+
+class _Folder:
+    """A problem folder, with its settings resolved and the hash of each file that has been read."""
+
+    def __init__(self, path: Path, given: Mapping[str, object]) -> None:
+        if not path.is_dir():
+            raise InputError(f"{path}: there is no such folder. Give the folder that holds node.csv and link.csv.")
+        self.path = path
+        self.hashes: dict[str, str] = {}
+        toml = self.find("pdode.toml")
+        self.settings = parse_settings(given, read_settings(toml) if toml else None)
+        if toml:
+            self.hashes[toml.name] = file_hash(toml)
+        if not (self.settings.length_unit and self.settings.speed_unit):
+            if self.find("link.csv") is None:
+                raise self._missing("link.csv", LINK_COLUMNS[0])
+            self.settings = with_units(self.settings, self.table("config.csv", CONFIG_COLUMNS))
+
+    def find(self, name: str) -> Path | None:
+        return find_file(self.path / name)
+
+    def table(self, file: str | Path, columns: tuple[Sequence[str], Sequence[str]]) -> Table:
+        """Read a file of the folder by name, or any file by path."""
+        path = file if isinstance(file, Path) else self.find(file)
+        if path is None:
+            raise self._missing(str(file), columns[0])
+        table = read_table(path, *columns, self.settings)
+        self.hashes[table.name] = table.digest
+        return table
+
+    def pairs(self) -> Table | None:
+        return self.table("od_pairs.csv", PAIR_COLUMNS) if self.find("od_pairs.csv") else None
+
+    def _missing(self, name: str, columns: Sequence[str]) -> InputError:
+        return InputError(f"{self.path / name}: there is no such file. Add it, with the columns {', '.join(columns)}.")
+
+
+def _pairs(table: Table | None, network: Network, node_source: str, warnings: list[str]) -> list[Pair]:
+    if table is None:
+        return default_pairs(network, node_source, warnings)
+    return parse_pairs(table, network, node_source, warnings)
+
+
+def _assemble(nodes: Table, links: Table, counts: Table, od_pairs: Table | None, settings: Settings) -> Problem:
+    warnings: list[str] = []
+    network = parse_network(nodes, links, settings, warnings)
+    pairs = _pairs(od_pairs, network, nodes.name, warnings)
+    rows = parse_counts(counts, network, links.name, settings)
+    grid = choose_window(settings, counts.name, rows.time, rows.spacing, warnings)
+    paths = find_paths(network, pairs, settings.paths)
+    grid = replace(grid, warmup=warmup_intervals(settings, grid.interval, paths.total(network.free_time).max()))
+    observed, travel_times = sum_counts(rows, grid, network, settings, warnings)
+
+    carrying = observed.links[np.nanmax(observed.values, axis=(0, 2)) > 0]
+    if unrouted := [network.link_ids[link] for link in np.setdiff1d(carrying, paths.links)]:
+        warnings.append(
+            f"{counts.name}: no route uses {plural(len(unrouted), 'link')} with counted traffic ({some(unrouted)}), "
+            "so no demand can explain those counts. Raise paths, or add OD pairs."
+        )
+    raised = raise_capacities(network, observed, grid.interval)
+    warnings += _capacity_warnings(counts.name, network, raised, observed, grid.interval)
+    return Problem(
+        network=raised,
+        paths=paths,
+        grid=grid,
+        counts=observed,
+        settings=replace(
+            settings,
+            start=grid.start,
+            end=grid.start + grid.reported * grid.interval,
+            interval=grid.interval,
+            warmup=grid.warmup * grid.interval,
+        ),
+        travel_times=travel_times,
+        warnings=tuple(warnings),
+        input_hashes={table.name: table.digest for table in (nodes, links, counts, od_pairs) if table is not None},
+    )
+
+
+def _capacity_warnings(name: str, given: Network, raised: Network, counts: Observations, interval: int) -> list[str]:
+    before, after, ids = 3600 * given.capacity, 3600 * raised.capacity, given.link_ids
+    over = counts.links[np.nanmax(counts.values, axis=(0, 2)) > given.capacity[counts.links] * interval * (1 + 1e-9)]
+    warnings = []
+    if changed := [f"{ids[k]} from {before[k]:.0f} to {after[k]:.0f}" for k in over if after[k] > before[k]]:
+        warnings.append(
+            f"{name}: counts are well above capacity on {plural(len(changed), 'link')}, so it is raised to the counted "
+            f"flow, in vehicles per hour over all lanes: {some(changed, 10)}. Check their lanes and capacity, and "
+            "those of the links beside them."
+        )
+    if kept := [ids[k] for k in over if after[k] == before[k]]:
+        warnings.append(
+            f"{name}: some counts are above capacity on {plural(len(kept), 'link')} ({some(kept)}). The capacity is "
+            "kept, since counter error at a full link, or a rare faulty reading, would explain them."
+        )
+    return warnings

@@ -1,0 +1,193 @@
+"""Settings in the user's form, from pdode.toml, flags or keywords.
+
+To add one, give `Settings` a field and `PARSERS` a row. A parser raises ValueError with what it expects.
+"""
+
+import codecs
+import datetime as dt
+import math
+import re
+import tomllib
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.io import cells, units
+from pdode_pyro.io.text import detect_encoding
+from pdode_pyro.io.wording import did_you_mean
+from pdode_pyro.network.settings import Settings
+from pdode_pyro.network.timegrid import DAY
+
+Parser = Callable[[object], Any]
+
+DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+DAY_GROUPS = {"all": DAY_NAMES, "weekdays": DAY_NAMES[:5], "weekends": DAY_NAMES[5:]}
+
+
+def _float(value: object) -> float:
+    """The value as a finite number, else NaN."""
+    try:
+        number = float(str(value))
+    except ValueError:
+        return math.nan
+    return number if math.isfinite(number) else math.nan
+
+
+def _seconds(value: object) -> float:
+    """Seconds in a text with a unit, a timedelta or a number; NaN if unreadable."""
+    if isinstance(value, dt.timedelta):
+        return value.total_seconds()
+    if isinstance(value, Real) or _float(value) == 0:
+        return _float(value)
+    match = re.fullmatch(r"([\d.]+)\s*([a-z]+)", str(value).strip().lower())
+    return round(_float(match[1]) * units.SECONDS.get(match[2], math.nan), 6) if match else math.nan
+
+
+def _items(value: object) -> list[object]:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [item for part in value for item in _items(part)]
+    return [*filter(None, re.split(r"[,;\s]+", value))] if isinstance(value, str) else [value]
+
+
+def _clock(value: object) -> int:
+    seconds = _float(value) if isinstance(value, Real) else cells.time_of_day(str(value))
+    if seconds is None or not 0 <= seconds <= 2 * DAY or seconds % 1:
+        raise ValueError('a time of day, such as "06:00"')
+    return int(seconds)
+
+
+def _duration(least: int) -> Parser:
+    def parse(value: object) -> int:
+        seconds = _seconds(value)
+        if not least <= seconds <= DAY or seconds % 1:
+            raise ValueError(f'whole seconds from {least}s to 24h, with a unit, such as "15min" or "100s"')
+        return int(seconds)
+
+    return parse
+
+
+def _time_step(value: object) -> float:
+    seconds = _seconds(value) if math.isnan(_float(value)) else _float(value)
+    if not seconds > 0:
+        raise ValueError('a positive duration, such as "5s"')
+    return seconds
+
+
+def _integer(least: int) -> Parser:
+    def parse(value: object) -> int:
+        if not _float(value) >= least or _float(value) % 1:
+            raise ValueError(f"a whole number, {least} or more")
+        return int(str(value)) if str(value).isdecimal() else int(_float(value))
+
+    return parse
+
+
+def _number(least: float) -> Parser:
+    def parse(value: object) -> float:
+        if not _float(value) >= least:
+            raise ValueError(f"a number, {least:g} or more")
+        return _float(value)
+
+    return parse
+
+
+def _word(value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("a name in quotes")
+    return value.strip().lower()
+
+
+def _choice(options: Collection[str]) -> Parser:
+    def parse(value: object) -> str:
+        word = str(value).strip().lower()
+        if word not in options:
+            raise ValueError("one of " + ", ".join(f'"{option}"' for option in options))
+        return word
+
+    return parse
+
+
+def _days(value: object) -> tuple[str, ...]:
+    names = {name: name for name in (*DAY_GROUPS, *DAY_NAMES)} | {"weekday": "weekdays", "weekend": "weekends"}
+    names |= {name[:size]: name for name in DAY_NAMES for size in (3, 4, 5)} | {f"{name}s": name for name in DAY_NAMES}
+    words = [str(item).lower() for item in _items(value)]
+    if not words or any(word not in names for word in words):
+        raise ValueError('"all", "weekdays", "weekends", or day names such as ["tue", "wed"]')
+    return tuple(dict.fromkeys(names[word] for word in words))
+
+
+def _dates(value: object) -> tuple[str, ...]:
+    try:
+        return tuple(sorted({dt.datetime.fromisoformat(str(item)).date().isoformat() for item in _items(value)}))
+    except ValueError:
+        raise ValueError('dates such as ["2026-01-01", "2026-04-03"]') from None
+
+
+def _encoding(value: object) -> str:
+    try:
+        "a".encode(str(value))
+    except LookupError:
+        raise ValueError('the name of a text encoding, such as "cp1252"') from None
+    return codecs.lookup(str(value)).name
+
+
+PARSERS: dict[str, Parser] = {
+    "start": _clock,
+    "end": _clock,
+    "interval": _duration(1),
+    "warmup": _duration(0),
+    "days": _days,
+    "exclude_dates": _dates,
+    "paths": _integer(1),
+    "theta": _number(0),
+    "time_step": _time_step,
+    "method": _word,
+    "seed": _integer(0),
+    "length_unit": _choice(units.METRES),
+    "speed_unit": _choice(units.METRES_PER_SECOND),
+    "encoding": _encoding,
+    "decimal": _choice((".", ",")),
+    "date_order": _choice(("dmy", "mdy")),
+}
+
+
+def parse_settings(given: Mapping[str, object], base: Settings | None = None) -> Settings:
+    """``base``, or the defaults, with the ``given`` settings laid over it. None means not given.
+
+    Times and durations are texts ("06:00", "15min"), `datetime` objects or numbers of seconds.
+    """
+    return replace(
+        base or Settings(), **{name: value for name in given if (value := _parse(name, given[name])) is not None}
+    )
+
+
+def read_settings(path: Path) -> Settings:
+    """The settings of a pdode.toml file."""
+    text = path.read_text(encoding=detect_encoding(path), errors="replace")
+    try:
+        given = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f'{path.name}: {error}. Write one setting a line, such as start = "06:00".') from None
+    settings = Settings()
+    for name, value in given.items():
+        try:
+            # As a text, a bare number is refused for a time: "interval = 15" hardly means 15 seconds.
+            settings = parse_settings({name: str(value) if isinstance(value, Real) else value}, settings)
+        except InputError as error:
+            found = re.search(rf"""^[ \t\["']*{re.escape(name)}\b""", text, flags=re.MULTILINE)
+            line = f" line {len(text[: found.end()].splitlines())}" if found else ""
+            raise InputError(f"{path.name}{line}: {error}") from None
+    return settings
+
+
+def _parse(name: str, value: object) -> Any:
+    if name not in PARSERS:
+        cure = did_you_mean(name, PARSERS, f"The settings are {', '.join(PARSERS)}.")
+        raise InputError(f'"{name}" is not a setting. {cure}')
+    try:
+        return None if value is None else PARSERS[name](value)
+    except ValueError as expected:
+        raise InputError(f'{name} cannot be "{value}". Give {expected}.') from None
