@@ -1,0 +1,33 @@
+"""The entry point."""
+
+from typing import Annotated
+
+import typer
+
+from pdode_pyro.cli.demo import demo
+from pdode_pyro.cli.fit import fit
+from pdode_pyro.cli.simulate import simulate
+from pdode_pyro.cli.terminal import explaining_errors
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (demo, fit, simulate):
+    app.command()(explaining_errors(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"pdode-pyro {version('pdode-pyro')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Estimate origin-destination demand, and how it varies from day to day, from traffic counts."""
+
+
+def main() -> None:
+    app(prog_name="pdode")

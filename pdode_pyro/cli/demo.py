@@ -1,0 +1,33 @@
+"""``pdode demo``."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import pdode_pyro as pdode
+from pdode_pyro.cli import terminal
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the result.")] = Path("out/demo"),
+    method: Annotated[str, typer.Option(metavar="NAME", help="svi or w2.")] = "svi",
+) -> None:
+    """Simulate the 13-node network, fit it, and compare the estimate with the truth."""
+    from pdode_pyro.cli.summary import accuracy_table, describe_fit, describe_scenario
+    from pdode_pyro.io.result import RESULT_FOLDER
+    from pdode_pyro.scenarios.grid13 import example
+
+    RESULT_FOLDER.check_destination(out)
+    with terminal.working("Simulating the 13-node network (a first run also compiles the loader)") as report:
+        scenario = example()
+        began = time.perf_counter()
+        report("Starting the fit")
+        estimate = pdode.fit(scenario.problem, method=method, progress=report)
+        estimate.save(out)
+    terminal.warn(estimate.warnings)
+    terminal.out.print(describe_scenario(scenario))
+    terminal.out.print(describe_fit(estimate, time.perf_counter() - began))
+    terminal.out.print(accuracy_table(scenario.accuracy(estimate)))
+    terminal.out.print(f"Saved in {out}. Start with demand.csv.")

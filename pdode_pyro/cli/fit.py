@@ -1,0 +1,67 @@
+"""``pdode fit``."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import pdode_pyro as pdode
+from pdode_pyro.cli import options, terminal
+
+
+def fit(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem: a GMNS network and counts.csv.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the result. An earlier one is replaced.")],
+    counts: Annotated[Path | None, typer.Option(metavar="FILE", help="Counts to use in place of counts.csv.")] = None,
+    method: options.Method = None,
+    seed: options.Seed = None,
+    start: options.Start = None,
+    end: options.End = None,
+    interval: options.Interval = None,
+    warmup: options.Warmup = None,
+    days: options.Days = None,
+    exclude_dates: options.ExcludeDates = None,
+    paths: options.Paths = None,
+    theta: options.Theta = None,
+    time_step: options.TimeStep = None,
+    length_unit: options.LengthUnit = None,
+    speed_unit: options.SpeedUnit = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+) -> None:
+    """Estimate the mean and day-to-day standard deviation of OD demand from counts."""
+    from pdode_pyro.cli.summary import describe_fit
+    from pdode_pyro.io.result import RESULT_FOLDER
+
+    began = time.perf_counter()
+    RESULT_FOLDER.check_destination(out)
+    with terminal.working("Reading the inputs and finding routes") as report:
+        problem = pdode.read_problem(
+            folder,
+            counts=counts,
+            method=method,
+            seed=seed,
+            start=start,
+            end=end,
+            interval=interval,
+            warmup=warmup,
+            days=days,
+            exclude_dates=exclude_dates or None,
+            paths=paths,
+            theta=theta,
+            time_step=time_step,
+            length_unit=length_unit,
+            speed_unit=speed_unit,
+            encoding=encoding,
+            decimal=decimal,
+            date_order=date_order,
+        )
+        terminal.warn(problem.warnings)
+        report("Starting the fit")
+        estimate = pdode.fit(problem, progress=report)
+        estimate.save(out)
+    terminal.warn(warning for warning in estimate.warnings if warning not in problem.warnings)
+    terminal.out.print(describe_fit(estimate, time.perf_counter() - began))
+    terminal.out.print(f"Saved in {out}. Start with demand.csv.")

@@ -1,0 +1,64 @@
+"""``pdode simulate``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import pdode_pyro as pdode
+from pdode_pyro.cli import options, terminal
+from pdode_pyro.errors import InputError
+
+
+def simulate(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A GMNS network. It needs no counts.")],
+    demand: Annotated[Path, typer.Option(metavar="FILE", help="Columns o_zone_id, d_zone_id, start, mean, sd.")],
+    days: Annotated[int, typer.Option(metavar="N", help="How many days to count.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the problem folder.")],
+    links: Annotated[str | None, typer.Option(metavar="IDS", help="Links to count, such as 4,7. Default: all.")] = None,
+    counters: Annotated[int | None, typer.Option(metavar="N", help="Count N links drawn at random.")] = None,
+    noise: Annotated[float, typer.Option(metavar="X", help="Variance of a counter's error; 0 for exact flows.")] = 5.0,
+    travel_times: Annotated[bool, typer.Option("--travel-times", help="Counters record travel times too.")] = False,
+    truth_days: Annotated[
+        int | None, typer.Option(metavar="N", help="Further days behind truth/links.csv. Default: by network size.")
+    ] = None,
+    seed: options.Seed = None,
+    interval: options.Interval = None,
+    paths: options.Paths = None,
+    theta: options.Theta = None,
+    time_step: options.TimeStep = None,
+    length_unit: options.LengthUnit = None,
+    speed_unit: options.SpeedUnit = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+) -> None:
+    """Simulate days of counts from a known demand, as a problem folder that is ready to fit."""
+    from pdode_pyro.cli.summary import describe_scenario
+    from pdode_pyro.io.simulated import SIMULATED_FOLDER
+
+    if links is not None and counters is not None:
+        raise InputError("--links and --counters both choose the counted links. Give one of them.")
+    SIMULATED_FOLDER.check_destination(out)
+    with terminal.working(f"Finding the route equilibrium and simulating {days} days"):
+        scenario = pdode.simulate(
+            folder,
+            demand,
+            days=days,
+            counters=counters if links is None else [link.strip() for link in links.split(",")],
+            noise=noise,
+            travel_times="counted" if travel_times else "none",
+            truth_days=truth_days,
+            seed=seed,
+            interval=interval,
+            paths=paths,
+            theta=theta,
+            time_step=time_step,
+            length_unit=length_unit,
+            speed_unit=speed_unit,
+            encoding=encoding,
+            decimal=decimal,
+        )
+        scenario.save(out)
+    terminal.warn(scenario.run["warnings"])
+    terminal.out.print(describe_scenario(scenario))
+    terminal.out.print(f"Saved in {out}, with the generating moments in truth/. It is ready for pdode fit.")

@@ -1,0 +1,51 @@
+"""The closing words of each command."""
+
+import pandas as pd
+from rich import box
+from rich.table import Table
+
+from pdode_pyro.io.wording import plural
+from pdode_pyro.results.accuracy import geh
+from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.scenarios.synthetic import Scenario
+
+
+def describe_fit(estimate: Estimate, seconds: float) -> str:
+    """What was fitted, whether it converged, and how well it matches the counts."""
+    run, demand = estimate.run, estimate.demand
+    size = run["size"]
+    counted = estimate.links.dropna(subset="observed_mean")
+    matched = geh(counted["mean"], counted["observed_mean"], run["settings"]["interval"]) < 5
+    trips = demand["mean"].sum()
+    lines = [
+        f"Fitted {plural(size['pairs'], 'OD pair')} over {plural(size['intervals'], 'interval')} to "
+        f"{size['days']} days of counts on {plural(size['counted_links'], 'link')}, "
+        f"by {run['method'].upper()}, in {seconds:.0f} s.",
+        "The fit converged." if estimate.converged else "The fit did NOT converge: treat the figures as provisional.",
+        f"An average day has {trips:,.0f} trips in the window.",
+    ]
+    if trips > 0:
+        lines.append(f"A pair's demand in an interval varies by about {demand['sd'].sum() / trips:.0%} between days.")
+    if len(counted):
+        lines.append(f"{matched.mean():.0%} of the counted means are matched to GEH < 5; the usual target is 85%.")
+    return "\n".join(lines)
+
+
+def describe_scenario(scenario: Scenario) -> str:
+    """What was simulated, and how congested it was."""
+    problem = scenario.problem
+    return (
+        f"Simulated {len(problem.counts.dates)} days of {plural(len(problem.paths.pairs), 'OD pair')}, with counters "
+        f"on {len(problem.counts.links)} of {plural(problem.network.n_links, 'link')}.\n"
+        f"Queues add {max(scenario.run['delay_share'], 0):.0%} to travel time."
+    )
+
+
+def accuracy_table(accuracy: pd.DataFrame) -> Table:
+    """The table of `Scenario.accuracy`."""
+    table = Table("R² against the truth", box=box.SIMPLE)
+    for heading in ("Mean", "Day-to-day sd"):
+        table.add_column(heading, justify="right")
+    for level, row in accuracy.iterrows():
+        table.add_row(str(level), f"{row['mean']:.3f}", f"{row['sd']:.3f}")
+    return table

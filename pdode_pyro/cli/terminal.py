@@ -1,0 +1,51 @@
+"""Progress, warnings and errors. They go to standard error, and summaries to standard output."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import ParamSpec
+
+import typer
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.text import Text
+
+from pdode_pyro.errors import InputError
+
+_P = ParamSpec("_P")
+
+# Messages quote the user's ids and paths, so nothing in them is markup, and no line is broken.
+out = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+err = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
+
+
+def explaining_errors(command: Callable[_P, None]) -> Callable[_P, None]:
+    """Turn an InputError into one message and exit status 1."""
+
+    @wraps(command)
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> None:
+        try:
+            command(*args, **kwargs)
+        except InputError as error:
+            err.print(Text.assemble(("Error: ", "bold red"), str(error)))
+            raise typer.Exit(1) from None
+
+    return run
+
+
+@contextmanager
+def working(first_step: str) -> Iterator[Callable[[str], None]]:
+    """Give a function that reports the current step: on one live line in a terminal, a line each in a log."""
+    if not err.is_terminal:
+        err.print(first_step)
+        yield err.print
+        return
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=err, transient=True, refresh_per_second=4) as progress:
+        task = progress.add_task(first_step, total=None)
+        yield lambda step: progress.update(task, description=step)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        err.print(Text.assemble(("Warning: ", "bold yellow"), warning))

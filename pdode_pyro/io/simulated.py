@@ -1,0 +1,97 @@
+"""The problem folder that a simulation writes, with the generating moments under truth/."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.io.staging import FolderKind
+from pdode_pyro.io.text import find_file
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.problem import Problem
+
+_NETWORK_FILES = ("node.csv", "link.csv", "config.csv")
+
+SIMULATED_FOLDER = FolderKind(
+    name="a simulated problem",
+    entries=frozenset({*_NETWORK_FILES, "counts.csv", "od_pairs.csv", "pdode.toml", "truth"}),
+    recognise=lambda folder: (folder / "truth" / "simulation.json").is_file(),
+)
+
+
+def read_network_files(folder: Path) -> dict[str, bytes]:
+    """The GMNS files of a folder, to be copied unchanged."""
+    return {name: file.read_bytes() for name in _NETWORK_FILES if (file := find_file(folder / name))}
+
+
+def write_simulated(
+    path: Path,
+    problem: Problem,
+    *,
+    network_files: Mapping[str, bytes],
+    true_demand: pd.DataFrame,
+    true_links: pd.DataFrame,
+    run: dict[str, Any],
+) -> None:
+    """Write the whole folder or nothing. `read_problem` gives ``problem`` back from it."""
+    with SIMULATED_FOLDER.writing(path) as folder:
+        for name, content in network_files.items():
+            (folder / name).write_bytes(content)
+        (folder / "pdode.toml").write_text(_settings_toml(problem), encoding="utf-8")
+        pairs = pd.DataFrame(problem.paths.pairs, columns=["o_zone_id", "d_zone_id"])
+        # An encoding or decimal mark that the copied network needs applies to every input of the folder.
+        encoding, decimal = problem.settings.encoding, problem.settings.decimal or "."
+        for name, table in (("od_pairs.csv", pairs), ("counts.csv", _counts_table(problem))):
+            table.to_csv(folder / name, index=False, float_format="%.12g", encoding=encoding, decimal=decimal)
+        truth = folder / "truth"
+        truth.mkdir()
+        true_demand.round(6).to_csv(truth / "demand.csv", index=False)
+        true_links.round(3).to_csv(truth / "links.csv", index=False)
+        (truth / "simulation.json").write_text(json.dumps(run, indent=2) + "\n", encoding="utf-8")
+
+
+def _counts_table(problem: Problem) -> pd.DataFrame:
+    """``link_id, timestamp, count`` and any ``travel_time``, by timestamp. A link that is only timed has no count."""
+    grid = problem.grid
+    seconds = (grid.start + (np.arange(grid.total) - grid.warmup) * grid.interval).astype("timedelta64[s]")
+
+    def column(seen: Observations) -> pd.Series:
+        stamps = (np.array(seen.dates, dtype="datetime64[s]")[:, None] + seconds).astype(str).ravel()
+        links = [problem.network.link_ids[link] for link in seen.links]
+        index = pd.MultiIndex.from_product([stamps.tolist(), links], names=["timestamp", "link_id"])
+        return pd.Series(seen.values.transpose(0, 2, 1).ravel(), index)
+
+    columns = {"count": column(problem.counts)}
+    if problem.travel_times is not None:
+        columns["travel_time"] = column(problem.travel_times)
+    return pd.DataFrame(columns).reset_index()[["link_id", "timestamp", *columns]]
+
+
+def _settings_toml(problem: Problem) -> str:
+    grid, settings = problem.grid, problem.settings
+    values = {
+        "start": _clock(grid.start),
+        "end": _clock(grid.start + grid.reported * grid.interval),
+        "interval": _duration(grid.interval),
+        "warmup": _duration(grid.warmup * grid.interval),
+        "paths": settings.paths,
+        "theta": settings.theta,
+        "time_step": None if settings.time_step is None else _duration(settings.time_step),
+        "length_unit": settings.length_unit,
+        "speed_unit": settings.speed_unit,
+        "encoding": settings.encoding,
+        "decimal": settings.decimal,
+    }
+    return "".join(f"{name} = {json.dumps(value)}\n" for name, value in values.items() if value is not None)
+
+
+def _clock(seconds: int) -> str:
+    hours, rest = divmod(seconds if seconds == 86400 else seconds % 86400, 3600)
+    return f"{hours:02d}:{rest // 60:02d}" + (f":{rest % 60:02d}" if rest % 60 else "")
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds // 60:g}min" if seconds and seconds % 60 == 0 else f"{seconds:g}s"

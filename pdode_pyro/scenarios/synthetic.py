@@ -1,0 +1,212 @@
+"""A problem made by simulation, together with the truth behind it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.simulated import write_simulated
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.simulation import SimulatedDays, ensemble_days, simulate_days
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.problem import Problem, Supply
+from pdode_pyro.network.timegrid import TimeGrid
+from pdode_pyro.results.accuracy import r_squared
+from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.tables import demand_table, link_table
+
+Counters = int | Sequence[str] | None
+TimedLinks = Literal["none", "counted", "all"]
+
+_FIRST_DAY = np.datetime64("2026-01-05")
+_LARGE_GAP = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """Simulated counts and the moments that generated them, in vehicles per interval.
+
+    Attributes:
+        problem: ready to fit. It holds nothing of the truth.
+        demand: the generating distribution, over all intervals of ``problem.grid``, warm-up first.
+        link_mean, link_sd: (links, intervals with warm-up) inflow without counter noise, over days other than
+            the observed ones.
+        run: how the simulation was set up and how it went.
+        network_files: the content of the GMNS files, by name.
+    """
+
+    problem: Problem
+    demand: DemandDistribution
+    link_mean: Floats
+    link_sd: Floats
+    run: dict[str, Any]
+    network_files: Mapping[str, bytes]
+
+    @property
+    def true_demand(self) -> pd.DataFrame:
+        """``o_zone_id, d_zone_id, start, mean, sd`` in the reported window."""
+        grid = self.problem.grid
+        columns = {"mean": self.demand.mean[:, grid.warmup :], "sd": self.demand.sd[:, grid.warmup :]}
+        return demand_table(self.problem.paths.pairs, grid.labels, columns)
+
+    @property
+    def true_links(self) -> pd.DataFrame:
+        """``link_id, start, observed, mean, sd`` in the reported window; ``observed`` is 1 on counted links."""
+        grid = self.problem.grid
+        observed = np.zeros(self.link_mean.shape, dtype=int)
+        observed[self.problem.counts.links] = 1
+        columns = {"observed": observed, "mean": self.link_mean, "sd": self.link_sd}
+        reported = {name: values[:, grid.warmup :] for name, values in columns.items()}
+        return link_table(self.problem.network.link_ids, grid.labels, reported)
+
+    def accuracy(self, estimate: Estimate) -> pd.DataFrame:
+        """R² of the ``mean`` and ``sd`` (columns) for ``counted links``, ``all links`` and ``OD demand`` (rows)."""
+        links = _beside(self.true_links, estimate.links, ["link_id", "start"])
+        demand = _beside(self.true_demand, estimate.demand, ["o_zone_id", "d_zone_id", "start"])
+        levels = {"counted links": links[links["observed"] == 1], "all links": links, "OD demand": demand}
+        return pd.DataFrame(
+            {
+                moment: {level: r_squared(cells[f"{moment}_true"], cells[moment]) for level, cells in levels.items()}
+                for moment in ("mean", "sd")
+            }
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a problem folder, with the generating moments under truth/."""
+        write_simulated(
+            Path(path),
+            self.problem,
+            network_files=self.network_files,
+            true_demand=self.true_demand,
+            true_links=self.true_links,
+            run=self.run,
+        )
+
+
+def make_scenario(
+    supply: Supply,
+    network_files: Mapping[str, bytes],
+    grid: TimeGrid,
+    demand: DemandDistribution,
+    *,
+    days: int,
+    counters: Counters,
+    noise: float,
+    travel_times: TimedLinks,
+    truth_days: int | None = None,
+) -> Scenario:
+    """Load ``days`` observed days and ``truth_days`` others under one equilibrium, and count the observed ones.
+
+    The network is empty at the first interval of ``grid``. `simulate` describes the options.
+    """
+    network, paths, settings = supply.network, supply.paths, supply.settings
+    truth_days = 8 * ensemble_days(paths, grid) if truth_days is None else truth_days
+    _check_options(days, truth_days, noise, travel_times)
+    for_counters, for_noise = np.random.default_rng([settings.seed, 1]).spawn(2)
+    counted = _counted_links(network, counters, for_counters)
+
+    simulated = simulate_days(
+        network,
+        paths,
+        grid,
+        demand,
+        days=days + truth_days,
+        theta=settings.theta,
+        seed=settings.seed,
+        time_step=settings.time_step,
+    )
+    dates = tuple(np.busday_offset(np.array([_FIRST_DAY]), np.arange(days)).astype(str).tolist())
+    counts = Observations(dates, counted, _count(simulated.inflow[:days, counted], noise, for_noise))
+    timed = counted if travel_times == "counted" else np.arange(network.n_links)
+    times = None if travel_times == "none" else Observations(dates, timed, simulated.travel_time[:days, timed].round(2))
+    window = replace(
+        settings,
+        start=grid.start,
+        end=grid.start + grid.reported * grid.interval,
+        interval=grid.interval,
+        warmup=grid.warmup * grid.interval,
+        days=("all",),
+        exclude_dates=(),
+    )
+    run = {
+        "seed": settings.seed,
+        "days": days,
+        "truth_days": truth_days,
+        "noise": noise,
+        "gap": float(simulated.gap),
+        "finished_share": simulated.finished_share,
+        "delay_share": _delay_share(network, simulated),
+        "gridlocked_days": simulated.gridlocked_days,
+        "warnings": [*supply.warnings, *_simulation_warnings(simulated)],
+    }
+    problem = Problem(network, paths, grid, counts, window, times, warnings=tuple(supply.warnings))
+    others = simulated.inflow[days:]
+    return Scenario(problem, demand, others.mean(0), others.std(0, ddof=1), run, network_files)
+
+
+def _check_options(days: int, truth_days: int, noise: float, travel_times: str) -> None:
+    if min(days, truth_days) < 2:
+        raise InputError(f"Day-to-day variation needs at least 2 days, not {min(days, truth_days)}. Ask for more.")
+    if not 0 <= noise < np.inf:
+        raise InputError(f"noise is a variance, so it must be a number from 0 up, not {noise}.")
+    if travel_times not in get_args(TimedLinks):
+        raise InputError(f'travel_times is "{travel_times}". Use one of: {", ".join(get_args(TimedLinks))}.')
+
+
+def _counted_links(network: Network, counters: Counters, rng: np.random.Generator) -> Ints:
+    if counters is None:
+        return np.arange(network.n_links)
+    if isinstance(counters, int | np.integer):
+        if not 1 <= counters <= network.n_links:
+            raise InputError(f"Cannot place {counters} counters. Ask for 1 to {network.n_links}, the number of links.")
+        return np.sort(rng.permutation(network.n_links)[:counters])
+    position = {link: k for k, link in enumerate(network.link_ids)}
+    named = [counters] if isinstance(counters, str) else [str(link) for link in counters]
+    if not named:
+        raise InputError("No link is named to be counted. Name at least one.")
+    if unknown := [f'"{link}"' for link in named if link not in position]:
+        raise InputError(f"Links to count that are not in link.csv: {', '.join(unknown)}. Name them by link_id.")
+    return np.unique([position[link] for link in named])
+
+
+def _count(inflow: Floats, noise: float, rng: np.random.Generator) -> Floats:
+    """What a counter reports. The variance is capped at the flow, so that an empty road counts zero."""
+    flow = np.maximum(inflow, 0.0)
+    if noise == 0:
+        return flow.round(4)
+    return np.maximum(rng.normal(flow, np.sqrt(np.minimum(noise, flow))), 0.0).round()
+
+
+def _delay_share(network: Network, simulated: SimulatedDays) -> float:
+    """What queues on links add to vehicle time, as a share of free-flow vehicle time."""
+    free = float((simulated.inflow * network.free_time[:, None]).sum())
+    return float((simulated.inflow * simulated.travel_time).sum()) / free - 1 if free > 0 else 0.0
+
+
+def _simulation_warnings(simulated: SimulatedDays) -> list[str]:
+    warnings = []
+    if simulated.gridlocked_days:
+        warnings.append(
+            f"The network gridlocked on {simulated.gridlocked_days} of {len(simulated.inflow)} simulated days. "
+            "Lower the demand or allow more paths."
+        )
+    if simulated.gap > _LARGE_GAP:
+        warnings.append(
+            f"Route choice did not settle: {simulated.gap:.1%} of trips would still change route. "
+            "Lower the demand or theta."
+        )
+    return warnings
+
+
+def _beside(truth: pd.DataFrame, fitted: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    cells = truth.merge(fitted, on=keys, suffixes=("_true", ""))
+    if missing := len(truth) - len(cells):
+        raise InputError(f"The estimate lacks {missing} of the scenario's {len(truth)} cells. Fit its own problem.")
+    return cells

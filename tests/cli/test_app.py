@@ -1,0 +1,40 @@
+import subprocess
+import sys
+from dataclasses import fields
+
+import pytest
+from typer.main import get_command
+
+import pdode_pyro as pdode
+from pdode_pyro.cli.app import app
+from pdode_pyro.network.settings import Settings
+
+
+def imported_by(code):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    return set(
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    )
+
+
+def test_help_imports_nothing_heavy():
+    modules = imported_by(
+        "from pdode_pyro.cli.app import app\n"
+        "for command in ([], ['fit'], ['simulate'], ['demo']): app([*command, '--help'], standalone_mode=False)"
+    )
+    assert "typer" in modules
+    assert not modules & {"torch", "numba", "pandas"}
+
+
+def test_of_the_public_names_only_fit_needs_torch():
+    assert "torch" not in imported_by("import pdode_pyro as p\n[getattr(p, n) for n in p.__all__ if n != 'fit']")
+
+
+def test_an_unknown_public_name_is_an_attribute_error():
+    with pytest.raises(AttributeError, match="fitt"):
+        _ = pdode.fitt
+
+
+def test_every_setting_is_a_flag_of_fit():
+    flags = {flag for option in get_command(app).commands["fit"].params for flag in option.opts}
+    assert {"--" + field.name.replace("_", "-") for field in fields(Settings)} <= flags
