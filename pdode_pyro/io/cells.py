@@ -2,11 +2,11 @@
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from dateutil import parser as dateparser
 
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.network.timegrid import DAY
@@ -22,7 +22,14 @@ _WHOLE = re.compile(r"(-?)0*(\d+)(?:[.,]0+)?")
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]0+)?)?\s*(?:([ap])\.?m\.?)?"
 _STAMP = re.compile(rf"(.+?)(?:(?:t|,?\s+)({_CLOCK})\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d{1,2})\2(\d{1,2})")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)")
+
+
+def clean(value: object) -> str:
+    """A cell's text without padding, and with accents in one Unicode form."""
+    return unicodedata.normalize("NFC", str(value).replace("\0", "").strip())
 
 
 def is_missing(texts: "pd.Series[str]") -> Bools:
@@ -83,24 +90,25 @@ def timestamps(texts: Iterable[str], date_order: str) -> Floats:
             seconds.append(np.nan)
             continue
         if match[1] not in days:
-            date = _date(match[1], date_order)
+            date = _date(_WEEKDAY.sub("", match[1]), date_order)
             days[match[1]] = (date - dt.date(1970, 1, 1)).days if date else np.nan
         seconds.append(days[match[1]] * DAY + time)
     return np.array(seconds, dtype=np.float64)
 
 
 def _date(text: str, date_order: str) -> dt.date | None:
+    months = [k + 1 for word in re.findall("[a-z]{3,}", text) for k, name in enumerate(_MONTHS) if word[:3] == name]
+    digits = re.findall(r"\d+", text)
+    if (match := _YEAR_FIRST.fullmatch(text)) and (match[2] or len(text) == 8):
+        year, month, day = int(match[1]), int(match[3]), int(match[4])
+    elif match := _YEAR_LAST.fullmatch(text):
+        first, second, year = map(int, match.groups())
+        day, month = (first, second) if date_order == "dmy" else (second, first)
+    elif len(months) == 1 and len(digits) == 2:
+        month, (day, year) = months[0], map(int, digits[::-1] if len(digits[0]) == 4 else digits)
+    else:
+        return None
     try:
-        if match := _YEAR_FIRST.fullmatch(text):
-            return dt.date(int(match[1]), int(match[3]), int(match[4])) if match[2] or len(text) == 8 else None
-        if match := _YEAR_LAST.fullmatch(text):
-            first, second, year = map(int, match.groups())
-            day, month = (first, second) if date_order == "dmy" else (second, first)
-            return dt.date(year if year > 99 else year + (2000 if year < 70 else 1900), month, day)
-        if re.search("[a-z]{3}", text) and ":" not in text:
-            # A part that the text lacks is taken from the default, and so differs between the two readings.
-            one, other = (dateparser.parse(text, default=dt.datetime(2000 + k, k, k)) for k in (1, 3))
-            return one.date() if one == other and one.time() == dt.time() else None
+        return dt.date(year if year > 99 else year + (2000 if year < 70 else 1900), month, day)
     except (ValueError, OverflowError):
-        pass
-    return None
+        return None

@@ -42,10 +42,14 @@ class CountRows:
     spacing: int
 
 
-def parse_counts(table: Table, network: Network, link_source: str, settings: Settings) -> CountRows:
-    """Check every row, whether or not it falls in the window."""
+def parse_counts(
+    table: Table, network: Network, link_source: str, settings: Settings, warnings: list[str]
+) -> CountRows:
+    """Check every row, whether or not it falls in the window. Appends to ``warnings``."""
     link = table.positions("link_id", network.link_ids, "link", link_source)
     time = table.timestamps("timestamp")
+    if table.mentions("timestamp", r"(?:z|utc|gmt|\+00:?00)$"):
+        warnings.append(f"{table.name}: timestamps marked as UTC are read as local time. Convert them if they are not.")
     count = _readings(table, "count")
     travel_time = None
     if "speed" in table or "travel_time" in table:

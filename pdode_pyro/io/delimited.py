@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TextIO
 
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.table import Table, check_header, column_name
@@ -17,6 +18,7 @@ from pdode_pyro.network.settings import Settings
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 30
 _LONGEST_LINE = 100_000
+_CELLS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str], set
     """Read the named columns of a CSV-like file; other columns are ignored."""
     layout = _find_layout(path, detect_encoding(path, settings.encoding), required, optional)
     check_header(path.name, layout.header, required, optional)
-    frame = _read_body(layout)
-    frame = pd.DataFrame({name: frame[k] for k, name in enumerate(layout.header) if name in (*required, *optional)})
+    frame = _read_body(layout, {*required, *optional})
     decimal = "." if layout.delimiter == "," else None
     return Table(path.name, frame, layout.place, file_hash(path), settings, decimal).without_blank_rows()
 
@@ -80,35 +81,44 @@ def _find_layout(path: Path, encoding: str, required: Sequence[str], optional: S
     return max(layouts, key=lambda layout: (len(known & {*layout.header}), len(layout.header) > 1, -layout.skipped))
 
 
-def _read_body(layout: _Layout) -> pd.DataFrame:
-    """Every column by position. Rows may end in a delimiter, but not hold more values than the header has names."""
-    width = max((k + 1 for k, name in enumerate(layout.header) if name), default=0)
-    first = [len(row) for _, row in islice(layout.rows(), 100)]
+def _read_body(layout: _Layout, wanted: set[str]) -> pd.DataFrame:
+    """The wanted columns. Rows may end in a delimiter, but not hold more values than the header has names.
+
+    Cells are read as text and made categories a chunk at a time. Asked for categories directly, pandas would infer
+    their type, and turn the id 007 into 7.
+    """
+    named = len(layout.header)
+    width = max([named, *(len(row) for _, row in islice(layout.rows(), 100))]) + 1
+    parts: dict[int, list[pd.Categorical]] = {k: [] for k, name in enumerate(layout.header) if name in wanted}
     try:
         with layout.body() as file:
-            frame = pd.read_csv(
+            for chunk in pd.read_csv(
                 file,
                 sep=layout.delimiter,
                 header=None,
-                names=range(max([len(layout.header), *first]) + 1),
-                dtype="category",
+                names=range(width),
+                dtype=object,
                 na_filter=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
-            )
+                chunksize=_CELLS_AT_ONCE // width + 1,
+            ):
+                if any(text.strip() for k in range(named, width) for text in chunk[k].dropna().unique()):
+                    raise _ragged(layout)
+                for k, column in parts.items():
+                    codes, texts = pd.factorize(chunk[k])
+                    column.append(pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object)))
     except pd.errors.ParserError:
-        raise _ragged(layout, width) from None
-    if any(str(text).strip() for k in frame.columns[len(layout.header) :] for text in frame[k].cat.categories):
-        raise _ragged(layout, width)
-    return frame
+        raise _ragged(layout) from None
+    return pd.DataFrame({layout.header[k]: union_categoricals(column) for k, column in parts.items() if column})
 
 
-def _ragged(layout: _Layout, width: int) -> InputError:
-    line = layout.skipped + 1
+def _ragged(layout: _Layout) -> InputError:
+    line, named = layout.skipped + 1, len(layout.header)
     for line, row in layout.rows():
-        if any(text.strip() for text in row[len(layout.header) :]):
+        if any(text.strip() for text in row[named:]):
             return InputError(
-                f"{layout.path.name} line {line}: the row has {len(row)} values and the header has {width}. "
+                f"{layout.path.name} line {line}: the row has {len(row)} values and the header has {named}. "
                 f"Put quotes around any value that holds a {layout.delimiter!r}."
             )
     return InputError(

@@ -82,6 +82,8 @@ def parse_network(nodes: Table, links: Table, settings: Settings, warnings: list
         capacity=capacity,
         storage=storage,
     )
+    if loose := [node_ids[node] for node in np.setdiff1d(np.arange(len(node_ids)), [network.tail, network.head])]:
+        warnings.append(f"{nodes.name}: no link touches {plural(len(loose), 'node')} ({some(loose)}).")
     return _with_reverse_links(network, links, warnings)
 
 
@@ -97,7 +99,7 @@ def _zones(nodes: Table) -> tuple[dict[str, tuple[int, ...]], Bools]:
             f"{nodes.name}: there must be at least two zones, and zone_id names {len(members)}. "
             "Give a zone_id to each node where trips start or end."
         )
-    centroid = [kind == "centroid" or (bool(zone) and not kind) for zone, kind in zip(labels, types, strict=True)]
+    centroid = ["centroid" in kind or (bool(zone) and not kind) for zone, kind in zip(labels, types, strict=True)]
     return {zone: tuple(of_zone) for zone, of_zone in members.items()}, np.array(centroid)
 
 

@@ -148,7 +148,7 @@ def _assemble(nodes: Table, links: Table, counts: Table, od_pairs: Table | None,
     warnings: list[str] = []
     network = parse_network(nodes, links, settings, warnings)
     pairs = _pairs(od_pairs, network, nodes.name, warnings)
-    rows = parse_counts(counts, network, links.name, settings)
+    rows = parse_counts(counts, network, links.name, settings, warnings)
     grid = choose_window(settings, counts.name, rows.time, rows.spacing, warnings)
     paths = find_paths(network, pairs, settings.paths)
     grid = replace(grid, warmup=warmup_intervals(settings, grid.interval, paths.total(network.free_time).max()))
@@ -184,11 +184,11 @@ def _capacity_warnings(name: str, given: Network, raised: Network, counts: Obser
     before, after, ids = 3600 * given.capacity, 3600 * raised.capacity, given.link_ids
     over = counts.links[np.nanmax(counts.values, axis=(0, 2)) > given.capacity[counts.links] * interval * (1 + 1e-9)]
     warnings = []
-    if changed := [f"{ids[k]} from {before[k]:.0f} to {after[k]:.0f}" for k in over if after[k] > before[k]]:
+    if changed := [f"{ids[k]} from {before[k]:.0f} to {after[k]:.0f}" for k in np.flatnonzero(after > before)]:
         warnings.append(
-            f"{name}: counts are well above capacity on {plural(len(changed), 'link')}, so it is raised to the counted "
-            f"flow, in vehicles per hour over all lanes: {some(changed, 10)}. Check their lanes and capacity, and "
-            "those of the links beside them."
+            f"{name}: the counts on or next to {plural(len(changed), 'link')} are well above the capacity, so it is "
+            f"raised to the counted flow, in vehicles per hour over all lanes: {some(changed, 10)}. Check their lanes "
+            "and capacity, and the counters."
         )
     if kept := [ids[k] for k in over if after[k] == before[k]]:
         warnings.append(

@@ -8,16 +8,19 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells
 from pdode_pyro.io.wording import did_you_mean, some
 from pdode_pyro.network.settings import Settings
+
+Codes = NDArray[np.integer[Any]]
 
 
 def column_name(text: object) -> str:
@@ -121,10 +124,14 @@ class Table:
             text = self.cell(column, rows[0])
             self.fail(rows, f'{column} "{text}" {what}' if text else f"{column} is blank", cure)
 
+    def mentions(self, column: str, pattern: str) -> bool:
+        """Whether any cell holds the regular expression, in any letter case."""
+        return bool(self._distinct(column)[0].str.contains(pattern, case=False).any())
+
     def words(self, column: str) -> list[str]:
         """(rows,) texts in lower case; "" where missing or the column is absent."""
         texts, codes = self._distinct(column)
-        return texts.str.lower().mask(cells.is_missing(texts), "").iloc[codes].tolist()
+        return texts.str.normalize("NFKC").str.lower().mask(cells.is_missing(texts), "").iloc[codes].tolist()
 
     def labels(self, column: str, *, optional: bool = False) -> list[str]:
         """(rows,) ids. If ``optional``, "" where missing."""
@@ -193,15 +200,15 @@ class Table:
         self.refuse(np.isnan(seconds)[codes], column, "is not a date and time", "Write it as 2026-03-04 07:15:00.")
         return np.nan_to_num(seconds).astype(np.int64)[codes]
 
-    def _distinct(self, column: str) -> tuple["pd.Series[str]", Ints]:
+    def _distinct(self, column: str) -> tuple["pd.Series[str]", Codes]:
         """The trimmed distinct texts of a column, and (rows,) the position of each cell among them."""
         if column not in self:
             return pd.Series([""]), np.zeros(len(self), dtype=np.int64)
         values = self.frame[column].cat
         # A missing cell has code -1, which picks the blank at the end.
-        return pd.Series([*(str(value).strip() for value in values.categories), ""]), values.codes.to_numpy()
+        return pd.Series([*(cells.clean(value) for value in values.categories), ""]), values.codes.to_numpy()
 
-    def _labels(self, column: str, optional: bool) -> tuple[list[str], Ints]:
+    def _labels(self, column: str, optional: bool) -> tuple[list[str], Codes]:
         texts, codes = self._distinct(column)
         if optional:
             texts = texts.mask(cells.is_missing(texts), "")
@@ -215,7 +222,7 @@ class Table:
 
     def _decimal_mark(self, column: str) -> str:
         """The mark that is set, else the one that this column shows, else the one that the table shows."""
-        if pd.api.types.is_numeric_dtype(self.frame[column].cat.categories) if column in self else True:
+        if column not in self or pd.api.types.is_numeric_dtype(self.frame[column].cat.categories):
             return "."
         if self.settings.decimal:
             return self.settings.decimal

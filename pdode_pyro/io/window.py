@@ -23,8 +23,8 @@ def find_spacing(table: Table, column: str, times: Ints, fallback: int | None) -
     if len(distinct) == 1:
         if fallback is None:
             raise InputError(
-                f"{table.name}: every row starts at {clock(int(distinct[0]))}, so the time that a row covers is unknown. "
-                'Set interval, such as "1h".'
+                f"{table.name}: every row starts at {clock(int(distinct[0]))}, so the time that a row covers is "
+                'unknown. Set interval, such as "1h".'
             )
         return fallback
     gaps, uses = np.unique(np.sort(np.diff(distinct, append=distinct[0] + DAY))[:-1], return_counts=True)
