@@ -55,6 +55,16 @@ class DemandDistribution:
     def n_factors(self) -> int:
         return 0 if self.loadings is None else len(self.loadings)
 
+    @property
+    def flat_loadings(self) -> Floats:
+        """(factors, pairs × intervals)"""
+        return np.empty((0, self.mean.size)) if self.loadings is None else self.loadings.reshape(-1, self.mean.size)
+
+    @property
+    def own_variance(self) -> Floats:
+        """(pairs × intervals,) the variance that the day factors leave."""
+        return np.maximum(self.sd.ravel() ** 2 - (self.flat_loadings**2).sum(0), 0.0)
+
     def days(self, normals: Floats) -> Floats:
         """(days, pairs, intervals) demand from (days, pairs × intervals + factors) standard normal draws."""
         shock = normals[:, : self.mean.size].reshape(-1, *self.mean.shape)

@@ -1,0 +1,151 @@
+"""The flat arrays that the compiled loader works on.
+
+A *pipe* is a link, or the queue of vehicles waiting to enter a first link. A *stream* is the traffic in one pipe that
+has the same route still ahead, so paths that end alike share their streams. A *turn* groups a pipe's streams by the
+next pipe, and a *junction* is a set of turns that compete for the same pipes.
+"""
+
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.paths import PathSet
+
+EXIT = -1
+
+
+class Layout(NamedTuple):
+    """Times are in steps and flows in vehicles per step. Each ``*_start`` array delimits runs of another array."""
+
+    lag: Floats  # (pipes,) free-flow time as loaded
+    min_lag: Floats  # (pipes,) 0 where traffic can cross within a step, else 1
+    padding: Floats  # (pipes,) lag beyond the true free-flow time, left out of reported times
+    wave_lag: Floats  # (pipes,) time for freed room to travel back to the entrance
+    capacity: Floats  # (pipes,)
+    storage: Floats  # (pipes,) vehicles
+    turn_start: Ints  # (pipes + 1,)
+    turn_to: Ints  # (turns,) next pipe, or EXIT
+    stream_start: Ints  # (turns + 1,)
+    stream_to: NDArray[np.uint32]  # (streams,) position within the next pipe
+    in_start: Ints  # (junctions + 1,) junctions are in the order of processing
+    in_pipes: Ints
+    out_start: Ints
+    out_pipes: Ints
+    n_links: int
+
+
+class Routes(NamedTuple):
+    """Paths as pipe sequences, origin queue first, with an order in which neighbours share their beginnings."""
+
+    start: Ints  # (paths + 1,)
+    pipes: Ints
+    first_stream: Ints  # (paths,) position within the origin queue
+    order: Ints  # (paths,)
+    shared: Ints  # (paths,) pipes that order[i] has in common with order[i - 1]
+
+
+def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout, Routes]:
+    """Lay out a network and its paths for a time step in seconds."""
+    first_links, queue = np.unique(paths.links[paths.offsets[:-1]], return_inverse=True)
+    n_pipes = network.n_links + len(first_links)
+    pipes = np.insert(paths.links, paths.offsets[:-1], network.n_links + queue)
+    start = paths.offsets + np.arange(paths.n_paths + 1)
+
+    pipe, following, first_stream = _streams(pipes, start)
+    next_pipe = np.where(following == EXIT, EXIT, pipe[following])
+    order = np.lexsort((next_pipe, pipe))
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order)) - np.searchsorted(pipe[order], pipe[order])
+    turn_keys, stream_start = np.unique((pipe * (n_pipes + 1) + next_pipe + 1)[order], return_index=True)
+    turn_from, turn_to = turn_keys // (n_pipes + 1), turn_keys % (n_pipes + 1) - 1
+
+    free = np.concatenate([network.free_time / step, np.zeros(len(first_links))])
+    capacity = np.concatenate([network.capacity, network.capacity[first_links]]) * step
+    storage = np.concatenate([network.storage, np.full(len(first_links), np.inf)])
+    exit_rank, entry_rank = _rank_junctions(turn_from, turn_to, free, np.bincount(pipes, minlength=n_pipes))
+    min_lag = (entry_rank >= exit_rank).astype(float)
+    min_lag[network.n_links :] = 0.0
+    lag = np.maximum(free, min_lag)
+    wave_lag = np.clip(storage / capacity - lag, 1.0, 1e9)
+
+    used = np.unique(turn_from)
+    n_junctions = exit_rank.max() + 1
+    in_start, in_pipes = _group(used, exit_rank, n_junctions)
+    out_start, out_pipes = _group(used[used < network.n_links], entry_rank, n_junctions)
+    layout = Layout(
+        lag=lag,
+        min_lag=min_lag,
+        padding=lag - free,
+        wave_lag=wave_lag,
+        capacity=capacity,
+        # A link must hold what is in transit at capacity, or a short one would act as a bottleneck.
+        storage=np.maximum(storage, capacity * (lag + wave_lag)),
+        turn_start=np.searchsorted(turn_from, np.arange(n_pipes + 1)),
+        turn_to=turn_to,
+        stream_start=np.append(stream_start, len(order)),
+        stream_to=position[following[order]].astype(np.uint32),
+        in_start=in_start,
+        in_pipes=in_pipes,
+        out_start=out_start,
+        out_pipes=out_pipes,
+        n_links=network.n_links,
+    )
+    return layout, Routes(start, pipes, position[first_stream], *_prefix_order(pipes, start))
+
+
+def _streams(pipes: Ints, start: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each distinct path ending's pipe and following stream, and each path's first stream."""
+    lengths = np.diff(start)
+    current = np.full(len(lengths), EXIT)
+    pipe, following, count = [], [], 0
+    for back in range(1, lengths.max() + 1):
+        alive = np.flatnonzero(lengths >= back)
+        keys, inverse = np.unique(pipes[start[alive + 1] - back] * (count + 1) + current[alive] + 1, return_inverse=True)
+        pipe.append(keys // (count + 1))
+        following.append(keys % (count + 1) - 1)
+        current[alive] = count + inverse
+        count += len(keys)
+    return np.concatenate(pipe), np.concatenate(following), current
+
+
+def _rank_junctions(turn_from: Ints, turn_to: Ints, free: Floats, usage: Ints) -> tuple[Ints, Ints]:
+    """When the junctions at each pipe's exit and entry are processed within a step.
+
+    A link shorter than a step has its entry processed before its exit, so that it costs only its true time. In a ring
+    of such links that cannot hold for all, and the one where it matters least gives way.
+    """
+    n = len(free)
+    onward = turn_to != EXIT
+    ends = sparse.coo_array((np.ones(onward.sum()), (turn_from[onward], n + turn_to[onward])), shape=(2 * n, 2 * n))
+    n_junctions, junction = connected_components(ends, directed=False)
+    before = nx.DiGraph()
+    before.add_nodes_from(range(n_junctions))
+    harm = (1 - free) * usage
+    for pipe in np.argsort(-harm, kind="stable")[: (harm > 0).sum()]:
+        if not nx.has_path(before, junction[pipe], junction[n + pipe]):
+            before.add_edge(junction[n + pipe], junction[pipe])
+    rank = np.argsort(list(nx.topological_sort(before)))
+    exit_rank = np.searchsorted(np.unique(rank[junction[turn_from]]), rank[junction[:n]])
+    entry_rank = np.searchsorted(np.unique(rank[junction[turn_from]]), rank[junction[n:]])
+    return exit_rank, entry_rank
+
+
+def _group(pipes: Ints, rank: Ints, n_junctions: int) -> tuple[Ints, Ints]:
+    pipes = pipes[np.argsort(rank[pipes], kind="stable")]
+    return np.searchsorted(rank[pipes], np.arange(n_junctions + 1)), pipes
+
+
+def _prefix_order(pipes: Ints, start: Ints) -> tuple[Ints, Ints]:
+    lengths = np.diff(start)
+    table = np.full((len(lengths), lengths.max()), -1, dtype=np.int32)
+    table[np.arange(lengths.max()) < lengths[:, None]] = pipes
+    order = np.lexsort(table.T[::-1])
+    table = table[order]
+    same = np.logical_and.accumulate((table[1:] == table[:-1]) & (table[1:] >= 0), axis=1)
+    return order, np.concatenate([[0], same.sum(1)])

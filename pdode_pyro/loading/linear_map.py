@@ -1,0 +1,123 @@
+"""A matrix kept as a sparse part plus a low-rank part, or dense when that is smaller."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pdode_pyro.arrays import Floats, Ints
+
+DENSE_ENTRIES = 200_000
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _lower_gram(start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, weights: Floats, out: Floats) -> None:
+    """Add the lower triangle of A diag(weights) Aᵀ, for A in compressed-column form with sorted rows."""
+    for column in range(len(weights)):
+        for i in range(start[column], start[column + 1]):
+            scaled, line = weights[column] * values[i], out[rows[i]]
+            for j in range(np.uint64(start[column]), np.uint64(i + 1)):
+                line[np.uint32(rows[j])] += scaled * values[j]
+
+
+@njit(cache=True, nogil=True)
+def mirror_lower(matrix: Floats) -> None:
+    """Copy the lower triangle onto the upper, in blocks that fit the cache."""
+    n = len(matrix)
+    for top in range(0, n, 32):
+        for left in range(0, top + 1, 32):
+            for i in range(top, min(top + 32, n)):
+                for j in range(left, min(left + 32, i)):
+                    matrix[j, i] = matrix[i, j]
+
+
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+def _quadratic_forms(start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, middle: Floats) -> Floats:
+    out = np.zeros(len(start) - 1)
+    for column in range(len(out)):
+        for i in range(start[column], start[column + 1]):
+            line, total = middle[rows[i]], 0.0
+            for j in range(np.uint64(start[column]), np.uint64(i)):
+                total += line[np.uint32(rows[j])] * values[j]
+            out[column] += values[i] * (2 * total + line[rows[i]] * values[i])
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMap:
+    """The matrix ``base + left @ right``. Make one with `LinearMap.of`."""
+
+    base: sparse.csc_array | Floats
+    left: Floats
+    right: Floats
+
+    @classmethod
+    def of(cls, base: sparse.sparray | Floats, left: Floats | None = None, right: Floats | None = None) -> "LinearMap":
+        rows, columns = base.shape
+        empty = np.empty((rows, 0)), np.empty((0, columns))
+        left, right = empty if left is None or right is None else (left, right)
+        if isinstance(base, np.ndarray) or rows * columns <= DENSE_ENTRIES:
+            return cls(base + left @ right, *empty)
+        base = sparse.csc_array(base)
+        base.sort_indices()
+        return cls(base, left, right)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), self.right.shape[1]
+
+    @cached_property
+    def _by_rows(self) -> sparse.csr_array | Floats:
+        return self.base if isinstance(self.base, np.ndarray) else self.base.tocsr()
+
+    def __matmul__(self, columns: Floats) -> Floats:
+        product = self._by_rows @ columns
+        return product + self.left @ (self.right @ columns) if len(self.right) else product
+
+    def transposed_times(self, columns: Floats) -> Floats:
+        product = self.base.T @ columns
+        return product + self.right.T @ (self.left.T @ columns) if len(self.right) else product
+
+    def times(self, matrix: sparse.sparray) -> "LinearMap":
+        return LinearMap.of(self.base @ matrix, self.left, self.right @ matrix)
+
+    def plus(self, left: Floats, right: Floats) -> "LinearMap":
+        return LinearMap.of(self.base, np.hstack([self.left, left]), np.vstack([self.right, right]))
+
+    def rows(self, wanted: Ints) -> "LinearMap":
+        return LinearMap.of(self.base[wanted], self.left[wanted], self.right)
+
+    def dense(self) -> Floats:
+        return self.base + self.left @ self.right
+
+    def gram(self, weights: Floats) -> Floats:
+        """M diag(weights) Mᵀ, dense."""
+        if isinstance(self.base, np.ndarray):
+            return (self.base * weights) @ self.base.T
+        out = np.zeros((self.shape[0], self.shape[0]))
+        _lower_gram(self.base.indptr, self.base.indices, self.base.data, weights, out)
+        if len(self.right):
+            weighted = (self.right * weights).T
+            half = self._by_rows @ weighted + self.left @ (self.right @ weighted) / 2
+            out += np.hstack([half, self.left]) @ np.hstack([self.left, half]).T
+        mirror_lower(out)
+        return out
+
+    def quadratic_forms(self, middle: Floats) -> Floats:
+        """The diagonal of Mᵀ ``middle`` M, for a symmetric ``middle``."""
+        if isinstance(self.base, np.ndarray):
+            return ((middle @ self.base) * self.base).sum(0)
+        out = _quadratic_forms(self.base.indptr, self.base.indices, self.base.data, middle)
+        if len(self.right):
+            through = middle @ self.left
+            out += ((2 * self.base.T @ through + self.right.T @ (self.left.T @ through)) * self.right.T).sum(1)
+        return out
+
+    @cached_property
+    def column_squares(self) -> Floats:
+        """The diagonal of Mᵀ M."""
+        cross = 2 * self.base.T @ self.left + self.right.T @ (self.left.T @ self.left)
+        return np.asarray((self.base * self.base).sum(0)) + (cross * self.right.T).sum(1)

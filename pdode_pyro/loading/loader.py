@@ -1,0 +1,174 @@
+"""The package's own loader: a continuous-flow link transmission model with spillback."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.loading.layout import Layout, Routes, build_layout
+from pdode_pyro.loading.protocol import Loading
+from pdode_pyro.loading.tracing import crossing_times, link_summary, path_times, trace_ratios
+from pdode_pyro.loading.transmission import transmit
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.paths import PathSet
+from pdode_pyro.network.timegrid import TimeGrid
+
+GRIDLOCK_SECONDS = 300.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """One day, step by step, as (steps + 1, links): cumulative vehicles in and out, and seconds to cross on entry."""
+
+    entered: Floats
+    left: Floats
+    crossing_time: Floats
+
+
+@njit(cache=True, nogil=True)
+def _load_days(
+    net: Layout,
+    routes: Routes,
+    flows: Floats,
+    days: Ints,
+    per_interval: int,
+    recent: int,
+    timed: Ints,
+    observed_fronts: Floats,
+    pool_size: int,
+    inflow: Floats,
+    link_time: Floats,
+    path_time: Floats,
+    finished: Floats,
+    gridlocked: Bools,
+) -> tuple[Floats, Floats, Floats, Floats, int]:
+    """Load each day into the output arrays. Return the last day's curves and the pool size that sufficed."""
+    steps, n_pipes = observed_fronts.shape[1] - 1, len(net.lag)
+    entered, left = np.empty((steps + 1, n_pipes)), np.empty((steps + 1, n_pipes))
+    front, times = np.empty((steps + 1, n_pipes)), np.empty((n_pipes, steps + 1))
+    turning, pool = np.empty((steps, len(net.turn_to))), np.empty(pool_size)
+    run = 0
+    for j in range(len(flows)):
+        observed = observed_fronts[days[j] % len(observed_fronts)]
+        while True:
+            run = transmit(net, routes, flows[j], per_interval, timed, observed, pool, entered, left, front, turning)
+            if run >= 0:
+                break
+            pool = np.empty(4 * len(pool))
+        gridlocked[j] = crossing_times(net, entered, left, front, run, recent, times)
+        link_summary(entered, times, per_interval, inflow[j], link_time[j])
+        path_times(routes, times, per_interval, path_time[j])
+        finished[j] = 1 - (entered[run] - left[run]).sum() / max(flows[j].sum(), 1e-9)
+    return entered[: run + 1], left[: run + 1], front[: run + 1], times[:, : run + 1], len(pool)
+
+
+def default_time_step(network: Network, grid: TimeGrid) -> float:
+    """Ten seconds, or longer where nearly all roads are long, and at most a tenth of an interval."""
+    roads = network.free_time[network.free_time > 1.0]
+    return min(grid.interval / 10, max(10.0, float(np.quantile(roads, 0.25)) / 5 if len(roads) else 0.0))
+
+
+class TransmissionLoader:
+    """Loads path flows by the link transmission model; see `Loader` for the shapes.
+
+    Args:
+        time_step: seconds, shortened if need be to divide the interval.
+        overhang: seconds to go on after the last departure. The default is the longest free-flow trip.
+        travel_times: observed link times. Where one is known the link passes traffic in that time, whatever its
+            capacity, and no queue spills back through it.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        paths: PathSet,
+        grid: TimeGrid,
+        *,
+        time_step: float | None = None,
+        overhang: float | None = None,
+        travel_times: Observations | None = None,
+    ) -> None:
+        self._intervals = grid.total
+        self._per_interval = math.ceil(grid.interval / (time_step or default_time_step(network, grid)) - 1e-9)
+        self.time_step = grid.interval / self._per_interval
+        self._layout, self._routes = build_layout(network, paths, self.time_step)
+        if overhang is None:
+            overhang = max(paths.total(network.free_time).max(), GRIDLOCK_SECONDS)
+        steps = grid.total * self._per_interval + math.ceil(overhang / self.time_step)
+        self._timed = np.full(len(self._layout.lag), -1)
+        self._observed_fronts = np.empty((1, steps + 1, 0))
+        if travel_times is not None:
+            self._timed[travel_times.links] = np.arange(len(travel_times.links))
+            lags = travel_times.values / self.time_step + self._layout.padding[travel_times.links, None]
+            self._observed_fronts = _fronts_from_lags(lags, self._per_interval, steps)
+        # Sizes of scratch space, which grow to what the queues have needed so far.
+        self._pool_size = 32 * len(self._layout.stream_to)
+        self._ratios_per_crossing = 2.5
+
+    def load(self, path_flows: Floats, days: Ints | None = None) -> Loading:
+        return self._run(path_flows, np.arange(len(path_flows)) if days is None else days)[0]
+
+    def assignment_ratios(self, path_flows: Floats, links: Ints, day: int = 0) -> sparse.csc_array:
+        front = self._run(path_flows[None], np.array([day]))[2]
+        fronts = np.ascontiguousarray(front[: self._intervals * self._per_interval + 1].T)
+        row_of = np.full(len(fronts), -1)
+        row_of[links] = np.arange(len(links))
+        crossings = (int((row_of[self._routes.pipes] >= 0).sum()) + len(links)) * self._intervals
+        column_start = np.zeros(path_flows.size + 1, np.int32)
+        while True:
+            size = int(crossings * self._ratios_per_crossing) + len(links) * self._intervals
+            rows, ratios = np.empty(size, np.int32), np.empty(size)
+            if trace_ratios(self._routes, fronts, row_of, self._per_interval, column_start, rows, ratios):
+                break
+            self._ratios_per_crossing *= 2
+        count, shape = column_start[-1], (len(links) * self._intervals, path_flows.size)
+        traced = sparse.csc_array((ratios[:count], rows[:count], column_start), shape=shape)
+        return traced[:, (np.argsort(self._routes.order)[:, None] * self._intervals + np.arange(self._intervals)).ravel()]
+
+    def curves(self, path_flows: Floats) -> Curves:
+        """The cumulative curves of one day's (paths, intervals) departures."""
+        return self._run(path_flows[None], np.zeros(1, np.int64))[1]
+
+    def _run(self, path_flows: Floats, days: Ints) -> tuple[Loading, Curves, Floats]:
+        n, links = len(path_flows), self._layout.n_links
+        if path_flows.shape[1:] != (len(self._routes.order), self._intervals):
+            raise ValueError(f"path flows of shape {path_flows.shape} do not match the paths and intervals")
+        if not (np.isfinite(path_flows).all() and path_flows.min() >= 0):
+            raise ValueError("path flows must be finite and not negative")
+        by_link = (n, links, self._intervals)
+        out = Loading(np.empty(by_link), np.empty(by_link), np.empty(path_flows.shape), np.empty(n), np.empty(n, bool))
+        entered, left, front, times, self._pool_size = _load_days(
+            self._layout,
+            self._routes,
+            np.ascontiguousarray(path_flows, dtype=float),
+            np.ascontiguousarray(days),
+            self._per_interval,
+            math.ceil(GRIDLOCK_SECONDS / self.time_step),
+            self._timed,
+            self._observed_fronts,
+            self._pool_size,
+            *(getattr(out, field.name) for field in fields(out)),
+        )
+        out.link_time[:] *= self.time_step
+        out.path_time[:] *= self.time_step
+        return out, Curves(entered[:, :links], left[:, :links], times[:links].T * self.time_step), front
+
+
+def _fronts_from_lags(lags: Floats, per_interval: int, steps: int) -> Floats:
+    """(days, steps + 1, links) fronts from (days, links, intervals) crossing times in steps, NaN where unknown."""
+    days, links, intervals = lags.shape
+    clock = np.arange(steps + 1.0)
+    middles = (np.arange(intervals) + 0.5) * per_interval
+    fronts = np.full((days, steps + 1, links), np.nan)
+    for day, link in zip(*np.nonzero(np.isfinite(lags).any(2)), strict=True):
+        known = np.isfinite(lags[day, link])
+        # Nobody overtakes, even where the data say that the time fell faster than the clock ran.
+        leaves = np.maximum.accumulate(clock + np.interp(clock, middles[known], lags[day, link, known]))
+        front = np.where(clock < leaves[0], clock - leaves[0], np.interp(clock, leaves, clock))
+        covered = known[np.clip(front // per_interval, 0, intervals - 1).astype(int)]
+        fronts[day, covered, link] = front[covered]
+    return fronts

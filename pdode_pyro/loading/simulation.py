@@ -1,0 +1,101 @@
+"""Days of traffic from a demand distribution."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.loading.choice import Logit
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.equilibrium import Traffic, equilibrate
+from pdode_pyro.loading.executor import Executor, ParallelLoader, Threads
+from pdode_pyro.loading.loader import TransmissionLoader
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.paths import PathSet
+from pdode_pyro.network.timegrid import TimeGrid
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedDays:
+    """Independent days under one set of equilibrium route shares.
+
+    Attributes:
+        demand: (days, pairs, intervals) vehicles.
+        inflow, travel_time: (days, links, intervals) vehicles and seconds.
+        gap: the share of trips that would still change route.
+        finished_share: the share of trips that had arrived when the simulation ended.
+    """
+
+    demand: Floats
+    inflow: Floats
+    travel_time: Floats
+    gap: float
+    finished_share: float
+    gridlocked_days: int
+
+
+def make_traffic(
+    network: Network,
+    paths: PathSet,
+    grid: TimeGrid,
+    *,
+    theta: float,
+    time_step: float | None = None,
+    travel_times: Observations | None = None,
+    executor: Executor | None = None,
+) -> Traffic:
+    """Logit choice on the package's own loader."""
+    loader = TransmissionLoader(network, paths, grid, time_step=time_step, travel_times=travel_times)
+    traffic = Traffic(network, paths, grid, Logit(theta), ParallelLoader(loader, executor or Threads()))
+    if travel_times is None:
+        return traffic
+    return replace(traffic, timed_days=len(travel_times.dates), timed_links=travel_times.links)
+
+
+def ensemble_days(paths: PathSet, grid: TimeGrid) -> int:
+    """How many days stand for the whole distribution: a power of two from 4 to 256, fewer as a day costs more."""
+    work = len(paths.links) * grid.total * grid.interval
+    return int(2 ** np.clip(np.floor(np.log2(4e9 / work)), 2, 8))
+
+
+def balanced_normals(days: int, size: int, rng: np.random.Generator) -> Floats:
+    """(days, size) normal draws for an ensemble: day 2j + 1 mirrors day 2j, and each column has mean square one.
+
+    With enough days the columns are uncorrelated too, so that whatever is linear in demand has no simulation error.
+    """
+    half = rng.standard_normal((days // 2, size))
+    if len(half) > size:
+        left, _, right = np.linalg.svd(half, full_matrices=False)
+        half = left @ right
+    half /= np.sqrt((half**2).mean(0))
+    return np.stack([half, -half], axis=1).reshape(days, size)
+
+
+def simulate_days(
+    network: Network,
+    paths: PathSet,
+    grid: TimeGrid,
+    demand: DemandDistribution,
+    *,
+    days: int,
+    theta: float,
+    seed: int,
+    time_step: float | None = None,
+) -> SimulatedDays:
+    """Find the route shares on an ensemble of its own, then load ``days`` new days with them."""
+    traffic = make_traffic(network, paths, grid, theta=theta, time_step=time_step)
+    for_shares, for_days = np.random.default_rng(seed).spawn(2)
+    normals = balanced_normals(2 * ensemble_days(paths, grid), demand.mean.size + demand.n_factors, for_shares)
+    rough = equilibrate(traffic, demand.days(normals[: max(len(normals) // 8, 2)]), tolerance=3e-3)
+    equilibrium = equilibrate(traffic, demand.days(normals), rough.cost, iterations=30)
+    drawn = demand.sample(days, for_days)
+    loading = traffic.load(drawn, equilibrium.shares)
+    return SimulatedDays(
+        demand=drawn,
+        inflow=loading.inflow,
+        travel_time=loading.link_time,
+        gap=equilibrium.gap,
+        finished_share=float(loading.finished_share.mean()),
+        gridlocked_days=int(loading.gridlocked.sum()),
+    )

@@ -1,0 +1,213 @@
+"""The loading step: counts as a linear function of demand, around one simulated equilibrium."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.equilibrium import Equilibrium, Traffic
+from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap
+from pdode_pyro.loading.probes import Probes, probe_queues, respond
+
+DAYS_IN_MEAN_DAR = 8
+RESIDUAL_SHRINKAGE = 0.2
+MOST_OWN_MAP_WORK = 1e9  # days × cells³
+
+
+@dataclass(frozen=True, eq=False)
+class CountedCells:
+    """The link-intervals that were counted on some day: positions ``cells`` in the flattened (links, intervals)."""
+
+    links: Ints
+    cells: Ints
+
+    def pick(self, inflow: Floats) -> Floats:
+        """(days, cells) from (days, all links, intervals)."""
+        return inflow[:, self.links].reshape(len(inflow), -1)[:, self.cells]
+
+
+@dataclass(frozen=True, eq=False)
+class LoadingStep:
+    """Counts near the demand ``centre``. With m and s the flattened mean and sd of demand, and Q a day's demand::
+
+        mean counts  = mean + mean_map (m - centre.mean) + sd_map (s - centre.sd)
+        day's counts = mean counts + day_map (Q - m) + residual
+
+    The two maps differ because route shares answer to the mean demand but not to one day's.
+
+    Attributes:
+        mean: (cells,) simulated mean counts.
+        sd_map: (cells, demand cells) how spread lowers the mean count behind a queue, or None.
+        residual: (cells, cells) covariance, or (cells,) variance, of what the day map leaves unexplained.
+        mean_error: (cells, k) or (cells,) square root of the covariance of the error in the mean counts.
+        day_shifts: (observed days, cells) what each day's observed travel times add, or None.
+        day_tilts: (observed days, cells, demand cells) what they add to both maps, or None.
+    """
+
+    centre: DemandDistribution
+    mean: Floats
+    mean_map: LinearMap
+    day_map: LinearMap
+    sd_map: Floats | None
+    residual: Floats
+    mean_error: Floats
+    day_shifts: Floats | None = None
+    day_tilts: Floats | None = None
+
+    def mean_counts(self, demand: DemandDistribution) -> Floats:
+        """(cells,) the mean counts that the step predicts."""
+        counts = self.mean + self.mean_map @ (demand.mean - self.centre.mean).ravel()
+        return counts if self.sd_map is None else counts + self.sd_map @ (demand.sd - self.centre.sd).ravel()
+
+    def by_observed_day(self, demand: DemandDistribution) -> Floats:
+        """(observed days or 1, cells) what each day's observed travel times add to the mean counts."""
+        shifts = np.zeros((1, len(self.mean))) if self.day_shifts is None else self.day_shifts
+        return shifts if self.day_tilts is None else shifts + self.day_tilts @ (demand.mean - self.centre.mean).ravel()
+
+
+def split_by_route(traffic: Traffic, shares: Floats) -> sparse.csc_array:
+    """The paper's p: (paths × intervals, pairs × intervals)."""
+    intervals = shares.shape[1]
+    columns = (traffic.paths.pair[:, None] * intervals + np.arange(intervals)).ravel()
+    shape = shares.size, len(traffic.paths.pairs) * intervals
+    return sparse.csc_array((shares.ravel(), (np.arange(shares.size, dtype=np.int32), columns.astype(np.int32))), shape)
+
+
+def path_ratios(traffic: Traffic, shares: Floats, counted: CountedCells, demand: Floats, day: int) -> sparse.csc_array:
+    """The DAR of one (pairs, intervals) demand at the counted cells: (cells, paths × intervals)."""
+    ratios = traffic.loader.assignment_ratios(demand[traffic.paths.pair] * shares, counted.links, day)
+    return ratios if len(counted.cells) == ratios.shape[0] else ratios[counted.cells]
+
+
+def spans_demand(days: int, demand: DemandDistribution) -> bool:
+    """Whether so many mirrored days vary every demand cell on its own, as a regression needs."""
+    return days // 2 > demand.mean.size + demand.n_factors
+
+
+def linearise(
+    traffic: Traffic, equilibrium: Equilibrium, centre: DemandDistribution, counted: CountedCells, *, probes: int
+) -> LoadingStep:
+    """The loading step at an equilibrium of days drawn from ``centre``.
+
+    Args:
+        probes: loadings to spend on correcting the DAR for queues. Zero gives the plain mean DAR.
+    """
+    demand, shares = equilibrium.demand, equilibrium.shares
+    n_days, n_cells = len(demand), len(counted.cells)
+    routes = split_by_route(traffic, shares)
+    sampled = range(min(DAYS_IN_MEAN_DAR, max(n_days // 4, 1)))
+    if len(sampled) == 1:
+        ratios = path_ratios(traffic, shares, counted, centre.mean, 0)
+    else:
+        ratios = sum(path_ratios(traffic, shares, counted, demand[j], j) for j in sampled) / len(sampled)
+    day_map = LinearMap.of(ratios @ routes)
+
+    swing = (demand - centre.mean).reshape(n_days, -1)
+    counts = counted.pick(equilibrium.loading.inflow)
+    shifts = tilts = None
+    if traffic.timed_days:
+        day_map, shifts, tilts = _follow_observed_times(traffic, shares, centre, counted, day_map, routes)
+        observed_day = np.arange(n_days) // 2 % traffic.timed_days
+        counts = counts - shifts[observed_day]
+        if tilts is not None:
+            counts -= np.einsum("dcn,dn->dc", tilts[observed_day], swing)
+
+    measured = probe_queues(traffic, equilibrium, counted.links, probes) if probes else None
+    regress = spans_demand(n_days, centre) and centre.sd.all()
+    sd_map, rerouted = None, None
+    if measured is not None:
+        lost = measured.counts[:, counted.cells].T - ratios @ measured.directions.T
+        into_queues = measured.coordinates @ routes
+        day_map = day_map.plus(lost, into_queues)
+        reroute = _RouteResponse(traffic, equilibrium, measured, ratios, lost)
+        rerouted = reroute.to_costs(measured.costs), into_queues
+        if regress:
+            direct, costs = _probe_spread(traffic, equilibrium, centre, counted, probes)
+            sd_map = direct + reroute.to_costs(costs)
+    mean_map = day_map if rerouted is None else day_map.plus(*rerouted)
+    if regress and probes:
+        # Probes see only a few days. The slope over all of them is what reproduces the simulated covariance.
+        regressed = LinearMap.of(_regress(swing, counts, day_map))
+        day_map, mean_map = regressed, regressed if rerouted is None else mean_map
+
+    unexplained = counts - (day_map @ swing.T).T
+    mean = unexplained.mean(0)
+    unexplained -= mean
+    variance = (unexplained**2).mean(0)
+    residual, mean_error = variance, np.sqrt(2 * variance / n_days)
+    if regress and n_cells**2 <= 4 * DENSE_ENTRIES:
+        residual = (1 - RESIDUAL_SHRINKAGE) * unexplained.T @ unexplained / n_days + np.diag(RESIDUAL_SHRINKAGE * variance)
+        mean_error = np.linalg.cholesky(2 * residual / n_days + 1e-12 * np.eye(n_cells))
+    return LoadingStep(centre, mean, mean_map, day_map, sd_map, residual, mean_error, shifts, tilts)
+
+
+def _regress(swing: Floats, counts: Floats, guess: LinearMap) -> Floats:
+    """(cells, demand cells) least-squares slope. It keeps to ``guess`` for demand that hardly varies."""
+    swing = swing - swing.mean(0)
+    gram = swing.T @ swing
+    gram += 1e-5 * np.diag(gram).mean() * np.eye(len(gram))
+    return guess.dense() + np.linalg.solve(gram, swing.T @ (counts - (guess @ swing.T).T)).T
+
+
+def _follow_observed_times(
+    traffic: Traffic,
+    shares: Floats,
+    centre: DemandDistribution,
+    counted: CountedCells,
+    mean_dar: LinearMap,
+    routes: sparse.csc_array,
+) -> tuple[LinearMap, Floats, Floats | None]:
+    """The mean DAR and each observed day's departure from it: at the centre, and in slope where that is affordable."""
+    days = np.arange(traffic.timed_days)
+    counts = counted.pick(traffic.load(np.repeat(centre.mean[None], len(days), axis=0), shares, days).inflow)
+    if not isinstance(mean_dar.base, np.ndarray) or len(days) * len(counted.cells) ** 3 > MOST_OWN_MAP_WORK:
+        return mean_dar, counts - counts.mean(0), None
+    own = np.array([(path_ratios(traffic, shares, counted, centre.mean, day) @ routes).toarray() for day in days])
+    return LinearMap.of(own.mean(0)), counts - counts.mean(0), own - own.mean(0)
+
+
+def _probe_spread(
+    traffic: Traffic, equilibrium: Equilibrium, centre: DemandDistribution, counted: CountedCells, loadings: int
+) -> tuple[Floats, Floats]:
+    """Responses to each cell's sd at fixed shares: counts (cells, demand cells), costs (demand cells, path flows)."""
+    n = centre.mean.size
+    each = 2 * int(np.clip(loadings // (6 * n), 1, len(equilibrium.demand) // 2))
+    demand = equilibrium.demand[:each].reshape(each, n)
+    swing = demand - demand.mean(0)
+    stretch = 0.2
+    factors = 1 + np.eye(n)[:, None] * np.maximum(stretch * swing / np.maximum(demand, 1e-9), -1.0)
+    factors = factors.reshape(n, each, *centre.mean.shape)[:, :, traffic.paths.pair]
+    counts, costs = respond(traffic, equilibrium, counted.links, np.tile(np.arange(each), (n, 1)), factors)
+    change = stretch * centre.sd.reshape(n, 1)
+    return (counts[:, counted.cells] / change).T, costs / change
+
+
+class _RouteResponse:
+    """The implicit derivative of the equilibrium: what a change of costs does to counts once routes have settled."""
+
+    def __init__(
+        self, traffic: Traffic, equilibrium: Equilibrium, probes: Probes, ratios: sparse.csc_array, lost: Floats
+    ) -> None:
+        self._traffic, self._equilibrium, self._coordinates = traffic, equilibrium, probes.coordinates
+        self._ratios, self._lost = ratios, lost
+        self._moved = self._move(probes.costs)
+        self._feedback = np.eye(len(probes.costs)) - probes.coordinates @ self._moved
+
+    def to_costs(self, costs: Floats) -> Floats:
+        """(cells, k) from (k, path flows) changes of cost at fixed shares."""
+        moved = self._move(costs)
+        settled = np.linalg.solve(self._feedback, self._coordinates @ moved)
+        return self._ratios @ (moved + self._moved @ settled) + self._lost @ settled
+
+    def _move(self, costs: Floats) -> Floats:
+        """(path flows, k) the flow that the choice rule moves in direct answer to each change of cost."""
+        paths, choice, at = self._traffic.paths, self._traffic.choice, self._equilibrium
+        trips = at.demand.mean(0)[paths.pair]
+        moved = []
+        for cost in costs:
+            size = 1e-3 / max(np.abs(cost).max(), 1e-12)
+            change = choice.shares(paths, at.cost + size * cost.reshape(at.cost.shape)) - at.shares
+            moved.append((trips * change).ravel() / size)
+        return np.array(moved).T

@@ -1,0 +1,225 @@
+"""The link transmission model, compiled.
+
+What enters a pipe during one step is a well-mixed *parcel*, and parcels leave in the order they came. The whole state
+of a pipe's exit is then one number, its *front*: the entry time, in steps, of the traffic now leaving.
+"""
+
+import numpy as np
+from numba import njit
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.loading.layout import EXIT, Layout, Routes
+
+TINY = 1e-10  # vehicles
+NEARLY_EMPTY = 0.01  # vehicles on the whole network
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _share_supply(
+    net: Layout, junction: int, entered: Floats, turning: Floats, now: Floats, goal: Floats, room: Floats, rate: Floats
+) -> None:
+    """Cut back ``goal``, the fronts that the incoming pipes would reach, to what the ``room`` ahead allows.
+
+    All pipes advance together at rates in proportion to their capacity, and each stops when its leading traffic needs
+    a full link. With a constant mix of turns this is the node model of Tampère et al. (2011).
+    """
+    first, last = net.in_start[junction], net.in_start[junction + 1]
+    while True:
+        for o in range(net.out_start[junction], net.out_start[junction + 1]):
+            rate[net.out_pipes[o]] = 0.0
+        advance = np.inf
+        for i in range(first, last):
+            a = net.in_pipes[i]
+            while now[a] < goal[a]:
+                parcel = int(np.floor(now[a]))
+                volume = entered[parcel + 1, a] - entered[parcel, a] if parcel >= 0 else 0.0
+                end = min(parcel + 1.0, goal[a])
+                if volume * (end - now[a]) <= TINY:
+                    now[a] = end
+                    continue
+                for turn in range(net.turn_start[a], net.turn_start[a + 1]):
+                    b = net.turn_to[turn]
+                    if b != EXIT and room[b] <= TINY and turning[parcel, turn] > TINY:
+                        goal[a] = now[a]
+                if now[a] < goal[a]:
+                    advance = min(advance, volume * (end - now[a]) / net.capacity[a])
+                    for turn in range(net.turn_start[a], net.turn_start[a + 1]):
+                        if net.turn_to[turn] != EXIT:
+                            rate[net.turn_to[turn]] += net.capacity[a] * turning[parcel, turn] / volume
+                break
+        if advance == np.inf:
+            return
+        for o in range(net.out_start[junction], net.out_start[junction + 1]):
+            b = net.out_pipes[o]
+            if room[b] > TINY and rate[b] > 0:
+                advance = min(advance, room[b] / rate[b])
+        for o in range(net.out_start[junction], net.out_start[junction + 1]):
+            room[net.out_pipes[o]] -= advance * rate[net.out_pipes[o]]
+        for i in range(first, last):
+            a = net.in_pipes[i]
+            if now[a] < goal[a]:
+                parcel = int(np.floor(now[a]))
+                end = min(parcel + 1.0, goal[a])
+                reached = now[a] + advance * net.capacity[a] / (entered[parcel + 1, a] - entered[parcel, a])
+                now[a] = end if reached > end - 1e-11 else reached
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+def transmit(
+    net: Layout,
+    routes: Routes,
+    flows: Floats,
+    per_interval: int,
+    timed: Ints,
+    observed_front: Floats,
+    pool: Floats,
+    entered: Floats,
+    left: Floats,
+    front: Floats,
+    turning: Floats,
+) -> int:
+    """Load one day and return the number of steps run, or -1 if ``pool`` is too small to hold the queues.
+
+    Args:
+        flows: (paths, intervals) departures, spread evenly over ``per_interval`` steps.
+        timed: (pipes,) column of ``observed_front``, or -1.
+        observed_front: (steps + 1, timed links) fronts that are known and so not simulated; NaN elsewhere.
+        pool: scratch for the streams of the parcels in transit.
+        entered, left, front: (steps + 1, pipes) outputs: cumulative vehicles in and out, and the front.
+        turning: (steps, turns) scratch: each parcel's volume by turn.
+    """
+    n_pipes = len(net.lag)
+    departing_steps = flows.shape[1] * per_interval
+    base = net.stream_start[net.turn_start[:-1]]
+    width = net.stream_start[net.turn_start[1:]] - base
+    # Each pipe keeps its parcels in a ring of mask + 1 rows in the pool, which doubles when a queue outgrows it.
+    ring, mask, used = np.zeros(n_pipes, np.int64), np.ones(n_pipes, np.int64), 0
+    for a in range(n_pipes):
+        while mask[a] < net.lag[a] + 1:
+            mask[a] = 2 * mask[a] + 1
+        ring[a] = used
+        used += (mask[a] + 1) * width[a]
+    if used > len(pool):
+        return -1
+    row = np.zeros(n_pipes, np.int64)
+    now, goal, room, rate = np.zeros(n_pipes), np.zeros(n_pipes), np.zeros(n_pipes), np.zeros(n_pipes)
+    departures = np.zeros(len(net.stream_to) - base[net.n_links])
+    entered[0], left[0], front[0] = 0.0, 0.0, -net.lag
+
+    for k in range(len(turning)):
+        if k % per_interval == 0 and k <= departing_steps:
+            departures[:] = 0.0
+            if k < departing_steps:
+                for p in range(len(flows)):
+                    stream = base[routes.pipes[routes.start[p]]] - base[net.n_links] + routes.first_stream[p]
+                    departures[stream] += flows[p, k // per_interval] / per_interval
+
+        on_network = 0.0
+        for a in range(n_pipes):
+            on_network += entered[k, a] - left[k, a]
+            entered[k + 1, a], left[k + 1, a], front[k + 1, a] = entered[k, a], left[k, a], k + 1 - net.lag[a]
+            oldest = int(max(front[k, a], 0.0))
+            if k - oldest > mask[a]:
+                grown = 2 * mask[a] + 1
+                if used + (grown + 1) * width[a] > len(pool):
+                    return -1
+                for parcel in range(oldest, k):
+                    source, target = ring[a] + (parcel & mask[a]) * width[a], used + (parcel & grown) * width[a]
+                    for s in range(width[a]):
+                        pool[target + s] = pool[source + s]
+                ring[a], mask[a] = used, grown
+                used += (grown + 1) * width[a]
+            row[a] = ring[a] + (k & mask[a]) * width[a]
+            if a >= net.n_links:
+                source = base[a] - base[net.n_links]
+                total = 0.0
+                for s in range(width[a]):
+                    pool[np.uint64(row[a] + s)] = departures[np.uint64(source + s)]
+                    total += departures[np.uint64(source + s)]
+                turning[k, net.turn_start[a]] = total
+                entered[k + 1, a] += total
+        if k >= departing_steps and on_network < NEARLY_EMPTY:
+            return k
+
+        for junction in range(len(net.in_start) - 1):
+            ins, outs = net.in_start[junction], net.out_start[junction]
+            ins_end, outs_end = net.in_start[junction + 1], net.out_start[junction + 1]
+            for o in range(outs, outs_end):
+                b = net.out_pipes[o]
+                rate[b] = 0.0
+                if timed[b] >= 0 and not np.isnan(observed_front[k + 1, timed[b]]):
+                    room[b] = np.inf
+                else:
+                    freed, then = 0.0, k + 1 - net.wave_lag[b]
+                    if then > 0:
+                        whole = int(then)
+                        freed = left[whole, b] + (then - whole) * (left[whole + 1, b] - left[whole, b])
+                    room[b] = min(net.capacity[b], freed + net.storage[b] - entered[k, b])
+                for s in range(width[b]):
+                    pool[np.uint64(row[b] + s)] = 0.0
+
+            for i in range(ins, ins_end):
+                a = net.in_pipes[i]
+                at, limit, budget = front[k, a], k + 1 - net.lag[a], net.capacity[a]
+                known = timed[a] >= 0 and not np.isnan(observed_front[k + 1, timed[a]])
+                if known:
+                    limit, budget = min(observed_front[k + 1, timed[a]], k + 1 - net.min_lag[a]), np.inf
+                now[a] = at
+                if at < 0:
+                    at = max(at, min(limit, 0.0))
+                while at < limit:
+                    parcel = int(at)
+                    volume = entered[parcel + 1, a] - entered[parcel, a]
+                    end = min(parcel + 1.0, limit)
+                    if volume * (end - at) > budget + TINY:
+                        end = limit = at + max(budget, 0.0) / volume
+                    budget -= volume * (end - at)
+                    for turn in range(net.turn_start[a], net.turn_start[a + 1]):
+                        b = net.turn_to[turn]
+                        if b != EXIT and known:
+                            room[b] -= turning[parcel, turn] * (end - at)
+                        elif b != EXIT:
+                            rate[b] += turning[parcel, turn] * (end - at)
+                    at = end
+                goal[a] = at
+                if known:
+                    now[a] = at
+
+            for o in range(outs, outs_end):
+                if rate[net.out_pipes[o]] > max(room[net.out_pipes[o]], 0.0) + TINY:
+                    _share_supply(net, junction, entered, turning, now, goal, room, rate)
+                    break
+
+            for i in range(ins, ins_end):
+                a = net.in_pipes[i]
+                front[k + 1, a] = goal[a]
+                at = max(front[k, a], 0.0)
+                while at < goal[a]:
+                    # Two parcels at a time: in free flow that is all that leaves in a step.
+                    parcel = int(at)
+                    middle, end = min(parcel + 1.0, goal[a]), min(parcel + 2.0, goal[a])
+                    share, next_share = middle - at, end - middle
+                    after = parcel + 1 if next_share > 0 else parcel
+                    at = end
+                    for turn in range(net.turn_start[a], net.turn_start[a + 1]):
+                        volume = share * turning[parcel, turn] + next_share * turning[after, turn]
+                        left[k + 1, a] += volume
+                        if net.turn_to[turn] == EXIT or volume == 0.0:
+                            continue
+                        one = np.uint64(ring[a] + (parcel & mask[a]) * width[a])
+                        two = np.uint64(ring[a] + (after & mask[a]) * width[a])
+                        to, shift = np.uint64(row[net.turn_to[turn]]), np.uint64(base[a])
+                        for u in range(
+                            np.uint64(net.stream_start[turn] - base[a]), np.uint64(net.stream_start[turn + 1] - base[a])
+                        ):
+                            pool[to + net.stream_to[shift + u]] += share * pool[one + u] + next_share * pool[two + u]
+
+            for o in range(outs, outs_end):
+                b = net.out_pipes[o]
+                for turn in range(net.turn_start[b], net.turn_start[b + 1]):
+                    total = 0.0
+                    for s in range(net.stream_start[turn], net.stream_start[turn + 1]):
+                        total += pool[np.uint64(row[b] - base[b] + s)]
+                    turning[k, turn] = total
+                    entered[k + 1, b] += total
+    return len(turning)
