@@ -134,6 +134,10 @@ def _encoding(value: object) -> str:
     return codecs.lookup(str(value)).name
 
 
+def _switch(value: object) -> bool:
+    return _choice(("true", "false"))(str(value)) == "true"
+
+
 PARSERS: dict[str, Parser] = {
     "start": _clock,
     "end": _clock,
@@ -146,6 +150,14 @@ PARSERS: dict[str, Parser] = {
     "time_step": _time_step,
     "method": _word,
     "seed": _integer(0),
+    "loading": _choice(("corrected", "dar")),
+    "use_speeds": _switch,
+    "factors": _integer(0),
+    "starts": _integer(1),
+    "iterations": _integer(1),
+    "optimizer": _choice(("lbfgs", "adagrad", "adam", "adadelta", "sgd")),
+    "learning_rate": _number(1e-12),
+    "batch_days": _integer(2),
     "length_unit": _choice(units.METRES),
     "speed_unit": _choice(units.METRES_PER_SECOND),
     "encoding": _encoding,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.network.paths import PathSet
@@ -32,3 +33,18 @@ class Logit:
         first = paths.first_of_pair
         weight = np.exp(-self.theta * (cost - np.minimum.reduceat(cost, first)[paths.pair]))
         return weight / np.add.reduceat(weight, first)[paths.pair]
+
+
+def share_derivative(choice: RouteChoice, paths: PathSet, cost: Floats) -> sparse.csr_array:
+    """(paths × intervals)² how shares answer to costs, by differences. Pairs and intervals do not affect each other."""
+    intervals, first, nudge = cost.shape[1], paths.first_of_pair[paths.pair], 1e-3
+    rank = np.arange(paths.n_paths) - first
+    rows, columns, values = [], [], []
+    for k in range(rank.max() + 1):
+        moved = nudge * (rank == k)[:, None]
+        slope = ((choice.shares(paths, cost + moved) - choice.shares(paths, cost - moved)) / (2 * nudge)).ravel()
+        felt = np.flatnonzero(np.abs(slope) > 1e-6 * np.abs(slope).max())
+        rows.append(felt)
+        columns.append((first[felt // intervals] + k) * intervals + felt % intervals)
+        values.append(slope[felt])
+    return sparse.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (cost.size,) * 2)

@@ -62,15 +62,21 @@ class Equilibrium:
 
 
 def equilibrate(
-    traffic: Traffic, demand: Floats, cost: Floats | None = None, *, tolerance: float = 1e-3, iterations: int = 100
+    traffic: Traffic,
+    demand: Floats,
+    cost: Floats | None = None,
+    *,
+    taste: Floats | float = 0.0,
+    tolerance: float = 1e-3,
+    iterations: int = 100,
 ) -> Equilibrium:
     """Seek the equilibrium of (days, pairs, intervals) demand from a first guess at the cost.
 
     The fixed point is sought among costs by Anderson acceleration, which falls back on shorter plain steps whenever the
-    residual grows. The iterate with the smallest gap is returned.
+    residual grows. The iterate with the smallest gap is returned. ``taste`` is seconds added to the cost of each route.
     """
     paths = traffic.paths
-    cost = traffic.free_cost if cost is None else cost
+    cost = traffic.free_cost + taste if cost is None else cost
     trips = demand.mean(0)[paths.pair]
     total = max(demand.mean(0).sum(), 1e-12)
     tried: list[Floats] = []
@@ -79,7 +85,7 @@ def equilibrate(
     for _ in range(iterations):
         shares = traffic.choice.shares(paths, cost)
         loading = traffic.load(demand, shares)
-        residual = traffic.choice.cost(loading.path_time) - cost
+        residual = traffic.choice.cost(loading.path_time) + taste - cost
         answer = traffic.choice.shares(paths, cost + residual)
         gap = float((trips * np.abs(answer - shares)).sum() / (2 * total))
         if best is None or gap < best.gap:

@@ -18,6 +18,7 @@ from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 
 EXIT = -1
+Positions = NDArray[np.uint32]  # unsigned, which spares the compiled loops the check for negative indices
 
 
 class Layout(NamedTuple):
@@ -29,14 +30,14 @@ class Layout(NamedTuple):
     wave_lag: Floats  # (pipes,) time for freed room to travel back to the entrance
     capacity: Floats  # (pipes,)
     storage: Floats  # (pipes,) vehicles
-    turn_start: Ints  # (pipes + 1,)
+    turn_start: Positions  # (pipes + 1,)
     turn_to: Ints  # (turns,) next pipe, or EXIT
-    stream_start: Ints  # (turns + 1,)
-    stream_to: NDArray[np.uint32]  # (streams,) position within the next pipe
-    in_start: Ints  # (junctions + 1,) junctions are in the order of processing
-    in_pipes: Ints
-    out_start: Ints
-    out_pipes: Ints
+    stream_start: Positions  # (turns + 1,)
+    stream_to: Positions  # (streams,) position within the next pipe
+    in_start: Positions  # (junctions + 1,) junctions are in the order of processing
+    in_pipes: Positions
+    out_start: Positions
+    out_pipes: Positions
     n_links: int
 
 
@@ -75,7 +76,7 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
     wave_lag = np.clip(storage / capacity - lag, 1.0, 1e9)
 
     used = np.unique(turn_from)
-    n_junctions = exit_rank.max() + 1
+    n_junctions = exit_rank[used].max() + 1
     in_start, in_pipes = _group(used, exit_rank, n_junctions)
     out_start, out_pipes = _group(used[used < network.n_links], entry_rank, n_junctions)
     layout = Layout(
@@ -86,14 +87,14 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
         capacity=capacity,
         # A link must hold what is in transit at capacity, or a short one would act as a bottleneck.
         storage=np.maximum(storage, capacity * (lag + wave_lag)),
-        turn_start=np.searchsorted(turn_from, np.arange(n_pipes + 1)),
+        turn_start=np.searchsorted(turn_from, np.arange(n_pipes + 1)).astype(np.uint32),
         turn_to=turn_to,
-        stream_start=np.append(stream_start, len(order)),
+        stream_start=np.append(stream_start, len(order)).astype(np.uint32),
         stream_to=position[following[order]].astype(np.uint32),
-        in_start=in_start,
-        in_pipes=in_pipes,
-        out_start=out_start,
-        out_pipes=out_pipes,
+        in_start=in_start.astype(np.uint32),
+        in_pipes=in_pipes.astype(np.uint32),
+        out_start=out_start.astype(np.uint32),
+        out_pipes=out_pipes.astype(np.uint32),
         n_links=network.n_links,
     )
     return layout, Routes(start, pipes, position[first_stream], *_prefix_order(pipes, start))
@@ -131,9 +132,8 @@ def _rank_junctions(turn_from: Ints, turn_to: Ints, free: Floats, usage: Ints) -
         if not nx.has_path(before, junction[pipe], junction[n + pipe]):
             before.add_edge(junction[n + pipe], junction[pipe])
     rank = np.argsort(list(nx.topological_sort(before)))
-    exit_rank = np.searchsorted(np.unique(rank[junction[turn_from]]), rank[junction[:n]])
-    entry_rank = np.searchsorted(np.unique(rank[junction[turn_from]]), rank[junction[n:]])
-    return exit_rank, entry_rank
+    in_use = np.searchsorted(np.unique(rank[junction[turn_from]]), rank[junction])
+    return in_use[:n], in_use[n:]
 
 
 def _group(pipes: Ints, rank: Ints, n_junctions: int) -> tuple[Ints, Ints]:

@@ -1,11 +1,13 @@
 """The loading step: counts as a linear function of demand, around one simulated equilibrium."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.loading.choice import share_derivative
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, Traffic
 from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap
@@ -29,36 +31,55 @@ class CountedCells:
 
 
 @dataclass(frozen=True, eq=False)
+class Tastes:
+    """What travellers weigh besides the simulated time: ``basis`` (paths × intervals, k) @ ``weights``, in seconds."""
+
+    basis: sparse.sparray
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class LoadingStep:
     """Counts near the demand ``centre``. With m and s the flattened mean and sd of demand, and Q a day's demand::
 
-        mean counts  = mean + mean_map (m - centre.mean) + sd_map (s - centre.sd)
+        mean counts  = mean + mean_map (m - centre.mean) + sd_map (s - centre.sd) + taste_map (t - taste)
         day's counts = mean counts + day_map (Q - m) + residual
 
     The two maps differ because route shares answer to the mean demand but not to one day's.
 
     Attributes:
+        taste: (k,) the weights t of the `Tastes` that were simulated.
         mean: (cells,) simulated mean counts.
+        taste_map: (cells, k).
         sd_map: (cells, demand cells) how spread lowers the mean count behind a queue, or None.
         residual: (cells, cells) covariance, or (cells,) variance, of what the day map leaves unexplained.
-        mean_error: (cells, k) or (cells,) square root of the covariance of the error in the mean counts.
         day_shifts: (observed days, cells) what each day's observed travel times add, or None.
         day_tilts: (observed days, cells, demand cells) what they add to both maps, or None.
     """
 
     centre: DemandDistribution
+    taste: Floats
     mean: Floats
     mean_map: LinearMap
     day_map: LinearMap
+    taste_map: Floats
     sd_map: Floats | None
     residual: Floats
-    mean_error: Floats
     day_shifts: Floats | None = None
     day_tilts: Floats | None = None
 
-    def mean_counts(self, demand: DemandDistribution) -> Floats:
+    @cached_property
+    def residual_root(self) -> Floats:
+        """A square root of ``residual``, in the same form."""
+        if self.residual.ndim == 1:
+            return np.sqrt(self.residual)
+        values, vectors = np.linalg.eigh(self.residual)
+        return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+
+    def mean_counts(self, demand: DemandDistribution, taste: Floats | None = None) -> Floats:
         """(cells,) the mean counts that the step predicts."""
         counts = self.mean + self.mean_map @ (demand.mean - self.centre.mean).ravel()
+        counts = counts if taste is None else counts + self.taste_map @ (taste - self.taste)
         return counts if self.sd_map is None else counts + self.sd_map @ (demand.sd - self.centre.sd).ravel()
 
     def by_observed_day(self, demand: DemandDistribution) -> Floats:
@@ -81,13 +102,23 @@ def path_ratios(traffic: Traffic, shares: Floats, counted: CountedCells, demand:
     return ratios if len(counted.cells) == ratios.shape[0] else ratios[counted.cells]
 
 
+def mean_of(matrices: list[sparse.csc_array]) -> sparse.csc_array:
+    return sum(matrices[1:], matrices[0]) / len(matrices)
+
+
 def spans_demand(days: int, demand: DemandDistribution) -> bool:
     """Whether so many mirrored days vary every demand cell on its own, as a regression needs."""
     return days // 2 > demand.mean.size + demand.n_factors
 
 
 def linearise(
-    traffic: Traffic, equilibrium: Equilibrium, centre: DemandDistribution, counted: CountedCells, *, probes: int
+    traffic: Traffic,
+    equilibrium: Equilibrium,
+    centre: DemandDistribution,
+    counted: CountedCells,
+    *,
+    probes: int,
+    tastes: Tastes | None = None,
 ) -> LoadingStep:
     """The loading step at an equilibrium of days drawn from ``centre``.
 
@@ -101,7 +132,7 @@ def linearise(
     if len(sampled) == 1:
         ratios = path_ratios(traffic, shares, counted, centre.mean, 0)
     else:
-        ratios = sum(path_ratios(traffic, shares, counted, demand[j], j) for j in sampled) / len(sampled)
+        ratios = mean_of([path_ratios(traffic, shares, counted, demand[j], j) for j in sampled])
     day_map = LinearMap.of(ratios @ routes)
 
     swing = (demand - centre.mean).reshape(n_days, -1)
@@ -116,16 +147,16 @@ def linearise(
 
     measured = probe_queues(traffic, equilibrium, counted.links, probes) if probes else None
     regress = spans_demand(n_days, centre) and centre.sd.all()
-    sd_map, rerouted = None, None
+    sd_map, rerouted, reroute = None, None, _RouteResponse(traffic, equilibrium, ratios)
     if measured is not None:
         lost = measured.counts[:, counted.cells].T - ratios @ measured.directions.T
         into_queues = measured.coordinates @ routes
         day_map = day_map.plus(lost, into_queues)
-        reroute = _RouteResponse(traffic, equilibrium, measured, ratios, lost)
-        rerouted = reroute.to_costs(measured.costs), into_queues
+        reroute.add_queues(measured, lost)
+        rerouted = reroute.to_costs(measured.costs.T), into_queues
         if regress:
             direct, costs = _probe_spread(traffic, equilibrium, centre, counted, probes)
-            sd_map = direct + reroute.to_costs(costs)
+            sd_map = direct + reroute.to_costs(costs.T)
     mean_map = day_map if rerouted is None else day_map.plus(*rerouted)
     if regress and probes:
         # Probes see only a few days. The slope over all of them is what reproduces the simulated covariance.
@@ -136,11 +167,12 @@ def linearise(
     mean = unexplained.mean(0)
     unexplained -= mean
     variance = (unexplained**2).mean(0)
-    residual, mean_error = variance, np.sqrt(2 * variance / n_days)
+    residual = variance
     if regress and n_cells**2 <= 4 * DENSE_ENTRIES:
         residual = (1 - RESIDUAL_SHRINKAGE) * unexplained.T @ unexplained / n_days + np.diag(RESIDUAL_SHRINKAGE * variance)
-        mean_error = np.linalg.cholesky(2 * residual / n_days + 1e-12 * np.eye(n_cells))
-    return LoadingStep(centre, mean, mean_map, day_map, sd_map, residual, mean_error, shifts, tilts)
+    taste_map = np.empty((n_cells, 0)) if tastes is None else reroute.to_costs(tastes.basis)
+    taste = np.empty(0) if tastes is None else tastes.weights
+    return LoadingStep(centre, taste, mean, mean_map, day_map, taste_map, sd_map, residual, shifts, tilts)
 
 
 def _regress(swing: Floats, counts: Floats, guess: LinearMap) -> Floats:
@@ -187,27 +219,21 @@ def _probe_spread(
 class _RouteResponse:
     """The implicit derivative of the equilibrium: what a change of costs does to counts once routes have settled."""
 
-    def __init__(
-        self, traffic: Traffic, equilibrium: Equilibrium, probes: Probes, ratios: sparse.csc_array, lost: Floats
-    ) -> None:
-        self._traffic, self._equilibrium, self._coordinates = traffic, equilibrium, probes.coordinates
-        self._ratios, self._lost = ratios, lost
-        self._moved = self._move(probes.costs)
-        self._feedback = np.eye(len(probes.costs)) - probes.coordinates @ self._moved
+    def __init__(self, traffic: Traffic, equilibrium: Equilibrium, ratios: sparse.csc_array) -> None:
+        trips = equilibrium.demand.mean(0)[traffic.paths.pair].ravel()
+        self._move = sparse.diags_array(trips) @ share_derivative(traffic.choice, traffic.paths, equilibrium.cost)
+        self._ratios = ratios
+        self._feedback: tuple[Floats, Floats] | None = None
 
-    def to_costs(self, costs: Floats) -> Floats:
-        """(cells, k) from (k, path flows) changes of cost at fixed shares."""
-        moved = self._move(costs)
-        settled = np.linalg.solve(self._feedback, self._coordinates @ moved)
-        return self._ratios @ (moved + self._moved @ settled) + self._lost @ settled
+    def add_queues(self, probes: Probes, lost: Floats) -> None:
+        """Let the flow that moves lengthen the queues, whose delay moves some of it back."""
+        moved = self._move @ probes.costs.T
+        loop = np.eye(len(probes.costs)) - probes.coordinates @ moved
+        self._feedback = self._ratios @ moved + lost, np.linalg.solve(loop, probes.coordinates)
 
-    def _move(self, costs: Floats) -> Floats:
-        """(path flows, k) the flow that the choice rule moves in direct answer to each change of cost."""
-        paths, choice, at = self._traffic.paths, self._traffic.choice, self._equilibrium
-        trips = at.demand.mean(0)[paths.pair]
-        moved = []
-        for cost in costs:
-            size = 1e-3 / max(np.abs(cost).max(), 1e-12)
-            change = choice.shares(paths, at.cost + size * cost.reshape(at.cost.shape)) - at.shares
-            moved.append((trips * change).ravel() / size)
-        return np.array(moved).T
+    def to_costs(self, costs: Floats | sparse.sparray) -> Floats:
+        """(cells, k) from (path flows, k) changes of cost at fixed shares."""
+        moved = self._move @ costs
+        counts = self._ratios @ moved
+        counts = counts.toarray() if sparse.issparse(counts) else counts
+        return counts if self._feedback is None else counts + self._feedback[0] @ (self._feedback[1] @ moved)

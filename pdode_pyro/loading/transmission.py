@@ -90,7 +90,7 @@ def transmit(
     """
     n_pipes = len(net.lag)
     departing_steps = flows.shape[1] * per_interval
-    base = net.stream_start[net.turn_start[:-1]]
+    base = net.stream_start[net.turn_start[:-1]].astype(np.int64)
     width = net.stream_start[net.turn_start[1:]] - base
     # Each pipe keeps its parcels in a ring of mask + 1 rows in the pool, which doubles when a queue outgrows it.
     ring, mask, used = np.zeros(n_pipes, np.int64), np.ones(n_pipes, np.int64), 0

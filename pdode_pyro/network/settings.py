@@ -18,6 +18,13 @@ class Settings:
         time_step: the loader's step. None chooses it from the interval and the links.
         method: how to fit.
         seed: of every random draw.
+        loading: "corrected" for queues, or the plain "dar".
+        use_speeds: whether observed speeds and travel times set the DAR and the route costs.
+        factors: number of day factors that move demand together. Zero gives the paper's independent cells.
+        starts: fits from different beginnings where there are queues. None chooses by the size of the problem.
+        iterations: most outer iterations of a start, or epochs of the paper's algorithm. None takes the default.
+        optimizer: of the distance methods. Any but "lbfgs" runs the paper's algorithm.
+        learning_rate, batch_days: of the paper's algorithm. None takes the optimiser's default rate.
         length_unit, speed_unit: of the input tables. None takes them from config.csv.
         encoding, decimal, date_order: how the input files are written. None lets each file show it.
     """
@@ -33,6 +40,14 @@ class Settings:
     time_step: float | None = None
     method: str = "svi"
     seed: int = 0
+    loading: str = "corrected"
+    use_speeds: bool = True
+    factors: int = 2
+    starts: int | None = None
+    iterations: int | None = None
+    optimizer: str = "lbfgs"
+    learning_rate: float | None = None
+    batch_days: int = 20
     length_unit: str | None = None
     speed_unit: str | None = None
     encoding: str | None = None

@@ -1,0 +1,47 @@
+"""Whether a fit can be trusted, in words that say what to do."""
+
+import numpy as np
+
+from pdode_pyro.infer.links import LinkFlows
+from pdode_pyro.infer.search import Search
+
+LARGEST_GAP = 0.05
+
+
+def failures(found: Search) -> list[str]:
+    """Reasons to report ``converged: false``."""
+    run, reasons = found.best, []
+    if run.status == "running":
+        reasons.append(
+            f"The fit had not settled after {len(run.history)} outer iterations: the last step still moved demand by "
+            f"{run.history[-1]['change']:.1%}. Raise `iterations`."
+        )
+    if run.status == "stalled":
+        reasons.append(
+            "The fit stalled: no step that the loading step proposed held up in simulation. The queues in the network "
+            "probably differ from the real ones. Check capacities and lanes, add speeds, or raise `starts`."
+        )
+    if found.rivals:
+        reasons.append(
+            f"The starts disagree: demand {max(found.rivals):.0%} away from this estimate explains the counts about as "
+            "well, and the intervals do not include it. Add counters upstream of the queues, or a prior.csv."
+        )
+    if run.simulation.equilibrium.gap > LARGEST_GAP:
+        reasons.append(
+            f"Route choice did not reach equilibrium: {run.simulation.equilibrium.gap:.0%} of trips would still change "
+            "route. Lower `theta` if travellers are less sensitive to time than it says."
+        )
+    return reasons
+
+
+def cautions(flows: LinkFlows, unseen: np.ndarray) -> list[str]:
+    """Things to know about a fit that may still have converged. ``unseen`` marks pairs that pass no counter."""
+    notes = []
+    if flows.gridlocked_share > 0:
+        notes.append(
+            f"The network gridlocks on {flows.gridlocked_share:.0%} of simulated days, and {flows.finished_share:.0%} of "
+            "trips finish. Check capacities and jam densities, or allow more `paths`."
+        )
+    if unseen.any():
+        notes.append(f"{unseen.sum()} of {len(unseen)} OD pairs pass no counter, so their demand comes from the prior alone.")
+    return notes

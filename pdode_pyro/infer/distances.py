@@ -1,0 +1,195 @@
+"""The paper's statistical distances between the moments of observed days and of simulated days."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.loading.linear_map import LinearMap
+
+
+class _Gram(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: LinearMap, weights: Tensor) -> Tensor:
+        ctx.matrix = matrix
+        return torch.from_numpy(matrix.gram(weights.detach().numpy()))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
+        return None, torch.from_numpy(ctx.matrix.quadratic_forms(((grads[0] + grads[0].T) / 2).numpy()))
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Moments of observed days.
+
+    Attributes:
+        mean: (cells,).
+        root: (rank, cells) the paper's centred days Y, rotated to full rank: YᵀY is the covariance.
+        present: (days, cells) one where a day has a value.
+    """
+
+    mean: Tensor
+    root: Tensor
+    present: Floats
+
+    @classmethod
+    def of(cls, values: Floats) -> "Observed":
+        """From (days, cells) with NaN where missing. A cell with no value has the mean NaN."""
+        present = np.isfinite(values)
+        count = present.sum(0)
+        mean = np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
+        centred = np.nan_to_num(values - mean) / np.sqrt(np.maximum(count - 1, 1))
+        _, sizes, directions = np.linalg.svd(centred, full_matrices=False)
+        root = (sizes[:, None] * directions)[sizes > 1e-7 * sizes[0]]
+        return cls(torch.from_numpy(mean), torch.from_numpy(root), present.astype(float))
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return self.root.T @ self.root
+
+    @cached_property
+    def overlap(self) -> Tensor:
+        """(cells, cells) what gaps multiply each covariance by: one where two cells were always counted together."""
+        usable = self.present * (self.present.sum(0) > 1)
+        unit = torch.from_numpy(usable / np.sqrt(np.maximum(usable.sum(0), 1)))
+        return unit.T @ unit
+
+    @cached_property
+    def varies(self) -> Tensor:
+        """(cells,) one where there are enough days for a variance."""
+        return torch.from_numpy((self.present.sum(0) > 1).astype(float))
+
+    def inflated(self, factor: float) -> "Observed":
+        return replace(self, root=self.root * factor**0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """Moments of simulated days. The covariance is rootᵀ root + diag(noise) + day_map diag(own) day_mapᵀ."""
+
+    mean: Tensor
+    root: Tensor
+    noise: Tensor
+    day_map: LinearMap | None = None
+    own: Tensor | None = None
+
+    def covariance(self, like: Observed) -> Tensor:
+        """As the days of ``like`` would show it, given their gaps."""
+        total = self.root.T @ self.root + torch.diag(self.noise)
+        total = total if self.own is None else total + _Gram.apply(self.day_map, self.own)
+        return total if like.present.all() else total * like.overlap
+
+    def inflated(self, factor: Tensor) -> "Simulated":
+        own = None if self.own is None else self.own * factor
+        return replace(self, root=self.root * factor.sqrt(), noise=self.noise * factor, own=own)
+
+    def sample(self, days: int, rng: np.random.Generator) -> Floats:
+        """(days, cells) Gaussian days with mean zero."""
+        root, noise = self.root.detach().numpy(), self.noise.detach().numpy()
+        draws = rng.standard_normal((days, len(root))) @ root + np.sqrt(noise) * rng.standard_normal((days, len(noise)))
+        if self.day_map is not None and self.own is not None:
+            sd = np.sqrt(self.own.detach().numpy())
+            draws += (self.day_map @ (sd * rng.standard_normal((days, len(sd)))).T).T
+        return draws
+
+
+def _mean_gap(observed: Observed, simulated: Simulated) -> Tensor:
+    return torch.where(observed.mean.isnan(), 0.0, observed.mean.nan_to_num() - simulated.mean)
+
+
+def squared_error(observed: Observed, simulated: Simulated) -> Tensor:
+    """The deterministic baseline's loss: means alone."""
+    return _mean_gap(observed, simulated).square().sum()
+
+
+def w2(observed: Observed, simulated: Simulated) -> Tensor:
+    """The squared 2-Wasserstein distance. Its cross term is a days × days problem, with no large matrix root."""
+    days, through = observed.root, observed.root @ simulated.root.T
+    inner = through @ through.T + (days * simulated.noise) @ days.T
+    trace = (simulated.root.square().sum(0) + simulated.noise) @ observed.varies
+    if simulated.day_map is not None and simulated.own is not None:
+        on_demand = torch.from_numpy(simulated.day_map.transposed_times(days.numpy().T))
+        inner = inner + (on_demand.T * simulated.own) @ on_demand
+        trace = trace + simulated.own @ torch.from_numpy(simulated.day_map.column_squares)
+    cross = torch.linalg.eigvalsh(inner).clamp_min(1e-12).sqrt().sum()
+    return squared_error(observed, simulated) + days.square().sum() + trace - 2 * cross
+
+
+def gaps(observed: Observed, simulated: Simulated) -> tuple[Tensor, Tensor]:
+    """The differences of the means and of the covariances, whose norms are the distances l1 and l2."""
+    return _mean_gap(observed, simulated), observed.covariance - simulated.covariance(observed)
+
+
+def _shrunk(observed: Observed, simulated: Simulated, ridge: float) -> tuple[Tensor, Tensor]:
+    """Both covariances with the same ridge, so that they are invertible and still equal at the truth."""
+    eye = ridge * torch.eye(len(observed.mean), dtype=torch.float64)
+    return observed.covariance + eye, simulated.covariance(observed) + eye
+
+
+def _log_det(lower: Tensor) -> Tensor:
+    return 2 * lower.diagonal().log().sum()
+
+
+def kl(observed: Observed, simulated: Simulated, ridge: float) -> Tensor:
+    """KL(simulated ‖ observed), the paper's direction, with the constant that makes it zero for equal laws."""
+    seen, made = _shrunk(observed, simulated, ridge)
+    lower, gap = torch.linalg.cholesky(seen), _mean_gap(observed, simulated)
+    inverse = torch.cholesky_inverse(lower)
+    log_ratio = _log_det(lower) - _log_det(torch.linalg.cholesky(made))
+    return (log_ratio + gap @ inverse @ gap + (inverse * made).sum() - len(gap)) / 2
+
+
+def bhattacharyya(observed: Observed, simulated: Simulated, ridge: float) -> Tensor:
+    seen, made = _shrunk(observed, simulated, ridge)
+    lower, gap = torch.linalg.cholesky((seen + made) / 2), _mean_gap(observed, simulated)
+    white = torch.linalg.solve_triangular(lower, gap[:, None], upper=False)
+    apart = (_log_det(torch.linalg.cholesky(seen)) + _log_det(torch.linalg.cholesky(made))) / 2
+    return white.square().sum() / 8 + (_log_det(lower) - apart) / 2
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The size of the data: the number of days, and a typical cell's variance over days in vehicles²."""
+
+    days: float
+    variance: float
+    cells: int
+
+    @classmethod
+    def of(cls, observed: Observed) -> "Scale":
+        cells = len(observed.mean)
+        # Counts are rarely good to one part in a hundred, however little they vary.
+        floor = float((0.01 * observed.mean.nanmean()) ** 2) + 1e-3
+        return cls(float(observed.present.sum(0).mean()), float(observed.root.square().sum()) / cells + floor, cells)
+
+    @property
+    def ridge(self) -> float:
+        """Shrinkage for KL and Bhattacharyya, which fades as the days come to outnumber the cells."""
+        return self.variance * self.cells / (self.cells + self.days)
+
+
+def as_published(name: str, observed: Observed, simulated: Simulated, scale: Scale) -> Tensor:
+    """The distance as the paper writes it, in its own units."""
+    if name in ("l1", "l2"):
+        return sum(torch.linalg.vector_norm(gap, int(name[1])) for gap in gaps(observed, simulated))  # type: ignore[return-value]
+    if name in ("kl", "bhattacharyya"):
+        return (kl if name == "kl" else bhattacharyya)(observed, simulated, scale.ridge)
+    return (w2 if name == "w2" else squared_error)(observed, simulated)
+
+
+def in_nats(name: str, observed: Observed, simulated: Simulated, scale: Scale) -> Tensor:
+    """The distance over its sampling error, so that it weighs against the prior as a log likelihood would."""
+    if name in ("l1", "l2"):
+        mean, covariance = gaps(observed, simulated)
+        mean, covariance = mean * (scale.days / scale.variance) ** 0.5, covariance * scale.days**0.5 / scale.variance
+        if name == "l2":
+            return mean.square().sum() / 2 + covariance.square().sum() / 4
+        # The kink at zero is rounded off, well within the sampling error, for the quasi-Newton steps.
+        return (mean.square() + 0.1).sqrt().sum() + (covariance.square() + 0.1).sqrt().sum() / 2
+    weight = {"kl": 1.0, "bhattacharyya": 4.0}.get(name, 0.5 / scale.variance)
+    return scale.days * weight * as_published(name, observed, simulated, scale)

@@ -1,0 +1,63 @@
+"""Draws from the fitted guide."""
+
+import numpy as np
+
+from dataclasses import dataclass
+from pdode_pyro.arrays import Floats
+from pdode_pyro.model.curvature import Curvature
+from pdode_pyro.model.pyro_model import DemandModel
+from pdode_pyro.model.tangent import Tangent
+
+BENDING_STEPS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Draws of what the counts depend on, with draws along the first axis.
+
+    Attributes:
+        mean, own: (draws, demand cells) mean demand, and its variance apart from the day factors.
+        factor: (draws, factors) variance of each day factor, relative to the mean.
+        noise, bias: (draws, cells) variance of counter noise, and the error of the mean counts.
+    """
+
+    mean: Floats
+    own: Floats
+    factor: Floats
+    noise: Floats
+    bias: Floats
+    sd: Floats
+
+    @classmethod
+    def of(cls, model: DemandModel, mean: Floats, variances: Floats, bias: Floats) -> "Draws":
+        own, noise, factor = model.prior.split(variances)
+        return cls(mean, own, factor, noise, bias, np.sqrt(own + mean**2 * (factor @ model.prior.factor_shapes**2)))
+
+
+def guide_draws(model: DemandModel, tangent: Tangent, precision: Curvature, n: int, rng: np.random.Generator) -> Draws:
+    """Mirrored draws, bent so that their means still add up to the counts once the exponential is taken."""
+    prior = model.prior
+    offsets = precision.draws(rng, n // 2)
+    offsets = np.stack([offsets, -offsets], axis=2).reshape(prior.size, -1)
+    mean, to_log_mean = tangent.mean[:, None], tangent.to_log_mean.tocsr()
+
+    def remaining(bend: Floats) -> Floats:
+        """How far ``bend`` is from the correction that the curvature of the exponential calls for."""
+        change = np.minimum(to_log_mean @ (offsets[prior.of_mean] + bend), 8.0)
+        return -precision.mean_step(model.step.mean_map @ (mean * (np.expm1(change) - change))) - bend
+
+    bend = np.zeros_like(offsets[prior.of_mean])
+    left, rate = remaining(bend), np.full(offsets.shape[1], 0.5)
+    for _ in range(BENDING_STEPS):
+        trial = remaining(bend + rate * left)
+        better = (trial**2).sum(0) < (left**2).sum(0)
+        bend += better * rate * left
+        left, rate = np.where(better, trial, left), np.where(better, np.minimum(1.2 * rate, 0.8), rate / 3)
+    offsets[prior.of_mean] += bend
+    log_mean = to_log_mean @ offsets[prior.of_mean]
+    log_variances = tangent.to_log_variances @ offsets + tangent.through_mean @ log_mean
+    latents, error = tangent.point.latents[:, None] + offsets, model.step.residual_root * prior.error_scale(tangent.point)
+    bias = tangent.to_bias @ latents[prior.of_bias]
+    bias += model.step.taste_map @ (tangent.to_taste[:, None] * latents[prior.of_taste] - model.step.taste[:, None])
+    bias += error @ latents[prior.of_error] if error.ndim == 2 else error[:, None] * latents[prior.of_error]
+    return Draws.of(model, tangent.mean * np.exp(log_mean.T), tangent.variances * np.exp(log_variances.T), bias.T)

@@ -1,0 +1,60 @@
+"""Flows, travel times and count intervals on every link, at the estimated demand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.loading.simulation import balanced_normals
+from pdode_pyro.loading.step import CountedCells, path_ratios, split_by_route
+
+FEWEST_DAYS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class LinkFlows:
+    """Moments over days, each (links × intervals,), and the DAR from OD demand to all links."""
+
+    mean: Floats
+    variance: Floats
+    time_mean: Floats
+    time_p95: Floats
+    ratios: LinearMap
+    finished_share: float
+    gridlocked_share: float
+
+
+def link_flows(simulation: Simulation, rng: np.random.Generator) -> LinkFlows:
+    traffic, demand, found = simulation.ensemble.traffic, simulation.demand, simulation.equilibrium
+    days, loading = found.demand, found.loading
+    if len(days) < FEWEST_DAYS and demand.sd.any():
+        days = demand.days(balanced_normals(FEWEST_DAYS, simulation.ensemble.normals.shape[1], rng))
+        loading = traffic.load(days, found.shares)
+    inflow, times = loading.inflow.reshape(len(days), -1), loading.link_time.reshape(len(days), -1)
+    everything = CountedCells(np.arange(traffic.network.n_links), np.arange(inflow.shape[1]))
+    ratios = path_ratios(traffic, found.shares, everything, demand.mean, 0) @ split_by_route(traffic, found.shares)
+
+    # A few days give a rough variance. The DAR's variance is known both exactly and on those same days, so most of
+    # the sampling error cancels.
+    exact = (ratios * ratios) @ demand.own_variance + ((ratios @ demand.flat_loadings.T) ** 2).sum(1)
+    linear = (ratios @ days.reshape(len(days), -1).T).var(1)
+    variance = inflow.var(0)
+    variance += np.minimum(variance / (linear + 1e-12), 1.0) * (exact - linear)
+    return LinkFlows(
+        mean=inflow.mean(0),
+        variance=np.maximum(variance, 0.0),
+        time_mean=times.mean(0),
+        time_p95=np.quantile(times, 0.95, axis=0),
+        ratios=LinearMap.of(ratios),
+        finished_share=float(loading.finished_share.mean()),
+        gridlocked_share=float(loading.gridlocked.mean()),
+    )
+
+
+def count_interval(centre: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """The central 90% of a Gaussian count, cut at zero."""
+    half = ndtri(0.95) * np.sqrt(variance)
+    return np.maximum(centre - half, 0.0), np.maximum(centre + half, 0.0)

@@ -1,0 +1,176 @@
+"""Stochastic variational inference with natural gradients.
+
+Pyro differentiates the ELBO through the reparameterised guide. The optimiser multiplies that gradient by the guide's
+covariance, so a few steps do what thousands of plain ones would. Between steps the guide's precision is refreshed and
+the scales of the pooled effects move to their best values (variational EM).
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import PyroOptim
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.curvature import Curvature, curvature
+from pdode_pyro.model.data import CountData
+from pdode_pyro.model.guide import guide
+from pdode_pyro.model.priors import COUNTER_TAIL, Point, Prior
+from pdode_pyro.model.pyro_model import DemandModel
+from pdode_pyro.model.tangent import Tangent, is_small
+
+_PYRO = threading.RLock()
+
+
+@contextmanager
+def private_pyro() -> Iterator[None]:
+    """An empty parameter store for the duration. Pyro's handlers are global too, so other threads wait."""
+    with _PYRO, pyro.get_param_store().scope():
+        yield
+
+
+class NaturalGradient(torch.optim.Optimizer):
+    """Moves each parameter by ``direction`` of its negative gradient."""
+
+    def __init__(self, params: Iterable[torch.Tensor], direction: Callable[[Floats], Floats]) -> None:
+        super().__init__(params, {})
+        self._direction = direction
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                parameter += torch.from_numpy(self._direction(-parameter.grad.numpy()))
+
+
+@dataclass(frozen=True, eq=False)
+class Variational:
+    """The method ``svi``."""
+
+    prior: Prior
+    data: CountData
+    seed: int
+
+    def demand(self, point: Point) -> DemandDistribution:
+        return self.prior.demand(point)
+
+    def objective(self, simulation: Simulation) -> "Elbo":
+        return Elbo(DemandModel(self.prior, simulation.step, self.data), self.seed)
+
+
+class Elbo:
+    """The fit of the guide to a model whose loading step is frozen."""
+
+    def __init__(self, model: DemandModel, seed: int) -> None:
+        self.model, self._seed = model, seed
+        self._small = is_small(model.prior)
+        self._marginal = lru_cache(maxsize=1)(self._marginal)  # type: ignore[method-assign]
+
+    def improve(self, point: Point, steps: int | None = None) -> tuple[Point, float]:
+        prior = self.model.prior
+        rate, previous, score = 1.0, np.zeros(prior.size), np.inf
+        for _ in range(steps or (6 if self._small else 3)):
+            tangent = self.model.tangent(point)
+            precision = curvature(self.model, tangent)
+            moved, score, decrement = self._svi_step(tangent, precision, rate)
+            taken = (moved.latents - point.latents) * prior.multipliers(point)
+            reversed_ = taken @ previous < -0.5 * np.linalg.norm(taken) * np.linalg.norm(previous)
+            rate, previous = (rate / 2 if reversed_ else min(1.0, 1.5 * rate)), taken
+            point = update_scales(prior, moved, precision.explained)
+            if decrement < 0.05 and np.abs(np.log(point.scales / moved.scales)).max() < 0.05:
+                break
+        return point, score
+
+    def _svi_step(self, tangent: Tangent, precision: Curvature, rate: float) -> tuple[Point, float, float]:
+        """The moved point, the negative ELBO before the move, and twice the gain that a full step promised."""
+        prior, data, point = self.model.prior, self.model.data, tangent.point
+        offsets = precision.draws(np.random.default_rng(self._seed), 2 if self.model.step.day_tilts is None else 1).T
+        # The ELBO is expanded to second order in the variance latents, so that all particles share one covariance.
+        offsets[:, prior.of_law.start :] = 0.0
+        offsets = np.vstack([offsets, -offsets])
+        decrements = []
+
+        def direction(gradient: Floats) -> Floats:
+            step = precision.completed(gradient, np.zeros(prior.size))
+            # While the mean counts are far off, the gradient would blame the variances.
+            if gradient @ step < 0.1 * data.days_counted.sum():
+                step = precision.completed(gradient, bounded(prior, point, precision.variance_step(gradient)))
+            decrements.append(float(gradient @ step))
+            return rate * bounded(prior, point, step)
+
+        with private_pyro():
+            svi = SVI(
+                lambda: self.model(tangent),
+                lambda: guide(prior, point, precision, offsets),
+                PyroOptim(NaturalGradient, {"direction": direction}),
+                Trace_ELBO(num_particles=len(offsets), vectorize_particles=True, max_plate_nesting=1),
+            )
+            loss = svi.step()
+            latents = pyro.param("loc").detach().numpy().copy()
+        return replace(point, latents=latents), float(loss), decrements[0]
+
+    def loss(self, point: Point, surprise: Floats | None = None) -> float:
+        """The negative log joint density, with the tastes and the bias integrated out."""
+        rest, misfit, spread = self._marginal(point)
+        misfit = misfit if surprise is None else misfit - surprise
+        return rest + float(misfit @ spread.solve(misfit)) / 2
+
+    def _marginal(self, point: Point) -> tuple[float, Floats, Factored]:
+        """The loss apart from the misfit of the mean counts, that (cells,) misfit, and its covariance."""
+        prior, step, data = self.model.prior, self.model.step, self.model.data
+        demand = prior.demand(point)
+        residuals = data.values - step.mean_counts(demand, np.zeros_like(step.taste)) - step.by_observed_day(demand)
+        groups = self.model.groups(point)
+        density, pull = 0.0, np.zeros(prior.n_cells)
+        for group in groups:
+            densities, pulls = group.score(residuals[group.days])
+            density, pull = density + data.weights[group.days] @ densities, pull + data.weights[group.days] @ pulls
+        root = self.model.mean_root(groups)
+        misfit = root @ (root.T @ pull)
+        bias = self.model.bias_matrix * prior.multipliers(point)[prior.of_bias]
+        error, tastes = step.residual_root * prior.error_scale(point), step.taste_map * prior.multipliers(point)[prior.of_taste]
+        error = error @ error.T if error.ndim == 2 else np.diag(error**2)
+        spread = Factored(root @ root.T + tastes @ tastes.T + error + bias @ bias.T)
+        latents = np.concatenate([point.latents[prior.of_mean], point.latents[prior.of_law.start :]])
+        rest = -density - pull @ misfit / 2 + spread.log_det / 2 - np.log(np.diag(root)).sum() + latents @ latents / 2
+        return float(rest), misfit, spread
+
+
+def bounded(prior: Prior, point: Point, step: Floats) -> Floats:
+    """Shorten a step so that no mean and no variance changes by more than a factor of about five."""
+    effects = step * prior.multipliers(point)
+    mean = np.abs(prior.mean.matrix @ effects[prior.of_mean]).max()
+    variance = np.abs(prior.spread.matrix @ effects[prior.of_spread]).max()
+    variance = max(variance, np.abs(prior.law_doubt * step[prior.of_law]).max())
+    split = prior.of_law.start
+    return np.concatenate([step[:split] / max(1.0, mean / 1.5), step[split:] / max(1.0, variance / 1.5)])
+
+
+def update_scales(prior: Prior, point: Point, explained: Floats) -> Point:
+    """Move the scales towards the maximum of the ELBO, keeping the effects themselves (MacKay's update).
+
+    At the maximum an effect's squared latents add up to the number of them that the counts determine.
+    """
+    squares = point.latents**2
+    size, determined = (np.bincount(prior.effect_of, x, len(prior.effects)) for x in (squares, explained))
+    learnt = prior.scale_doubt > 0
+    pull = 1 / np.where(learnt, prior.scale_doubt, 1.0) ** 2
+    away, shift = np.log(point.scales / prior.scale_median), np.zeros(len(size))
+    for _ in range(8):
+        shrunk = size * np.exp(-2 * shift)
+        shift = np.clip(shift + (shrunk - determined - pull * (away + shift)) / (2 * shrunk + pull), -0.7, 1.5)
+    shift = learnt * np.clip(shift, *np.log(prior.scale_limits / point.scales))
+    squares = (squares * np.exp(-2 * shift[prior.effect_of]))[prior.of_counters]
+    size, determined = (np.bincount(prior.bias_owner, x) for x in (squares, explained[prior.of_counters]))
+    counter_scales = np.sqrt((size * point.counter_scales**2 + COUNTER_TAIL) / (determined + COUNTER_TAIL))
+    return prior.rescaled(point, Point(point.latents, point.scales * np.exp(shift), counter_scales))

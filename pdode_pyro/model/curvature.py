@@ -1,0 +1,263 @@
+"""The guide's precision: the prior's plus the Fisher information of the counts, in a dense and a structured form."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve, solve_triangular
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.pyro_model import DemandModel
+from pdode_pyro.model.tangent import Tangent, is_small
+
+FISHER_DAYS = 48  # simulated days behind the information on variances in the structured form
+
+
+class Curvature(Protocol):
+    """A precision matrix over the latents. Methods act on (size,) vectors or (size, k) columns."""
+
+    log_det: float
+
+    def times(self, columns: Floats) -> Floats: ...
+
+    def solve(self, gradient: Floats) -> Floats: ...
+
+    def variance_step(self, gradient: Floats) -> Floats:
+        """The natural gradient for the latents of the variances; zero for the others."""
+
+    def completed(self, gradient: Floats, variance_step: Floats) -> Floats:
+        """A step of the variances together with the best step of the mean and the bias, given it."""
+
+    def draws(self, rng: np.random.Generator, n: int) -> Floats:
+        """(size, n) with this precision and mean zero."""
+
+    def mean_step(self, counts: Floats) -> Floats:
+        """(mean latents, k) the change that best explains a (cells, k) change of the mean counts."""
+
+    @property
+    def explained(self) -> Floats:
+        """(size,) the share of each latent's prior variance that the counts remove."""
+
+
+def curvature(model: DemandModel, tangent: Tangent, *, mean_variance: float | None = None) -> Curvature:
+    """The precision at a point.
+
+    Args:
+        mean_variance: if given, treat every mean count as unbiased with this variance, as least squares does.
+    """
+    form = DenseCurvature if is_small(model.prior) else StructuredCurvature
+    return form(_Local(model, tangent, mean_variance))
+
+
+class _Local:
+    """The model's derivatives at a point."""
+
+    def __init__(self, model: DemandModel, tangent: Tangent, mean_variance: float | None) -> None:
+        self.model, self.prior, self.step, self.mean_variance = model, model.prior, model.step, mean_variance
+        self.mean, self.variances = tangent.mean, tangent.variances
+        self.to_log_mean, self.to_log_variances = tangent.to_log_mean, tangent.to_log_variances
+        self.to_bias = tangent.to_bias
+        self.taste_map = model.step.taste_map * tangent.to_taste
+        self.error = model.step.residual_root * model.prior.error_scale(tangent.point) * float(model.counter_bias)
+        self.shapes = model.prior.factor_shapes * self.mean
+        self.groups = model.groups(tangent.point)
+
+
+class DenseCurvature:
+    """A full matrix, which also couples means with variances."""
+
+    def __init__(self, local: _Local) -> None:
+        prior, step = local.prior, local.step
+        n, cells, size = prior.n_demand, prior.n_cells, prior.size
+        log_mean, bias = np.zeros((n, size)), np.zeros((cells, size))
+        log_mean[:, prior.of_mean] = local.to_log_mean.toarray()
+        log_variances = local.to_log_variances.toarray()
+        bias[:, prior.of_taste] = local.taste_map
+        bias[:, prior.of_bias] = local.to_bias.toarray()
+        bias[:, prior.of_error] = local.error if local.error.ndim == 2 else np.diag(local.error)
+        own, _, factor = prior.split(local.variances)
+        sd = np.sqrt(own + factor @ local.shapes**2)
+        to_sd = (own[:, None] * log_variances[:n] + (local.shapes.T**2 * factor) @ log_variances[n + cells :]) / 2
+        shift = bias if step.sd_map is None else bias + step.sd_map @ (to_sd / sd[:, None])
+
+        # Information on (mean demand, a shift of the counts) and on the log variances, before the chain rule.
+        on_mean, on_variances = np.zeros((n + cells, n + cells)), np.zeros((len(log_variances),) * 2)
+        for group in local.groups:
+            precision, days = local.model.precision(group), local.model.data.weights[group.days].sum()
+            day_map = group.day_map.dense()
+            on_variances += _bordered(precision, day_map, day_map @ local.shapes.T) ** 2 / (2 * days)
+            if local.mean_variance is not None:
+                precision = np.eye(cells) / local.mean_variance * days / local.model.data.weights.sum()
+            on_mean += _bordered(precision, step.mean_map.dense() + (0 if group.tilt is None else group.tilt))
+        chain = np.vstack([local.mean[:, None] * log_mean, shift])
+        weighted = local.variances[:, None] * log_variances
+        self._matrix = np.eye(size) + chain.T @ (on_mean @ chain) + weighted.T @ (on_variances @ weighted)
+        self._factored = Factored(self._matrix.copy())
+        self._pull, self._of_mean, self._split = (chain, on_mean[:, n:]), prior.of_mean, prior.of_law.start
+        self.log_det = self._factored.log_det
+
+    def times(self, columns: Floats) -> Floats:
+        return self._matrix @ columns
+
+    def solve(self, gradient: Floats) -> Floats:
+        return self._factored.solve(gradient)
+
+    def variance_step(self, gradient: Floats) -> Floats:
+        return np.where(np.arange(len(gradient)) < self._split, 0.0, self.solve(gradient))
+
+    def completed(self, gradient: Floats, variance_step: Floats) -> Floats:
+        left = (gradient - self._matrix @ variance_step)[: self._split]
+        first = cho_solve((self._factored.lower[: self._split, : self._split], True), left, check_finite=False)
+        return np.concatenate([first, variance_step[self._split :]])
+
+    def draws(self, rng: np.random.Generator, n: int) -> Floats:
+        return solve_triangular(self._factored.lower.T, rng.standard_normal((n, len(self._matrix))).T, check_finite=False)
+
+    def mean_step(self, counts: Floats) -> Floats:
+        chain, on_counts = self._pull
+        return self.solve(chain.T @ (on_counts @ counts))[self._of_mean]
+
+    @property
+    def explained(self) -> Floats:
+        return 1 - np.diag(self._factored.inverse)
+
+
+def _bordered(middle: Floats, before: Floats, after: Floats | None = None) -> Floats:
+    """Cᵀ middle C for C = [before, I, after]."""
+    after = before[:, :0] if after is None else after
+    right = np.hstack([middle @ before, middle, middle @ after])
+    return np.vstack([before.T @ right, right, after.T @ right])
+
+
+class StructuredCurvature:
+    """Never forms a matrix over demand cells.
+
+    For the latents of the mean and the bias the precision is I + Hᵀ W H, which is solved and sampled among the counted
+    cells. For those of the variances it is dense for the law and diagonal for the effects, from simulated days.
+    """
+
+    def __init__(self, local: _Local) -> None:
+        prior, data = local.prior, local.model.data
+        self._local, self._first = local, slice(0, prior.of_error.stop)
+        self._rest = slice(prior.of_law.start, prior.size)
+        group = local.groups[0]
+        self._days = data.weights.sum()
+        if local.mean_variance is not None:
+            self._noise_root = np.sqrt(local.mean_variance) * np.eye(prior.n_cells)
+            total = local.mean_variance * np.eye(prior.n_cells)
+        else:
+            self._noise_root = local.model.mean_root(local.groups)
+            total = self._noise_root @ self._noise_root.T
+
+        # Effects that reach many pairs are few and dense among the counts; those of one pair are many and sparse.
+        to_mean = sparse.csc_array(sparse.diags_array(local.mean) @ local.to_log_mean)
+        broad = np.diff(to_mean.indptr) > prior.shape[1]
+        self._broad, self._narrow = np.flatnonzero(broad), np.flatnonzero(~broad)
+        self._broad_map = local.step.mean_map.times(to_mean[:, self._broad]).dense()
+        self._broad = np.concatenate([self._broad, np.arange(prior.of_taste.start, prior.of_taste.stop)])
+        self._broad_map = np.hstack([self._broad_map, local.taste_map])
+        self._narrow_map = local.step.mean_map.times(to_mean[:, self._narrow])
+        error = sparse.diags_array(local.error) if local.error.ndim == 1 else sparse.csc_array(local.error)
+        self._shift_map = LinearMap.of(sparse.hstack([local.to_bias, error], format="csc"))
+        total += self._broad_map @ self._broad_map.T
+        total += self._narrow_map.gram(np.ones(len(self._narrow)))
+        total += self._shift_map.gram(np.ones(self._shift_map.shape[1]))
+        self._total = Factored(total)
+
+        # Days drawn from the model, as the pull Σ⁻¹(x - mean) on each source of variance. Always the same draws.
+        white = np.random.default_rng(0).standard_normal((FISHER_DAYS, prior.n_cells)).T
+        self._pulls = self._to_sources(solve_triangular(group.covariance.lower.T, white, check_finite=False))
+        self._to_log_variances = local.to_log_variances[:, self._rest].tocsr()
+        scores = self._to_log_variances.T @ (local.variances[:, None] * self._pulls**2 / 2)
+        self._diagonal = 1 + self._days * scores.var(1, ddof=1)
+        self._n_law = len(prior.law)
+        self._law_directions = np.eye(len(scores), self._n_law)
+        self._law_effects = self._whitened_changes(self._law_directions)
+        self._law = np.eye(self._n_law) + self._law_effects.T @ self._law_effects
+        self.log_det = float(
+            self._total.log_det
+            - 2 * np.log(np.diag(self._noise_root)).sum()
+            + np.linalg.slogdet(self._law)[1]
+            + np.log(self._diagonal[self._n_law :]).sum()
+        )
+
+    def _to_sources(self, columns: Floats) -> Floats:
+        on_demand = self._local.groups[0].day_map.transposed_times(columns)
+        return np.vstack([on_demand, columns, self._local.shapes @ on_demand])
+
+    def _whitened_changes(self, directions: Floats) -> Floats:
+        """Columns whose inner products estimate the Fisher information between (variance latents, k) directions."""
+        local, days = self._local, FISHER_DAYS // 4
+        n, cells = local.prior.n_demand, local.prior.n_cells
+        change = local.variances[:, None] * (self._to_log_variances @ directions)
+        pulled = (change[:, None, :] * self._pulls[:, :days, None]).reshape(len(change), -1)
+        group = local.groups[0]
+        moved = group.day_map @ (pulled[:n] + local.shapes.T @ pulled[n + cells :]) + pulled[n : n + cells]
+        white = solve_triangular(group.covariance.lower.T, moved, trans="T", check_finite=False)
+        return white.reshape(cells * days, -1) * np.sqrt(self._days / (2 * days))
+
+    def _forward(self, columns: Floats) -> Floats:
+        shift = self._shift_map @ columns[self._local.prior.of_bias.start :]
+        return self._broad_map @ columns[self._broad] + self._narrow_map @ columns[self._narrow] + shift
+
+    def _backward(self, counts: Floats) -> Floats:
+        out = np.empty((self._first.stop, *counts.shape[1:]))
+        out[self._broad], out[self._narrow] = self._broad_map.T @ counts, self._narrow_map.transposed_times(counts)
+        out[self._local.prior.of_bias.start :] = self._shift_map.transposed_times(counts)
+        return out
+
+    def _solve_first(self, columns: Floats) -> Floats:
+        return columns - self._backward(self._total.solve(self._forward(columns)))
+
+    def times(self, columns: Floats) -> Floats:
+        first, rest = columns[self._first], columns[self._rest]
+        white = solve_triangular(self._noise_root.T, self._forward(first), trans="T", check_finite=False)
+        pulled = self._backward(solve_triangular(self._noise_root.T, white, check_finite=False))
+        effects = (rest.T * self._diagonal).T[self._n_law :]
+        return np.concatenate([first + pulled, self._law @ rest[: self._n_law], effects])
+
+    def solve(self, gradient: Floats) -> Floats:
+        rest, n = gradient[self._rest], self._n_law
+        law = np.linalg.solve(self._law, rest[:n])
+        return np.concatenate([self._solve_first(gradient[self._first]), law, rest[n:] / self._diagonal[n:]])
+
+    def completed(self, gradient: Floats, variance_step: Floats) -> Floats:
+        return np.concatenate([self._solve_first(gradient[self._first]), variance_step[self._rest]])
+
+    def variance_step(self, gradient: Floats) -> Floats:
+        # The diagonal ignores how the variance effects overlap, so it gives each effect's direction but not its length.
+        rest = gradient[self._rest]
+        effect = self._local.prior.effect_of[self._rest]
+        pooled = (effect[:, None] == np.unique(effect[self._n_law :])) * (rest / self._diagonal)[:, None]
+        pooled /= np.linalg.norm(pooled, axis=0) + 1e-300
+        directions = np.hstack([self._law_directions, pooled])
+        changes = np.hstack([self._law_effects, self._whitened_changes(pooled)])
+        lengths = np.linalg.solve(np.eye(directions.shape[1]) + changes.T @ changes, directions.T @ rest)
+        return np.concatenate([np.zeros(self._first.stop), directions @ lengths])
+
+    def draws(self, rng: np.random.Generator, n: int) -> Floats:
+        white = rng.standard_normal((n, self._local.prior.size)).T
+        first, rest = white[self._first], white[self._rest]
+        noise = self._noise_root @ rng.standard_normal((n, len(self._noise_root))).T
+        return np.vstack(
+            [
+                first - self._backward(self._total.solve(self._forward(first) + noise)),
+                solve_triangular(np.linalg.cholesky(self._law).T, rest[: self._n_law]),
+                rest[self._n_law :] / np.sqrt(self._diagonal[self._n_law :, None]),
+            ]
+        )
+
+    def mean_step(self, counts: Floats) -> Floats:
+        return self._backward(self._total.solve(counts))[self._local.prior.of_mean]
+
+    @cached_property
+    def explained(self) -> Floats:
+        inverse, out = self._total.inverse, np.empty(self._local.prior.size)
+        out[self._broad] = ((inverse @ self._broad_map) * self._broad_map).sum(0)
+        out[self._narrow] = self._narrow_map.quadratic_forms(inverse)
+        out[self._local.prior.of_bias.start : self._first.stop] = self._shift_map.quadratic_forms(inverse)
+        out[self._rest] = 1 - 1 / self._diagonal
+        return out

@@ -1,0 +1,255 @@
+"""The priors, written as functions of one vector of standard normal latents.
+
+    log mean     = centre + pooled effects of origin, destination, pair, trip length and time
+    own variance = (α mean + β² mean²) × exp(2 × pooled effects)
+    day factor r moves each cell by κ_r × mean × cos(r π t / T)
+    route cost   = simulated time + a taste for each link, in proportion to its free-flow time
+    noise τ²     = (τ₀² + τ₁ count + τ₂² count²) × exp(2 × the counter's effect)
+    bias δ       = the counter's scale × (a share of its flow + an offset) + a part for each interval
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.step import Tastes
+from pdode_pyro.model.data import CountData
+from pdode_pyro.model.effects import Effect, Effects, membership, over_time, smooth_profiles
+from pdode_pyro.network.problem import HistoricalMatrix, Problem
+
+# Prior median of each coefficient of a variance, and the sd of its logarithm.
+VARIANCE_LAW = {
+    "demand_poisson": (0.7, 1.5),
+    "demand_proportional": (0.08**2, 2.0),
+    "noise_constant": (1.0, 2.5),
+    "noise_poisson": (0.02, 2.5),
+    "noise_proportional": (0.01**2, 2.5),
+}
+FACTOR_VARIANCE = (0.015**2, 3.0)
+COUNTER_TAIL = 3.0  # degrees of freedom of the Student-t law of a counter's bias
+# Noise is never less than rounding plus a share of a typical cell's variance. Without that floor a counter that always
+# reads zero would outweigh all the others.
+ROUNDING, NOISE_FLOOR = 1 / 12, 0.005
+MOST_TIMED_TASTES = 400  # links × profiles, beyond which tastes do not change over time
+HISTORY_SHRINKS = 0.4  # how much closer demand is expected to lie to a historical matrix than to a flat one
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One value of everything that is estimated.
+
+    Attributes:
+        latents: (size,) standard normal a priori.
+        scales: (effects,) the sd of each pooled effect.
+        counter_scales: (counters,) how many times the usual bias each counter may have.
+    """
+
+    latents: Floats
+    scales: Floats
+    counter_scales: Floats
+
+
+class Prior:
+    """Maps a `Point` to demand, noise and bias.
+
+    The latents are laid out as mean effects, tastes, bias effects, loading error, variance law and spread effects. The
+    *variances* that they set are laid out as demand cells (pairs × intervals), counted cells and day factors.
+
+    Args:
+        level: (pairs, intervals) the centre of the prior on the mean, in vehicles.
+        factors: number of day factors.
+    """
+
+    def __init__(self, problem: Problem, data: CountData, level: Floats, factors: int) -> None:
+        self.shape = level.shape
+        self.n_demand, self.n_cells = level.size, data.n_cells
+        self.noise_floor = ROUNDING + NOISE_FLOOR * float(np.median(data.variance))
+        self.log_centre = np.log(level).ravel()
+        intervals = self.shape[1]
+        waves = np.cos(np.pi * np.outer(np.arange(min(factors, intervals)), np.arange(intervals) + 0.5) / intervals)
+        self.factor_shapes = np.tile(waves, self.shape[0])
+        self.n_factors = len(waves)
+
+        self.mean = Effects(_mean_effects(problem))
+        self.taste = Effects(_taste_effects(problem))
+        self.bias = Effects(_bias_effects(problem, data))
+        self.spread = Effects(_spread_effects(problem, data, self.n_factors))
+        self.law = VARIANCE_LAW | {f"factor_{r}": FACTOR_VARIANCE for r in range(self.n_factors)}
+        self.law_median, self.law_doubt = np.array(list(self.law.values())).T
+        self.fixed_terms = np.zeros((self.n_demand + self.n_cells + self.n_factors, len(self.law)))
+        self.noise_rows = slice(self.n_demand, self.n_demand + self.n_cells)
+        self.fixed_terms[self.noise_rows, 2:5] = data.mean[:, None] ** np.arange(3)
+        self.fixed_terms[self.noise_rows.stop :, 5:] = np.eye(self.n_factors)
+
+        edges = np.cumsum([0, self.mean.size, self.taste.size, self.bias.size, self.n_cells, len(self.law), self.spread.size])
+        blocks = map(slice, edges[:-1], edges[1:])
+        self.of_mean, self.of_taste, self.of_bias, self.of_error, self.of_law, self.of_spread = blocks
+        self.size = int(edges[-1])
+        error = Effect("loading_error", sparse.csc_array((0, self.n_cells)), 0.15, 1.2, smallest=0.09)
+        law = Effect("law", sparse.csc_array((0, len(self.law))), 1.0)
+        self.effects = [*self.mean.effects, *self.taste.effects, *self.bias.effects, error, law, *self.spread.effects]
+        self.effect_of = np.repeat(np.arange(len(self.effects)), [effect.matrix.shape[1] for effect in self.effects])
+        self.scale_median = np.array([effect.scale for effect in self.effects])
+        self.scale_doubt = np.array([effect.doubt for effect in self.effects])
+        self.scale_limits = np.array([(effect.smallest, effect.largest) for effect in self.effects]).T
+        self.n_counters = len(data.counted.links)
+        self.of_counters = slice(self.of_bias.start, self.of_bias.start + 2 * self.n_counters)
+        self.bias_owner = np.tile(np.arange(self.n_counters), 2)
+
+    def centre(self) -> Point:
+        return Point(np.zeros(self.size), self.scale_median.copy(), np.ones(self.n_counters))
+
+    def multipliers(self, point: Point) -> Floats:
+        """(size,) what turns each latent into its effect."""
+        multipliers = point.scales[self.effect_of]
+        multipliers[self.of_counters] *= point.counter_scales[self.bias_owner]
+        return multipliers
+
+    def rescaled(self, point: Point, like: Point) -> Point:
+        """The same effects under the scales of ``like``."""
+        return replace(like, latents=point.latents * self.multipliers(point) / self.multipliers(like))
+
+    def log_mean(self, point: Point) -> Floats:
+        """(demand cells,)"""
+        return self.log_centre + self.mean.matrix @ (point.latents * self.multipliers(point))[self.of_mean]
+
+    def error_scale(self, point: Point) -> float:
+        """The error of the simulated mean counts, in units of the loading step's residual sd."""
+        return float(point.scales[self.effect_of[self.of_error.start]])
+
+    def tastes(self, point: Point) -> Tastes:
+        return Tastes(self.taste.matrix, (point.latents * self.multipliers(point))[self.of_taste])
+
+    def bias_matrix(self, flow: Floats) -> sparse.csc_array:
+        """(cells, bias latents), where a counter's gain applies to the simulated (cells,) ``flow``.
+
+        Applied to the counts themselves, a gain of 100% would explain them perfectly with no demand at all.
+        """
+        gain = sparse.diags_array(flow + 1.0) @ self.bias.matrix[:, : self.n_counters]
+        return sparse.csc_array(sparse.hstack([gain, self.bias.matrix[:, self.n_counters :]]))
+
+    def variance_terms(self, point: Point, mean: Floats | None = None) -> Floats:
+        """(variances, law) the terms that add up to each variance."""
+        mean = np.exp(self.log_mean(point)) if mean is None else mean
+        terms = self.fixed_terms.copy()
+        terms[: self.n_demand, 0], terms[: self.n_demand, 1] = mean, mean**2
+        terms *= self.law_coefficients(point)
+        return terms * np.exp(self.spread.matrix @ (point.latents * self.multipliers(point))[self.of_spread])[:, None]
+
+    def law_coefficients(self, point: Point) -> Floats:
+        return self.law_median * np.exp(self.law_doubt * point.latents[self.of_law])
+
+    def split(self, variances: Any) -> tuple[Any, Any, Any]:
+        """Own variance of demand, counter noise and factor variance, from an array or tensor (..., variances)."""
+        noise = variances[..., self.noise_rows] + self.noise_floor
+        return variances[..., : self.n_demand], noise, variances[..., self.noise_rows.stop :]
+
+    def demand(self, point: Point, mean: Floats | None = None) -> DemandDistribution:
+        """The demand at a point, or with its (demand cells,) mean replaced."""
+        mean = np.exp(self.log_mean(point)) if mean is None else mean
+        own, _, factor = self.split(self.variance_terms(point, mean).sum(1))
+        loadings = np.sqrt(factor)[:, None] * self.factor_shapes * mean
+        sd = np.sqrt(own + (loadings**2).sum(0))
+        shaped = loadings.reshape(-1, *self.shape) if self.n_factors else None
+        return DemandDistribution(mean.reshape(self.shape), sd.reshape(self.shape), shaped)
+
+    def noise(self, point: Point) -> Floats:
+        """(cells,) variance of a counter's error on one day."""
+        return self.split(self.variance_terms(point).sum(1))[1]
+
+
+def _groups(problem: Problem) -> tuple[Floats, sparse.csc_array, sparse.csc_array, sparse.csc_array]:
+    pairs = problem.paths.pairs
+    origins, destinations = membership([o for o, _ in pairs]), membership([d for _, d in pairs])
+    return np.ones((len(pairs), 1)), origins, destinations, sparse.eye_array(len(pairs), format="csc")
+
+
+def _mean_effects(problem: Problem) -> list[Effect]:
+    everyone, origins, destinations, pairs = _groups(problem)
+    intervals = problem.grid.total
+    constant, smooth = np.ones((intervals, 1)), smooth_profiles(intervals)
+    trip = np.log(problem.paths.total(problem.network.free_time)[problem.paths.first_of_pair] + 60.0)
+    trip = (trip - trip.mean()) / max(trip.std(), 0.5)
+    lasting = [
+        Effect("level", over_time(everyone, constant), 1.5),
+        Effect("trip_length", over_time(np.column_stack([trip, (trip**2 - (trip**2).mean()) / 3]), constant), 0.6),
+        Effect("origin", over_time(origins, constant), 0.6, 0.5),
+        Effect("destination", over_time(destinations, constant), 0.6, 0.5),
+        Effect("pair", over_time(pairs, constant), 0.6, 0.4),
+    ]
+    varying = [
+        Effect("time", over_time(everyone, smooth), 0.5, 0.5),
+        Effect("origin_time", over_time(origins, smooth), 0.2, 0.7),
+        Effect("destination_time", over_time(destinations, smooth), 0.15, 0.7),
+        Effect("pair_time", over_time(pairs, smooth), 0.2, 0.6),
+        Effect("cell", over_time(pairs, np.eye(intervals)), 0.08, 0.8),
+    ]
+    if problem.historical is not None:
+        lasting = _around_history(lasting, problem.historical)
+    return lasting + varying
+
+
+def _around_history(lasting: list[Effect], history: HistoricalMatrix) -> list[Effect]:
+    """Narrow the lasting effects where a historical matrix speaks, and replace them where it states its own sd."""
+    stated = np.isfinite(history.sd).ravel() & np.isfinite(history.volume).ravel()
+    keep = sparse.diags_array(np.where(stated, 0.0, np.where(np.isfinite(history.volume).ravel(), HISTORY_SHRINKS, 1.0)))
+    effects = [replace(effect, matrix=keep @ effect.matrix) for effect in lasting]
+    if stated.any():
+        relative = np.where(stated, (history.sd / np.maximum(history.volume, np.maximum(history.sd, 1e-9) / 5)).ravel(), 0)
+        effects.append(Effect("stated", sparse.diags_array(np.sqrt(np.log1p(relative**2))) @ lasting[-1].matrix, 1.0))
+    return effects
+
+
+def _taste_effects(problem: Problem) -> list[Effect]:
+    """Logit on simulated time is never quite how people choose. Unlike a counter's bias, a taste conserves vehicles."""
+    paths, intervals = problem.paths, problem.grid.total
+    on_path = sparse.csr_array((np.ones(len(paths.links)), paths.links, paths.offsets), (paths.n_paths, problem.network.n_links))
+    uses = (membership(paths.pair).T @ on_path).tocoo()
+    optional = np.unique(uses.col[uses.data < np.bincount(paths.pair)[uses.row]])
+    seconds = on_path[:, optional] @ sparse.diags_array(problem.network.free_time[optional])
+    effects = [Effect("taste", over_time(seconds, np.ones((intervals, 1))), 0.03, 1.5, largest=0.5)]
+    directions, sizes, _ = np.linalg.svd(smooth_profiles(intervals))
+    profiles = (directions * sizes)[:, : intervals // 2 + 1]
+    if 0 < len(optional) * profiles.shape[1] <= MOST_TIMED_TASTES:
+        effects.append(Effect("taste_time", over_time(seconds, profiles), 0.02, 1.5, largest=0.5))
+    return effects
+
+
+def _bias_effects(problem: Problem, data: CountData) -> list[Effect]:
+    counters, typical = membership(data.counter), data.mean.mean() + 1.0
+    # A wrong route share moves about as many vehicles off a busy link as onto a quiet one.
+    size = np.sqrt((data.mean + 0.25 * typical) * typical)
+    # Where every vehicle has only just set out there is no route or timing to get wrong.
+    onward = np.delete(problem.paths.links, problem.paths.offsets[:-1])
+    entry = np.setdiff1d(problem.paths.links, onward)
+    size *= np.where(np.isin(data.counted.links[data.counter], entry), 0.05, 1.0)
+    level = counters.T @ size / counters.sum(0)
+    return [
+        Effect("counter_gain", counters, 0.005, 1.5, largest=0.02),
+        Effect("counter_offset", counters @ sparse.diags_array(level), 0.005, 1.5, largest=0.2),
+        Effect("counter_interval", sparse.diags_array(size), 0.005, 1.5, largest=0.3),
+    ]
+
+
+def _spread_effects(problem: Problem, data: CountData, factors: int) -> list[Effect]:
+    everyone, origins, _, pairs = _groups(problem)
+    intervals = problem.grid.total
+    constant, smooth = np.ones((intervals, 1)), smooth_profiles(intervals)
+
+    def placed(matrix: sparse.sparray, above: int) -> sparse.sparray:
+        below = pairs.shape[0] * intervals + data.n_cells + factors - above - matrix.shape[0]
+        width = matrix.shape[1]
+        return sparse.vstack([sparse.csc_array((above, width)), 2 * matrix, sparse.csc_array((below, width))])
+
+    return [
+        Effect("spread_time", placed(over_time(everyone, smooth), 0), 0.1, 0.7),
+        Effect("spread_origin", placed(over_time(origins, constant), 0), 0.15, 0.7),
+        Effect("spread_pair", placed(over_time(pairs, constant), 0), 0.15, 0.5),
+        Effect("spread_pair_time", placed(over_time(pairs, smooth), 0), 0.15, 0.5),
+        Effect("spread_cell", placed(over_time(pairs, np.eye(intervals)), 0), 0.08, 0.5),
+        Effect("spread_counter", placed(membership(data.counter), pairs.shape[0] * intervals), 0.3, 0.7),
+    ]

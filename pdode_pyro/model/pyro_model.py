@@ -1,0 +1,152 @@
+"""The Pyro model of demand and counts, in its collapsed and its explicit form."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.model.covariance import CountLaw, DayGroup, Factored
+from pdode_pyro.model.data import CountData
+from pdode_pyro.model.likelihood import DailyCounts, by_observed_day, mean_counts, product
+from pdode_pyro.model.priors import COUNTER_TAIL, Point, Prior
+from pdode_pyro.model.tangent import Tangent
+
+
+class Parameters(NamedTuple):
+    """What the counts depend on. Leading axes are particles, and then one axis of length one for the days."""
+
+    mean: Tensor  # (..., demand cells)
+    own: Tensor  # (..., demand cells) variance apart from the day factors
+    loadings: Tensor  # (..., factors, demand cells)
+    noise: Tensor  # (..., cells) variance
+    bias: Tensor  # (..., cells)
+    taste: Tensor  # (..., taste latents)
+
+    @property
+    def sd(self) -> Tensor:
+        return (self.own + self.loadings.square().sum(-2)).sqrt()
+
+
+def parameters(prior: Prior, latents: Tensor, multipliers: Tensor, bias: sparse.sparray) -> Parameters:
+    """The differentiable twin of the maps in `Prior`, from (..., size) latents and their multipliers."""
+    effects = latents * multipliers
+    mean = (torch.from_numpy(prior.log_centre) + product(prior.mean.matrix, effects[..., prior.of_mean])).exp()
+    law = torch.from_numpy(prior.law_median) * (torch.from_numpy(prior.law_doubt) * latents[..., prior.of_law]).exp()
+    variances = law @ torch.from_numpy(prior.fixed_terms).T
+    variances = variances + torch.nn.functional.pad(
+        law[..., :1] * mean + law[..., 1:2] * mean**2, (0, prior.n_cells + prior.n_factors)
+    )
+    variances = variances * product(prior.spread.matrix, effects[..., prior.of_spread]).exp()
+    return _assemble(prior, mean, mean, variances, product(bias, effects[..., prior.of_bias]), effects[..., prior.of_taste])
+
+
+def tangent_parameters(prior: Prior, latents: Tensor, tangent: Tangent) -> Parameters:
+    """Like `parameters`, in the tangent model."""
+    change = latents - torch.from_numpy(tangent.point.latents)
+    level = torch.from_numpy(tangent.mean).expand(*latents.shape[:-1], -1)
+    mean = level * (1 + product(tangent.to_log_mean, change[..., prior.of_mean]))
+    variances = torch.from_numpy(tangent.variances) * product(tangent.to_log_variances, change).exp()
+    bias, taste = product(tangent.to_bias, latents[..., prior.of_bias]), product(tangent.to_taste, latents[..., prior.of_taste])
+    return _assemble(prior, mean, level, variances, bias, taste)
+
+
+def _assemble(prior: Prior, mean: Tensor, level: Tensor, variances: Tensor, bias: Tensor, taste: Tensor) -> Parameters:
+    own, noise, factor = prior.split(variances)
+    loadings = factor.sqrt().unsqueeze(-1) * torch.from_numpy(prior.factor_shapes) * level.unsqueeze(-2)
+    return Parameters(mean, own, loadings, noise, bias, taste)
+
+
+@dataclass(frozen=True, eq=False)
+class DemandModel:
+    """Priors, a loading step and counts. Calling it runs the collapsed Pyro model."""
+
+    prior: Prior
+    step: LoadingStep
+    data: CountData
+    counter_bias: bool = True
+
+    @cached_property
+    def law(self) -> CountLaw:
+        return CountLaw(self.step, len(self.data.values))
+
+    @cached_property
+    def bias_matrix(self) -> sparse.csc_array:
+        return self.prior.bias_matrix(self.step.mean) * float(self.counter_bias)
+
+    def tangent(self, point: Point) -> Tangent:
+        return Tangent(self.prior, point, self.bias_matrix)
+
+    def groups(self, point: Point) -> list[DayGroup]:
+        """The covariance of each day's counts at a point."""
+        own, noise, _ = self.prior.split(self.prior.variance_terms(point).sum(1))
+        return self.law.groups(own, self.prior.demand(point).flat_loadings, noise)
+
+    def precision(self, group: DayGroup) -> Floats:
+        """(cells, cells) what a group's days say about the mean counts."""
+        return group.precision(np.isnan(self.data.values[group.days]), self.data.weights[group.days])
+
+    def mean_root(self, groups: list[DayGroup]) -> Floats:
+        """The lower Cholesky factor of the sampling covariance of the mean counts."""
+        if len(groups) == 1 and np.isfinite(self.data.values).all():
+            return groups[0].covariance.lower / np.sqrt(self.data.weights.sum())
+        return Factored(Factored(np.sum([self.precision(group) for group in groups], axis=0)).inverse).lower
+
+    def __call__(self, tangent: Tangent | None = None) -> None:
+        observe_counts(self.law, self.data, self.sample_parameters(tangent))
+
+    def sample_parameters(self, tangent: Tangent | None = None) -> Parameters:
+        """Sample the sites ``scales``, ``counter_variances`` and ``latents``."""
+        prior = self.prior
+        learnt = np.flatnonzero(prior.scale_doubt)
+        median, doubt = torch.from_numpy(prior.scale_median), torch.from_numpy(prior.scale_doubt)
+        drawn = pyro.sample("scales", dist.LogNormal(median[learnt].log(), doubt[learnt]).to_event(1))
+        half_tail = torch.full((prior.n_counters,), COUNTER_TAIL / 2, dtype=torch.float64)
+        counters = pyro.sample("counter_variances", dist.InverseGamma(half_tail, half_tail).to_event(1))
+        latents = pyro.sample("latents", dist.Normal(torch.zeros(prior.size, dtype=torch.float64), 1.0).to_event(1))
+
+        scales = median.expand(*drawn.shape[:-1], -1).index_copy(-1, torch.from_numpy(learnt), drawn)
+        by_counter = torch.nn.functional.pad(
+            counters.sqrt()[..., prior.bias_owner], (prior.of_counters.start, prior.size - prior.of_counters.stop), value=1.0
+        )
+        latents = latents.unsqueeze(0) if latents.dim() == 1 else latents
+        if tangent is None:
+            values = parameters(prior, latents, scales[..., prior.effect_of] * by_counter, self.bias_matrix)
+        else:
+            values = tangent_parameters(prior, latents, tangent)
+        pyro.deterministic("demand_mean", values.mean, event_dim=1)
+        pyro.deterministic("demand_sd", values.sd, event_dim=1)
+        error = (latents * scales[..., prior.effect_of])[..., prior.of_error]
+        return values._replace(bias=values.bias + product(self.step.residual_root, error))
+
+    def explicit(self, observed: bool = True) -> None:
+        """The same model with each day's demand as a latent. With ``observed`` false it predicts counts instead."""
+        step, values = self.step, self.sample_parameters()
+        counts = torch.from_numpy(self.data.values)
+        centre = mean_counts(step, values.mean, values.sd, values.taste) + values.bias
+        shape = len(counts), self.prior.n_factors
+        with pyro.plate("days", len(counts), dim=-1):
+            factors = pyro.sample("day_factors", dist.Normal(counts.new_zeros(shape), 1.0).to_event(1))
+            usual = values.mean + (factors.unsqueeze(-1) * values.loadings).sum(-2)
+            demand = pyro.sample("demand", dist.Normal(usual, values.own.sqrt()).to_event(1))
+            loaded = by_observed_day(step, centre + product(step.day_map, demand - values.mean), demand)
+            residual = pyro.sample("residual", dist.Normal(torch.zeros_like(counts), 1.0).to_event(1))
+            error = dist.Normal(loaded + product(step.residual_root, residual), values.noise.sqrt())
+            with pyro.poutine.scale(scale=torch.from_numpy(self.data.weights)):
+                # NaN is replaced as well as masked, since a masked NaN still poisons the gradient.
+                pyro.sample("counts", error.mask(~counts.isnan()).to_event(1), obs=counts.nan_to_num() if observed else None)
+
+
+def observe_counts(law: CountLaw, data: CountData, values: Parameters) -> None:
+    """The site ``counts``, in a plate over days, with each day's demand integrated out."""
+    mean = by_observed_day(law.step, mean_counts(law.step, values.mean, values.sd, values.taste) + values.bias, values.mean)
+    with pyro.plate("days", len(data.values), dim=-1), pyro.poutine.scale(scale=torch.from_numpy(data.weights)):
+        counts = DailyCounts(law, mean, values.own, values.loadings, values.noise)
+        pyro.sample("counts", counts, obs=torch.from_numpy(data.values))
