@@ -138,7 +138,8 @@ def transmit(
                     total += departures[np.uint64(source + s)]
                 turning[k, net.turn_start[a]] = total
                 entered[k + 1, a] += total
-        if k >= departing_steps and on_network < NEARLY_EMPTY:
+        # Observed times hold on an empty network too, so their fronts are followed to the end.
+        if k >= departing_steps and on_network < NEARLY_EMPTY and observed_front.shape[1] == 0:
             return k
 
         for junction in range(len(net.in_start) - 1):
