@@ -21,9 +21,9 @@ def failures(found: Search) -> list[str]:
             "The fit stalled: no step that the loading step proposed held up in simulation. The queues in the network "
             "probably differ from the real ones. Check capacities and lanes, add speeds, or raise `starts`."
         )
-    if found.rivals:
+    if found.rival:
         reasons.append(
-            f"The starts disagree: demand {max(found.rivals):.0%} away from this estimate explains the counts about as "
+            f"The starts disagree: demand {found.rival:.0%} away from this estimate explains the counts about as "
             "well, and the intervals do not include it. Add counters upstream of the queues, or a prior.csv."
         )
     if run.simulation.equilibrium.gap > LARGEST_GAP:

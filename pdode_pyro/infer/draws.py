@@ -1,8 +1,9 @@
 """Draws from the fitted guide."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from dataclasses import dataclass
 from pdode_pyro.arrays import Floats
 from pdode_pyro.model.curvature import Curvature
 from pdode_pyro.model.pyro_model import DemandModel
@@ -61,3 +62,11 @@ def guide_draws(model: DemandModel, tangent: Tangent, precision: Curvature, n: i
     bias += model.step.taste_map @ (tangent.to_taste[:, None] * latents[prior.of_taste] - model.step.taste[:, None])
     bias += error @ latents[prior.of_error] if error.ndim == 2 else error[:, None] * latents[prior.of_error]
     return Draws.of(model, tangent.mean * np.exp(log_mean.T), tangent.variances * np.exp(log_variances.T), bias.T)
+
+
+def informed_share(tangent: Tangent, draws: Draws) -> Floats:
+    """(demand cells,) the share of the prior variance of each log mean that the counts removed."""
+    before = (tangent.to_log_mean * tangent.to_log_mean).sum(1)
+    # The overall level is left out of the comparison: any counter at all informs it.
+    level = tangent.to_log_mean[:, [0]].toarray().ravel() ** 2
+    return np.clip(1 - np.log(draws.mean).var(0) / (before - level), 0.0, 1.0)

@@ -1,6 +1,6 @@
 """Simulated days at a candidate demand, always from the same random numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +8,8 @@ import numpy as np
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, Traffic, equilibrate
-from pdode_pyro.loading.simulation import balanced_normals
+from pdode_pyro.loading.simulation import balanced_normals, ensemble_days
 from pdode_pyro.loading.step import CountedCells, LoadingStep, Tastes, linearise
-
-MOST_PROBES = 1536
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +29,6 @@ class Ensemble:
     tolerance: float
     iterations: int
 
-    @classmethod
-    def of(
-        cls, traffic: Traffic, counted: CountedCells, days: int, size: int, *, corrected: bool, rng: np.random.Generator
-    ) -> "Ensemble":
-        """About ``days`` days, with effort on the equilibrium and the probes in proportion."""
-        probes = min((8 if days > 4 else 4) * days, MOST_PROBES) if corrected else 0
-        if traffic.timed_days and days >= 32:
-            days = 2 * traffic.timed_days * max(days // (2 * traffic.timed_days), 1)
-        elif traffic.timed_days:
-            days = max(days, 2 * min(traffic.timed_days, days))
-        tolerance, iterations = (5e-4, 40) if days >= 128 else (1.5e-3, 30) if days >= 32 else (2e-3, 2 + days)
-        return cls(traffic, counted, balanced_normals(days, size, rng), probes, tolerance, iterations)
-
     def simulate(
         self, demand: DemandDistribution, tastes: Tastes | None = None, near: "Simulation | None" = None
     ) -> "Simulation":
@@ -58,6 +43,48 @@ class Ensemble:
             iterations=self.iterations,
         )
         return Simulation(self, demand, tastes, found)
+
+
+@dataclass(frozen=True, eq=False)
+class Ensembles:
+    """One ensemble for each stage of a fit, with effort to suit the cost of loading a day.
+
+    Attributes:
+        starts: how many starts are affordable where there are queues.
+        cheap: whether a day loads in a few milliseconds.
+    """
+
+    tiny: Ensemble
+    rough: Ensemble
+    full: Ensemble
+    starts: int
+    cheap: bool
+
+    @classmethod
+    def of(
+        cls, traffic: Traffic, counted: CountedCells, size: int, *, corrected: bool, rng: np.random.Generator
+    ) -> "Ensembles":
+        """``size`` is the number of normal draws behind a day."""
+
+        def make(days: int, probes: int, tolerance: float, iterations: int) -> Ensemble:
+            if observed := 2 * traffic.timed_days:
+                # Each observed day's travel times should count equally in the route costs.
+                days = observed * max(days // observed, 1) if observed <= max(4 * days, 16) else days
+            return Ensemble(traffic, counted, balanced_normals(days, size, rng), probes * corrected, tolerance, iterations)
+
+        days = ensemble_days(traffic.paths, traffic.grid)
+        if days >= 64:
+            spanning = 2 * size + 4
+            rough = make(max(spanning, 32) if spanning <= days // 2 else days // 4, 2 * days, 1.5e-3, 30)
+            return cls(make(8, 2 * days, 3e-3, 20), rough, make(days, 6 * days, 5e-4, 40), starts=8, cheap=True)
+        full = make(days, 4 * days, 2e-3, 2 + days)
+        return cls(make(2, 2 * days, 5e-3, 2 + days), full, full, starts=2 if days >= 16 else 1, cheap=False)
+
+    def mean_day_only(self) -> "Ensembles":
+        """For a deterministic demand, whose days differ only in the observed travel times they follow."""
+        days = 2 * max(self.full.traffic.timed_days, 1)
+        single = replace(self.full, normals=self.full.normals[:days], probes=self.tiny.probes)
+        return replace(self, rough=single, full=single)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
@@ -52,9 +51,3 @@ def link_flows(simulation: Simulation, rng: np.random.Generator) -> LinkFlows:
         finished_share=float(loading.finished_share.mean()),
         gridlocked_share=float(loading.gridlocked.mean()),
     )
-
-
-def count_interval(centre: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """The central 90% of a Gaussian count, cut at zero."""
-    half = ndtri(0.95) * np.sqrt(variance)
-    return np.maximum(centre - half, 0.0), np.maximum(centre + half, 0.0)

@@ -11,7 +11,6 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.day_maps import DayMaps
 from pdode_pyro.infer.distances import Observed, Scale, Simulated, in_nats
 from pdode_pyro.infer.ensemble import Simulation
-from pdode_pyro.infer.svi import bounded
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import spans_demand
 from pdode_pyro.model.curvature import curvature
@@ -32,6 +31,9 @@ class Minimiser:
     prior: Prior
     data: CountData
     seed: int
+
+    def rough(self) -> "Minimiser":
+        return self
 
     def demand(self, point: Point) -> DemandDistribution:
         demand = self.prior.demand(point)
@@ -114,7 +116,7 @@ class Distance:
             return float(loss.detach()), torch.autograd.grad(loss, leaf)[0].numpy()
 
         steps = 40 if is_small(self._prior) else 25
-        latents, loss = lbfgs(evaluate, point.latents, precondition, lambda step: bounded(self._prior, point, step), steps)
+        latents, loss = lbfgs(evaluate, point.latents, precondition, lambda step: self._prior.bounded(point, step), steps)
         return replace(point, latents=latents), loss
 
     def _few_days_factor(self, point: Point) -> float:

@@ -37,6 +37,13 @@ class Method(Protocol):
     def objective(self, simulation: Simulation) -> Objective: ...
 
 
+class Estimator(Method, Protocol):
+    """A method that users can choose."""
+
+    def rough(self) -> Method:
+        """The method as it should run while the fit is still far off."""
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """Where the loop stands.
@@ -120,7 +127,9 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     return Run(point, there, score, status, max(radius, SMALLEST_RADIUS / 2), promised, [*run.history, row])
 
 
-def descend(method: Method, run: Run, iterations: int, *, slack: float = 1.0, report: Callable[[Run], None]) -> Run:
+def descend(
+    method: Method, run: Run, iterations: int, *, slack: float = 1.0, report: Callable[[Run], None] = lambda _: None
+) -> Run:
     """Iterate until the run converges or stalls, or has used its ``iterations``."""
     while run.status == "running" and iterations > 0:
         run = iterate(method, run, slack=slack)
@@ -133,5 +142,7 @@ def begin(method: Method, ensemble: Ensemble, point: Point, after: Run | None = 
     """A run at a point, which may carry on from an earlier run on another ensemble."""
     if after is None:
         return Run(point, ensemble.simulate(method.demand(point), method.prior.tastes(point)))
-    simulation = ensemble.simulate(method.demand(point), method.prior.tastes(point), after.simulation)
+    simulation = after.simulation
+    if simulation.ensemble is not ensemble:
+        simulation = ensemble.simulate(method.demand(point), method.prior.tastes(point), simulation)
     return Run(point, simulation, radius=max(after.radius, 0.05), history=after.history)

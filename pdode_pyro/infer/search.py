@@ -1,40 +1,57 @@
-"""From nothing to a settled fit: rough runs from several starts, then the best of them on the full ensemble."""
+"""From nothing to a settled fit: cheap scouts from several starts, rough runs from the promising ones, and then the
+best of those on the full ensemble."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdode_pyro.infer.ensemble import Ensemble
-from pdode_pyro.infer.outer import Method, Run, begin, descend
-from pdode_pyro.infer.starts import rivals, scattered
+from pdode_pyro.infer.ensemble import Ensembles
+from pdode_pyro.infer.outer import Estimator, Method, Run, begin, descend, iterate
+from pdode_pyro.infer.scout import TOLERANCES, Scout
+from pdode_pyro.infer.starts import scattered
 from pdode_pyro.loading.probes import queue_weights
+from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point
 
 ROUGH = 3.0  # how much looser the test of convergence is during the search
-ITERATIONS = 30
+ITERATIONS = 20
+SAME, DIFFERENT = 0.08, 0.15  # distances between two fits' means, relative to the demand
+RIVAL_SCORE = 0.25  # per counted cell: a start this close to the best explains the counts as well
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
     """Attributes:
     best: the run that is reported.
-    others: the rough runs of the other starts.
-    rivals: how far from the best start are those that fit as well with other demand.
+    starts: for each start, its ``scout_loss`` and its ``distance`` from the best; and its ``loss``, if it was pursued.
+    rival: how far from the best is a start that fits about as well with other demand, or zero.
     """
 
     best: Run
-    others: list[Run]
-    rivals: list[float]
+    starts: list[dict[str, float]]
+    rival: float
+
+
+def distance(run: Run, other: Run) -> float:
+    mean = other.simulation.demand.mean
+    return float(np.linalg.norm(run.simulation.demand.mean - mean) / np.linalg.norm(mean))
+
+
+def scout(method: Method, data: CountData, run: Run, tolerances: tuple[float, ...]) -> Run:
+    """One outer iteration at each tolerance, and a few more at the last."""
+    for tolerance in tolerances:
+        run = iterate(Scout(method.prior, data, tolerance), replace(run, radius=max(run.radius, 0.1)), slack=ROUGH)
+    return descend(Scout(method.prior, data, tolerances[-1]), run, len(tolerances) - 2, slack=ROUGH)
 
 
 def search(
-    method: Method,
+    method: Estimator,
+    data: CountData,
     point: Point,
-    rough: Ensemble,
-    full: Ensemble,
+    ensembles: Ensembles,
     *,
-    starts: int,
+    starts: int | None,
     iterations: int | None,
     rng: np.random.Generator,
     progress: Callable[[str], None],
@@ -45,17 +62,31 @@ def search(
     def reporter(stage: str) -> Callable[[Run], None]:
         return lambda run: progress(f"{stage}, iteration {len(run.history)}: demand moved {run.history[-1]['change']:.1%}")
 
-    first = begin(method, rough, point)
-    if not queue_weights(rough.traffic, first.simulation.equilibrium).any():
-        starts, beginnings = 1, [first]
-    else:
-        beginnings = [begin(method, rough, start) for start in scattered(method.prior, point, starts, rng)]
-    slack = 1.0 if rough is full else ROUGH
-    runs = [
-        descend(method, run, iterations, slack=slack, report=reporter(f"Start {k + 1} of {starts}"))
-        for k, run in enumerate(beginnings)
+    first = begin(method, ensembles.tiny, point)
+    queued = queue_weights(ensembles.tiny.traffic, first.simulation.equilibrium).any()
+    tolerances = TOLERANCES if queued and ensembles.cheap else TOLERANCES[2::2]
+    most = starts or (ensembles.starts if queued else 1)
+    scouts: list[Run] = []
+    for k, start in enumerate(scattered(method.prior, point, most, rng)):
+        progress(f"Fitting the mean counts from start {k + 1}")
+        scouts.append(scout(method, data, begin(method, ensembles.tiny, start) if k else first, tolerances))
+        if starts is None and k >= 3 and all(distance(run, scouts[0]) < SAME for run in scouts):
+            break
+
+    pursued: dict[Run, Run] = {}
+    scouts.sort(key=lambda run: run.score)
+    for run in scouts:
+        promising = run.score < 1.5 * scouts[0].score + 10 and len(pursued) < 3
+        if promising and all(distance(run, other) >= SAME for other in pursued):
+            rough = begin(method, ensembles.rough, run.point, replace(run, history=[]))
+            pursued[run] = descend(method.rough(), rough, iterations // 2, slack=ROUGH, report=reporter("Fitting"))
+    leader = min(pursued.values(), key=lambda run: run.score)
+    close = [run for run in pursued.values() if run.score - leader.score < max(RIVAL_SCORE * data.n_cells, 5.0)]
+    rival = max(distance(run, leader) for run in close)
+    best = descend(method, begin(method, ensembles.full, leader.point, leader), iterations, report=reporter("Refining"))
+    table = [
+        {"scout_loss": run.score, "distance": distance(pursued.get(run, run), best)}
+        | ({"loss": pursued[run].score} if run in pursued else {})
+        for run in scouts
     ]
-    best, *others = sorted(runs, key=lambda run: run.score)
-    if rough is not full:
-        best = descend(method, begin(method, full, best.point, best), iterations // 2 + 1, report=reporter("Refining"))
-    return Search(best, others, rivals(runs, method.prior.n_cells))
+    return Search(best, table, rival if rival > DIFFERENT else 0.0)

@@ -7,18 +7,12 @@ import numpy as np
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.infer.ensemble import Ensemble, Simulation
-from pdode_pyro.infer.outer import Run
-from pdode_pyro.infer.svi import bounded
+from pdode_pyro.infer.scout import TOLERANCES, Scout
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic
-from pdode_pyro.model.curvature import curvature
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point, Prior
-from pdode_pyro.model.pyro_model import DemandModel
 from pdode_pyro.network.problem import Problem
-
-DISAGREEMENT = 0.15  # distance between two fits' means, relative to the demand
-RIVAL_SCORE = 0.1  # per counted cell: a start this close to the best explains the counts as well
 
 
 def empty_roads(traffic: Traffic, data: CountData) -> Simulation:
@@ -42,44 +36,27 @@ def prior_level(problem: Problem, data: CountData, empty: Simulation) -> Floats:
     return np.where(np.isnan(volume), flat, np.maximum(volume, 0.02 * flat))
 
 
-def first_point(prior: Prior, data: CountData, empty: Simulation, *, biased: bool) -> Point:
-    """A loose least-squares fit of the mean counts as if there were no queues. ``biased`` starts the bias wide too."""
-    tastes = prior.taste.size
-    step = replace(empty.step, day_tilts=None, taste=np.zeros(tastes), taste_map=np.zeros((data.n_cells, tastes)))
-    point, model = prior.centre(), DemandModel(prior, step, data, counter_bias=False)
+def first_point(prior: Prior, data: CountData, empty: Simulation) -> Point:
+    """A loose fit of the mean counts as if there were no queues."""
+    point, objective = prior.centre(), Scout(prior, data, TOLERANCES[0]).objective(empty)
     for _ in range(2):
-        tangent = model.tangent(point)
-        precision = curvature(model, tangent, mean_variance=float((0.15 * data.mean.mean()) ** 2 + 1))
-        for _ in range(4):
-            # Gauss-Newton steps, which share a Jacobian since it is the costly part.
-            move = np.zeros(prior.size)
-            explained = model.step.mean_map @ (tangent.mean * (tangent.to_log_mean @ point.latents[prior.of_mean]))
-            misfit = data.mean - model.step.mean_counts(prior.demand(point)) + explained
-            move[prior.of_mean] = precision.mean_step(misfit) - point.latents[prior.of_mean]
-            point = replace(point, latents=point.latents + 0.5 * bounded(prior, point, move))
-    if biased:
-        point.scales[np.unique(prior.effect_of[prior.of_bias])[1:]] *= 5
+        point = objective.improve(point)[0]
     return point
 
 
 def scattered(prior: Prior, point: Point, n: int, rng: np.random.Generator) -> list[Point]:
-    """Starts for a congested problem. The first lies below the free-flow fit, since counts behind a queue say nothing
-    about too much demand; the others alternate above and below, with each pair moved at random."""
-    names = [effect.name for effect in prior.effects]
-    level, pair = (prior.effect_of == names.index(name) for name in ("level", "pair"))
-    points = []
-    for k in range(n):
-        effects = np.zeros(prior.size)
-        effects[level] = np.log(0.85 if k == 0 else 1.1 if k % 2 else 0.65)
-        effects[pair] = 0.25 * rng.standard_normal(pair.sum()) * (k > 0)
-        points.append(replace(point, latents=point.latents + effects / prior.multipliers(point)))
+    """Starts for a congested problem: the free-flow fit, and then the same time profile with the pairs drawn anew."""
+    names = np.array([effect.name for effect in prior.effects])[prior.effect_of]
+    points, total, pair = [point], np.exp(prior.log_mean(point)).sum(), names == "pair"
+    draw = np.zeros(pair.sum())
+    for k in range(1, n):
+        # First all pairs alike; then mirrored draws, so that a pair that starts high in one begins low in the next.
+        draw = -draw if k % 2 else rng.standard_normal(len(draw))
+        latents = np.where(names == "time", point.latents, 0.0)
+        latents[pair] = 0.7 * draw
+        start = replace(point, latents=latents)
+        # Counts behind a queue understate demand, so some starts lie above the free-flow fit.
+        wanted = total * (1.25 if k % 4 in (0, 1) else 1.0)
+        latents[names == "level"] = np.log(wanted / np.exp(prior.log_mean(start)).sum()) / point.scales[0]
+        points.append(start)
     return points
-
-
-def rivals(runs: list[Run], cells: int) -> list[float]:
-    """For each run that fits about as well as the best but with clearly other demand, how far away it is."""
-    best = min(runs, key=lambda run: run.score)
-    mean = best.simulation.demand.mean
-    close = [run for run in runs if run.score - best.score < max(RIVAL_SCORE * cells, 5.0)]
-    apart = [float(np.linalg.norm(run.simulation.demand.mean - mean) / np.linalg.norm(mean)) for run in close]
-    return [distance for distance in apart if distance > DISAGREEMENT]

@@ -60,19 +60,24 @@ class Variational:
     prior: Prior
     data: CountData
     seed: int
+    doubts_counters: bool = True
+
+    def rough(self) -> "Variational":
+        # While the queues are still wrong, a good counter would take the blame.
+        return replace(self, doubts_counters=False)
 
     def demand(self, point: Point) -> DemandDistribution:
         return self.prior.demand(point)
 
     def objective(self, simulation: Simulation) -> "Elbo":
-        return Elbo(DemandModel(self.prior, simulation.step, self.data), self.seed)
+        return Elbo(DemandModel(self.prior, simulation.step, self.data), self.seed, self.doubts_counters)
 
 
 class Elbo:
     """The fit of the guide to a model whose loading step is frozen."""
 
-    def __init__(self, model: DemandModel, seed: int) -> None:
-        self.model, self._seed = model, seed
+    def __init__(self, model: DemandModel, seed: int, doubts_counters: bool = True) -> None:
+        self.model, self._seed, self._doubts_counters = model, seed, doubts_counters
         self._small = is_small(model.prior)
         self._marginal = lru_cache(maxsize=1)(self._marginal)  # type: ignore[method-assign]
 
@@ -87,6 +92,7 @@ class Elbo:
             reversed_ = taken @ previous < -0.5 * np.linalg.norm(taken) * np.linalg.norm(previous)
             rate, previous = (rate / 2 if reversed_ else min(1.0, 1.5 * rate)), taken
             point = update_scales(prior, moved, precision.explained)
+            point = point if self._doubts_counters else prior.rescaled(point, replace(point, counter_scales=moved.counter_scales))
             if decrement < 0.05 and np.abs(np.log(point.scales / moved.scales)).max() < 0.05:
                 break
         return point, score
@@ -104,9 +110,9 @@ class Elbo:
             step = precision.completed(gradient, np.zeros(prior.size))
             # While the mean counts are far off, the gradient would blame the variances.
             if gradient @ step < 0.1 * data.days_counted.sum():
-                step = precision.completed(gradient, bounded(prior, point, precision.variance_step(gradient)))
+                step = precision.completed(gradient, prior.bounded(point, precision.variance_step(gradient)))
             decrements.append(float(gradient @ step))
-            return rate * bounded(prior, point, step)
+            return rate * prior.bounded(point, step)
 
         with private_pyro():
             svi = SVI(
@@ -144,16 +150,6 @@ class Elbo:
         latents = np.concatenate([point.latents[prior.of_mean], point.latents[prior.of_law.start :]])
         rest = -density - pull @ misfit / 2 + spread.log_det / 2 - np.log(np.diag(root)).sum() + latents @ latents / 2
         return float(rest), misfit, spread
-
-
-def bounded(prior: Prior, point: Point, step: Floats) -> Floats:
-    """Shorten a step so that no mean and no variance changes by more than a factor of about five."""
-    effects = step * prior.multipliers(point)
-    mean = np.abs(prior.mean.matrix @ effects[prior.of_mean]).max()
-    variance = np.abs(prior.spread.matrix @ effects[prior.of_spread]).max()
-    variance = max(variance, np.abs(prior.law_doubt * step[prior.of_law]).max())
-    split = prior.of_law.start
-    return np.concatenate([step[:split] / max(1.0, mean / 1.5), step[split:] / max(1.0, variance / 1.5)])
 
 
 def update_scales(prior: Prior, point: Point, explained: Floats) -> Point:

@@ -15,7 +15,7 @@ DENSE_ENTRIES = 200_000
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def _lower_gram(start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, weights: Floats, out: Floats) -> None:
-    """Add the lower triangle of A diag(weights) Aᵀ, for A in compressed-column form with sorted rows."""
+    """Add the lower triangle of A diag(weights) Aᵀ, for A in compressed-column form with sorted, distinct rows."""
     for column in range(len(weights)):
         for i in range(start[column], start[column + 1]):
             scaled, line = weights[column] * values[i], out[rows[i]]
@@ -60,9 +60,9 @@ class LinearMap:
         empty = np.empty((rows, 0)), np.empty((0, columns))
         left, right = empty if left is None or right is None else (left, right)
         if isinstance(base, np.ndarray) or rows * columns <= DENSE_ENTRIES:
-            return cls(base + left @ right, *empty)
+            return cls(base + left @ right if len(right) or sparse.issparse(base) else base, *empty)
         base = sparse.csc_array(base)
-        base.sort_indices()
+        base.sum_duplicates()
         return cls(base, left, right)
 
     @property
@@ -93,10 +93,11 @@ class LinearMap:
     def dense(self) -> Floats:
         return self.base + self.left @ self.right
 
-    def gram(self, weights: Floats) -> Floats:
-        """M diag(weights) Mᵀ, dense."""
+    def gram(self, weights: Floats | None = None) -> Floats:
+        """M diag(weights) Mᵀ, dense. The weights default to one."""
         if isinstance(self.base, np.ndarray):
-            return (self.base * weights) @ self.base.T
+            return (self.base if weights is None else self.base * weights) @ self.base.T
+        weights = np.ones(self.shape[1]) if weights is None else weights
         out = np.zeros((self.shape[0], self.shape[0]))
         _lower_gram(self.base.indptr, self.base.indices, self.base.data, weights, out)
         if len(self.right):

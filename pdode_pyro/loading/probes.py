@@ -77,7 +77,7 @@ def probe_queues(traffic: Traffic, equilibrium: Equilibrium, links: Ints, loadin
         return None
     flow = (equilibrium.demand.mean(0)[traffic.paths.pair] * equilibrium.shares).ravel()
     used = np.flatnonzero(flow > 2e-3 * flow.max())
-    if 4 * len(used) <= loadings:
+    if 2 * len(used) <= loadings:
         coordinates = sparse.eye_array(len(flow), format="csr")[used].toarray()
         relative = coordinates / np.maximum(flow, 1e-300)
         sizes = np.full(len(used), 0.01 * flow.max())

@@ -9,6 +9,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.model.count_space import CountSpace, mean_blocks
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.pyro_model import DemandModel
 from pdode_pyro.model.tangent import Tangent, is_small
@@ -57,7 +58,7 @@ class _Local:
 
     def __init__(self, model: DemandModel, tangent: Tangent, mean_variance: float | None) -> None:
         self.model, self.prior, self.step, self.mean_variance = model, model.prior, model.step, mean_variance
-        self.mean, self.variances = tangent.mean, tangent.variances
+        self.tangent, self.mean, self.variances = tangent, tangent.mean, tangent.variances
         self.to_log_mean, self.to_log_variances = tangent.to_log_mean, tangent.to_log_variances
         self.to_bias = tangent.to_bias
         self.taste_map = model.step.taste_map * tangent.to_taste
@@ -152,20 +153,9 @@ class StructuredCurvature:
             self._noise_root = local.model.mean_root(local.groups)
             total = self._noise_root @ self._noise_root.T
 
-        # Effects that reach many pairs are few and dense among the counts; those of one pair are many and sparse.
-        to_mean = sparse.csc_array(sparse.diags_array(local.mean) @ local.to_log_mean)
-        broad = np.diff(to_mean.indptr) > prior.shape[1]
-        self._broad, self._narrow = np.flatnonzero(broad), np.flatnonzero(~broad)
-        self._broad_map = local.step.mean_map.times(to_mean[:, self._broad]).dense()
-        self._broad = np.concatenate([self._broad, np.arange(prior.of_taste.start, prior.of_taste.stop)])
-        self._broad_map = np.hstack([self._broad_map, local.taste_map])
-        self._narrow_map = local.step.mean_map.times(to_mean[:, self._narrow])
         error = sparse.diags_array(local.error) if local.error.ndim == 1 else sparse.csc_array(local.error)
-        self._shift_map = LinearMap.of(sparse.hstack([local.to_bias, error], format="csc"))
-        total += self._broad_map @ self._broad_map.T
-        total += self._narrow_map.gram(np.ones(len(self._narrow)))
-        total += self._shift_map.gram(np.ones(self._shift_map.shape[1]))
-        self._total = Factored(total)
+        shifts = [LinearMap.of(local.taste_map), LinearMap.of(sparse.hstack([local.to_bias, error], format="csc"))]
+        self._counts = CountSpace([*mean_blocks(local.step.mean_map, local.tangent, prior.shape[1]), *shifts], total)
 
         # Days drawn from the model, as the pull Σ⁻¹(x - mean) on each source of variance. Always the same draws.
         white = np.random.default_rng(0).standard_normal((FISHER_DAYS, prior.n_cells)).T
@@ -178,7 +168,7 @@ class StructuredCurvature:
         self._law_effects = self._whitened_changes(self._law_directions)
         self._law = np.eye(self._n_law) + self._law_effects.T @ self._law_effects
         self.log_det = float(
-            self._total.log_det
+            self._counts.total.log_det
             - 2 * np.log(np.diag(self._noise_root)).sum()
             + np.linalg.slogdet(self._law)[1]
             + np.log(self._diagonal[self._n_law :]).sum()
@@ -199,23 +189,13 @@ class StructuredCurvature:
         white = solve_triangular(group.covariance.lower.T, moved, trans="T", check_finite=False)
         return white.reshape(cells * days, -1) * np.sqrt(self._days / (2 * days))
 
-    def _forward(self, columns: Floats) -> Floats:
-        shift = self._shift_map @ columns[self._local.prior.of_bias.start :]
-        return self._broad_map @ columns[self._broad] + self._narrow_map @ columns[self._narrow] + shift
-
-    def _backward(self, counts: Floats) -> Floats:
-        out = np.empty((self._first.stop, *counts.shape[1:]))
-        out[self._broad], out[self._narrow] = self._broad_map.T @ counts, self._narrow_map.transposed_times(counts)
-        out[self._local.prior.of_bias.start :] = self._shift_map.transposed_times(counts)
-        return out
-
     def _solve_first(self, columns: Floats) -> Floats:
-        return columns - self._backward(self._total.solve(self._forward(columns)))
+        return columns - self._counts.explain(self._counts.forward(columns))
 
     def times(self, columns: Floats) -> Floats:
         first, rest = columns[self._first], columns[self._rest]
-        white = solve_triangular(self._noise_root.T, self._forward(first), trans="T", check_finite=False)
-        pulled = self._backward(solve_triangular(self._noise_root.T, white, check_finite=False))
+        white = solve_triangular(self._noise_root.T, self._counts.forward(first), trans="T", check_finite=False)
+        pulled = self._counts.backward(solve_triangular(self._noise_root.T, white, check_finite=False))
         effects = (rest.T * self._diagonal).T[self._n_law :]
         return np.concatenate([first + pulled, self._law @ rest[: self._n_law], effects])
 
@@ -244,20 +224,15 @@ class StructuredCurvature:
         noise = self._noise_root @ rng.standard_normal((n, len(self._noise_root))).T
         return np.vstack(
             [
-                first - self._backward(self._total.solve(self._forward(first) + noise)),
+                first - self._counts.explain(self._counts.forward(first) + noise),
                 solve_triangular(np.linalg.cholesky(self._law).T, rest[: self._n_law]),
                 rest[self._n_law :] / np.sqrt(self._diagonal[self._n_law :, None]),
             ]
         )
 
     def mean_step(self, counts: Floats) -> Floats:
-        return self._backward(self._total.solve(counts))[self._local.prior.of_mean]
+        return self._counts.explain(counts)[self._local.prior.of_mean]
 
     @cached_property
     def explained(self) -> Floats:
-        inverse, out = self._total.inverse, np.empty(self._local.prior.size)
-        out[self._broad] = ((inverse @ self._broad_map) * self._broad_map).sum(0)
-        out[self._narrow] = self._narrow_map.quadratic_forms(inverse)
-        out[self._local.prior.of_bias.start : self._first.stop] = self._shift_map.quadratic_forms(inverse)
-        out[self._rest] = 1 - 1 / self._diagonal
-        return out
+        return np.concatenate([self._counts.explained(), 1 - 1 / self._diagonal])

@@ -4,7 +4,7 @@
     own variance = (α mean + β² mean²) × exp(2 × pooled effects)
     day factor r moves each cell by κ_r × mean × cos(r π t / T)
     route cost   = simulated time + a taste for each link, in proportion to its free-flow time
-    noise τ²     = (τ₀² + τ₁ count + τ₂² count²) × exp(2 × the counter's effect)
+    noise τ²     = (τ₀² on a link in use + τ₁ count + τ₂² count²) × exp(2 × the counter's effect)
     bias δ       = the counter's scale × (a share of its flow + an offset) + a part for each interval
 """
 
@@ -25,7 +25,7 @@ from pdode_pyro.network.problem import HistoricalMatrix, Problem
 VARIANCE_LAW = {
     "demand_poisson": (0.7, 1.5),
     "demand_proportional": (0.08**2, 2.0),
-    "noise_constant": (1.0, 2.5),
+    "noise_constant": (1.0, 2.0),
     "noise_poisson": (0.02, 2.5),
     "noise_proportional": (0.01**2, 2.5),
 }
@@ -74,15 +74,16 @@ class Prior:
         self.factor_shapes = np.tile(waves, self.shape[0])
         self.n_factors = len(waves)
 
+        self.error_size = _error_size(problem, data)
         self.mean = Effects(_mean_effects(problem))
         self.taste = Effects(_taste_effects(problem))
-        self.bias = Effects(_bias_effects(problem, data))
+        self.bias = Effects(_bias_effects(data, self.error_size))
         self.spread = Effects(_spread_effects(problem, data, self.n_factors))
         self.law = VARIANCE_LAW | {f"factor_{r}": FACTOR_VARIANCE for r in range(self.n_factors)}
         self.law_median, self.law_doubt = np.array(list(self.law.values())).T
         self.fixed_terms = np.zeros((self.n_demand + self.n_cells + self.n_factors, len(self.law)))
         self.noise_rows = slice(self.n_demand, self.n_demand + self.n_cells)
-        self.fixed_terms[self.noise_rows, 2:5] = data.mean[:, None] ** np.arange(3)
+        self.fixed_terms[self.noise_rows, 2:5] = np.column_stack([1.001 - np.exp(-data.mean / 4), data.mean, data.mean**2])
         self.fixed_terms[self.noise_rows.stop :, 5:] = np.eye(self.n_factors)
 
         edges = np.cumsum([0, self.mean.size, self.taste.size, self.bias.size, self.n_cells, len(self.law), self.spread.size])
@@ -112,6 +113,15 @@ class Prior:
     def rescaled(self, point: Point, like: Point) -> Point:
         """The same effects under the scales of ``like``."""
         return replace(like, latents=point.latents * self.multipliers(point) / self.multipliers(like))
+
+    def bounded(self, point: Point, step: Floats) -> Floats:
+        """Shorten a step so that no mean and no variance changes by more than a factor of about five."""
+        effects = step * self.multipliers(point)
+        mean = np.abs(self.mean.matrix @ effects[self.of_mean]).max()
+        variance = np.abs(self.spread.matrix @ effects[self.of_spread]).max()
+        variance = max(variance, np.abs(self.law_doubt * step[self.of_law]).max())
+        split = self.of_law.start
+        return np.concatenate([step[:split] / max(1.0, mean / 1.5), step[split:] / max(1.0, variance / 1.5)])
 
     def log_mean(self, point: Point) -> Floats:
         """(demand cells,)"""
@@ -219,17 +229,22 @@ def _taste_effects(problem: Problem) -> list[Effect]:
     return effects
 
 
-def _bias_effects(problem: Problem, data: CountData) -> list[Effect]:
-    counters, typical = membership(data.counter), data.mean.mean() + 1.0
+def _error_size(problem: Problem, data: CountData) -> Floats:
+    """(cells,) vehicles; what the loading's errors in the mean counts are in proportion to."""
     # A wrong route share moves about as many vehicles off a busy link as onto a quiet one.
+    typical = data.mean.mean() + 1.0
     size = np.sqrt((data.mean + 0.25 * typical) * typical)
     # Where every vehicle has only just set out there is no route or timing to get wrong.
     onward = np.delete(problem.paths.links, problem.paths.offsets[:-1])
     entry = np.setdiff1d(problem.paths.links, onward)
-    size *= np.where(np.isin(data.counted.links[data.counter], entry), 0.05, 1.0)
+    return size * np.where(np.isin(data.counted.links[data.counter], entry), 0.1, 1.0)
+
+
+def _bias_effects(data: CountData, size: Floats) -> list[Effect]:
+    counters = membership(data.counter)
     level = counters.T @ size / counters.sum(0)
     return [
-        Effect("counter_gain", counters, 0.005, 1.5, largest=0.02),
+        Effect("counter_gain", counters, 0.005, 0.5, largest=0.05),
         Effect("counter_offset", counters @ sparse.diags_array(level), 0.005, 1.5, largest=0.2),
         Effect("counter_interval", sparse.diags_array(size), 0.005, 1.5, largest=0.3),
     ]

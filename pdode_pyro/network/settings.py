@@ -53,3 +53,10 @@ class Settings:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+
+
+# Settings that shape the problem as it is read, and so cannot change at the fit.
+READING = (
+    *("start", "end", "interval", "warmup", "days", "exclude_dates", "paths"),
+    *("length_unit", "speed_unit", "encoding", "decimal", "date_order"),
+)

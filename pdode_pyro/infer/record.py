@@ -1,0 +1,66 @@
+"""From a fitted demand to the arrays of a result."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.infer import advice
+from pdode_pyro.infer.draws import Draws
+from pdode_pyro.infer.links import link_flows
+from pdode_pyro.infer.outcome import Outcome
+from pdode_pyro.infer.setup import Setup
+from pdode_pyro.results.record import FitRecord
+
+
+def make_record(setup: Setup, outcome: Outcome, rng: np.random.Generator, timings: dict[str, float]) -> FitRecord:
+    problem, counted, draws = setup.problem, setup.data.counted, outcome.draws
+    intervals, demand = problem.grid.total, outcome.simulation.demand
+    flows = link_flows(outcome.simulation, rng)
+    cells = (counted.links[:, None] * intervals + np.arange(intervals)).ravel()[counted.cells]
+
+    # A new day's count: the day's own variation, the counter's noise and bias, and what is not known about the mean.
+    centre, variance = flows.mean.copy(), flows.variance.copy()
+    if outcome.noise is not None:
+        order = np.argsort(setup.data.mean)
+        noise = np.interp(flows.mean, setup.data.mean[order], np.sort(outcome.noise))
+        noise[cells] = outcome.noise
+        variance += noise
+    if draws is not None:
+        errors = _mean_count_errors(outcome, draws)
+        unknown = (flows.ratios @ draws.mean[:200].T).var(1)
+        unknown[cells] = errors.var(0)
+        centre[cells] += errors.mean(0)
+        variance += unknown
+    half = ndtri(0.95) * np.sqrt(variance) if demand.sd.any() else np.full(len(centre), np.nan)
+
+    def by_link(values: Floats) -> Floats:
+        return values.reshape(-1, intervals)
+
+    seen = np.abs(flows.ratios.rows(cells).transposed_times(np.ones(len(cells)))).reshape(demand.mean.shape).sum(1)
+    return FitRecord(
+        method=problem.settings.method,
+        seed=problem.settings.seed,
+        demand=demand if demand.sd.any() else type(demand)(demand.mean, np.full(demand.sd.shape, np.nan)),
+        mean_draws=None if draws is None else draws.mean.reshape(-1, *demand.mean.shape),
+        sd_draws=None if draws is None or not demand.sd.any() else draws.sd.reshape(-1, *demand.mean.shape),
+        informed=outcome.informed,
+        link_mean=by_link(flows.mean),
+        link_sd=by_link(np.sqrt(flows.variance) if demand.sd.any() else half),
+        count_lower=by_link(np.maximum(centre - half, 0.0)),
+        count_upper=by_link(np.maximum(centre + half, 0.0)),
+        time_mean=by_link(flows.time_mean),
+        time_p95=by_link(flows.time_p95 if demand.sd.any() else half),
+        converged=not outcome.failures,
+        warnings=[*outcome.failures, *outcome.cautions, *advice.cautions(flows, seen < 1e-3)],
+        history=outcome.history,
+        timings=timings,
+        diagnostics=outcome.diagnostics
+        | {"equilibrium_gap": outcome.simulation.equilibrium.gap, "finished_share": flows.finished_share},
+    )
+
+
+def _mean_count_errors(outcome: Outcome, draws: Draws) -> Floats:
+    """(draws, cells) how far each draw puts the mean counts from the simulated flows."""
+    step, demand = outcome.simulation.step, outcome.simulation.demand
+    errors = draws.bias + (step.mean_map @ (draws.mean - demand.mean.ravel()).T).T
+    return errors if step.sd_map is None else errors + (draws.sd - demand.sd.ravel()) @ step.sd_map.T
