@@ -1,7 +1,7 @@
 """The paper's statistical distances between the moments of observed days and of simulated days."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -107,15 +107,22 @@ def squared_error(observed: Observed, simulated: Simulated) -> Tensor:
     return _mean_gap(observed, simulated).square().sum()
 
 
+@lru_cache(maxsize=1)
+def _projections(observed: Observed, day_map: LinearMap) -> tuple[Tensor, Tensor]:
+    """What W2 needs of the day map; it stays the same over the steps of a descent."""
+    on_demand = day_map.transposed_times(observed.root.numpy().T)
+    return torch.from_numpy(on_demand), torch.from_numpy(day_map.column_squares(observed.varies.numpy()))
+
+
 def w2(observed: Observed, simulated: Simulated) -> Tensor:
     """The squared 2-Wasserstein distance. Its cross term is a days × days problem, with no large matrix root."""
     days, through = observed.root, observed.root @ simulated.root.T
     inner = through @ through.T + (days * simulated.noise) @ days.T
     trace = (simulated.root.square().sum(0) + simulated.noise) @ observed.varies
     if simulated.day_map is not None and simulated.own is not None:
-        on_demand = torch.from_numpy(simulated.day_map.transposed_times(days.numpy().T))
+        on_demand, reach = _projections(observed, simulated.day_map)
         inner = inner + (on_demand.T * simulated.own) @ on_demand
-        trace = trace + simulated.own @ torch.from_numpy(simulated.day_map.column_squares)
+        trace = trace + simulated.own @ reach
     cross = torch.linalg.eigvalsh(inner).clamp_min(1e-12).sqrt().sum()
     return squared_error(observed, simulated) + days.square().sum() + trace - 2 * cross
 

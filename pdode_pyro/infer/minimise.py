@@ -11,6 +11,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.day_maps import DayMaps
 from pdode_pyro.infer.distances import Observed, Scale, Simulated, in_nats
 from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.lbfgs import lbfgs
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import spans_demand
 from pdode_pyro.model.curvature import curvature
@@ -31,6 +32,9 @@ class Minimiser:
     prior: Prior
     data: CountData
     seed: int
+
+    def prepared(self, point: Point, simulation: Simulation) -> Point:
+        return point
 
     def rough(self) -> "Minimiser":
         return self
@@ -140,38 +144,3 @@ class Distance:
         if slope(0.0) <= 0:
             return 1.0
         return float(np.exp(8.0 if slope(8.0) >= 0 else brentq(slope, 0.0, 8.0, xtol=0.005)))
-
-
-def lbfgs(
-    evaluate: Callable[[Floats], tuple[float, Floats]],
-    start: Floats,
-    precondition: Callable[[Floats], Floats],
-    bound: Callable[[Floats], Floats],
-    steps: int,
-) -> tuple[Floats, float]:
-    """L-BFGS from a given inverse Hessian and with bounded steps, neither of which SciPy's or torch's version takes."""
-    x, (loss, gradient) = start, evaluate(start)
-    memory: list[tuple[Floats, Floats]] = []
-    for _ in range(steps):
-        direction, shares = -gradient, []
-        for moved, turned in reversed(memory):
-            shares.append(moved @ direction / (moved @ turned))
-            direction = direction - shares[-1] * turned
-        direction = precondition(direction)
-        for (moved, turned), share in zip(memory, reversed(shares), strict=True):
-            direction = direction + (share - turned @ direction / (moved @ turned)) * moved
-        if -gradient @ direction < 0.01:
-            break
-        shortened = bound(direction)
-        step = shortened if gradient @ shortened < 0 else direction * np.abs(shortened).sum() / np.abs(direction).sum()
-        for _ in range(12):
-            new_loss, new_gradient = evaluate(x + step)
-            if new_loss <= loss + 1e-4 * gradient @ step:
-                break
-            step = step / 3
-        else:
-            break
-        if step @ (new_gradient - gradient) > 1e-10:
-            memory = [*memory[-19:], (step, new_gradient - gradient)]
-        x, loss, gradient = x + step, new_loss, new_gradient
-    return x, loss

@@ -40,6 +40,9 @@ class Method(Protocol):
 class Estimator(Method, Protocol):
     """A method that users can choose."""
 
+    def prepared(self, point: Point, simulation: Simulation) -> Point:
+        """Where to start, given a least-squares fit and its simulation."""
+
     def rough(self) -> Method:
         """The method as it should run while the fit is still far off."""
 

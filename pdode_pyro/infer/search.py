@@ -78,8 +78,9 @@ def search(
     for run in scouts:
         promising = run.score < 1.5 * scouts[0].score + 10 and len(pursued) < 3
         if promising and all(distance(run, other) >= SAME for other in pursued):
-            rough = begin(method, ensembles.rough, run.point, replace(run, history=[]))
-            pursued[run] = descend(method.rough(), rough, iterations // 2, slack=ROUGH, report=reporter("Fitting"))
+            rough = begin(method, ensembles.rough, method.prepared(run.point, run.simulation), replace(run, history=[]))
+            careful = method.rough() if ensembles.cheap else method
+            pursued[run] = descend(careful, rough, iterations // 2, slack=ROUGH, report=reporter("Fitting"))
     leader = min(pursued.values(), key=lambda run: run.score)
     close = [run for run in pursued.values() if run.score - leader.score < max(RIVAL_SCORE * data.n_cells, 5.0)]
     rival = max(distance(run, leader) for run in close)

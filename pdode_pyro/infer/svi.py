@@ -9,7 +9,6 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,8 @@ from pyro.optim import PyroOptim
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.mean_counts import MeanCounts
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.curvature import Curvature, curvature
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.guide import guide
@@ -62,6 +61,14 @@ class Variational:
     seed: int
     doubts_counters: bool = True
 
+    def prepared(self, point: Point, simulation: Simulation) -> Point:
+        """A scout's point, with the bias as wide as the misfit that the scout left."""
+        misfit = float(np.sqrt(np.mean(((self.data.mean - simulation.counts.mean(0)) / self.prior.error_size) ** 2)))
+        biases = np.unique(self.prior.effect_of[self.prior.of_bias])[1:]
+        scales = point.scales.copy()
+        scales[biases] = np.clip(misfit, *self.prior.scale_limits[:, biases])
+        return replace(point, scales=scales)
+
     def rough(self) -> "Variational":
         # While the queues are still wrong, a good counter would take the blame.
         return replace(self, doubts_counters=False)
@@ -79,19 +86,21 @@ class Elbo:
     def __init__(self, model: DemandModel, seed: int, doubts_counters: bool = True) -> None:
         self.model, self._seed, self._doubts_counters = model, seed, doubts_counters
         self._small = is_small(model.prior)
-        self._marginal = lru_cache(maxsize=1)(self._marginal)  # type: ignore[method-assign]
+        self._last: MeanCounts | None = None
 
     def improve(self, point: Point, steps: int | None = None) -> tuple[Point, float]:
         prior = self.model.prior
         rate, previous, score = 1.0, np.zeros(prior.size), np.inf
-        for _ in range(steps or (6 if self._small else 3)):
+        for _ in range(steps or (4 if self._small else 3)):
             tangent = self.model.tangent(point)
             precision = curvature(self.model, tangent)
             moved, score, decrement = self._svi_step(tangent, precision, rate)
+            if self.model.step.day_tilts is None:
+                moved = MeanCounts(self.model, point).settle(moved, precision)
             taken = (moved.latents - point.latents) * prior.multipliers(point)
             reversed_ = taken @ previous < -0.5 * np.linalg.norm(taken) * np.linalg.norm(previous)
             rate, previous = (rate / 2 if reversed_ else min(1.0, 1.5 * rate)), taken
-            point = update_scales(prior, moved, precision.explained)
+            point = update_scales(prior, moved, precision.explained, variances=taken[prior.of_law].any())
             point = point if self._doubts_counters else prior.rescaled(point, replace(point, counter_scales=moved.counter_scales))
             if decrement < 0.05 and np.abs(np.log(point.scales / moved.scales)).max() < 0.05:
                 break
@@ -127,46 +136,28 @@ class Elbo:
 
     def loss(self, point: Point, surprise: Floats | None = None) -> float:
         """The negative log joint density, with the tastes and the bias integrated out."""
-        rest, misfit, spread = self._marginal(point)
-        misfit = misfit if surprise is None else misfit - surprise
-        return rest + float(misfit @ spread.solve(misfit)) / 2
-
-    def _marginal(self, point: Point) -> tuple[float, Floats, Factored]:
-        """The loss apart from the misfit of the mean counts, that (cells,) misfit, and its covariance."""
-        prior, step, data = self.model.prior, self.model.step, self.model.data
-        demand = prior.demand(point)
-        residuals = data.values - step.mean_counts(demand, np.zeros_like(step.taste)) - step.by_observed_day(demand)
-        groups = self.model.groups(point)
-        density, pull = 0.0, np.zeros(prior.n_cells)
-        for group in groups:
-            densities, pulls = group.score(residuals[group.days])
-            density, pull = density + data.weights[group.days] @ densities, pull + data.weights[group.days] @ pulls
-        root = self.model.mean_root(groups)
-        misfit = root @ (root.T @ pull)
-        bias = self.model.bias_matrix * prior.multipliers(point)[prior.of_bias]
-        error, tastes = step.residual_root * prior.error_scale(point), step.taste_map * prior.multipliers(point)[prior.of_taste]
-        error = error @ error.T if error.ndim == 2 else np.diag(error**2)
-        spread = Factored(root @ root.T + tastes @ tastes.T + error + bias @ bias.T)
-        latents = np.concatenate([point.latents[prior.of_mean], point.latents[prior.of_law.start :]])
-        rest = -density - pull @ misfit / 2 + spread.log_det / 2 - np.log(np.diag(root)).sum() + latents @ latents / 2
-        return float(rest), misfit, spread
+        if self._last is None or self._last.point is not point:
+            self._last = MeanCounts(self.model, point)
+        return self._last.loss(surprise)
 
 
-def update_scales(prior: Prior, point: Point, explained: Floats) -> Point:
+def update_scales(prior: Prior, point: Point, explained: Floats, *, variances: bool) -> Point:
     """Move the scales towards the maximum of the ELBO, keeping the effects themselves (MacKay's update).
 
-    At the maximum an effect's squared latents add up to the number of them that the counts determine.
+    At the maximum an effect's squared latents add up to the number of them that the counts determine. The scales
+    of the spread effects wait until ``variances`` says that those effects have been fitted.
     """
     squares = point.latents**2
     size, determined = (np.bincount(prior.effect_of, x, len(prior.effects)) for x in (squares, explained))
     learnt = prior.scale_doubt > 0
+    learnt[prior.effect_of[prior.of_law.start] :] &= variances
     pull = 1 / np.where(learnt, prior.scale_doubt, 1.0) ** 2
     away, shift = np.log(point.scales / prior.scale_median), np.zeros(len(size))
     for _ in range(8):
         shrunk = size * np.exp(-2 * shift)
         shift = np.clip(shift + (shrunk - determined - pull * (away + shift)) / (2 * shrunk + pull), -0.7, 1.5)
     shift = learnt * np.clip(shift, *np.log(prior.scale_limits / point.scales))
-    squares = (squares * np.exp(-2 * shift[prior.effect_of]))[prior.of_counters]
-    size, determined = (np.bincount(prior.bias_owner, x) for x in (squares, explained[prior.of_counters]))
+    squares = (squares * np.exp(-2 * shift[prior.effect_of]))[prior.of_bias]
+    size, determined = (np.bincount(prior.bias_owner, x) for x in (squares, explained[prior.of_bias]))
     counter_scales = np.sqrt((size * point.counter_scales**2 + COUNTER_TAIL) / (determined + COUNTER_TAIL))
     return prior.rescaled(point, Point(point.latents, point.scales * np.exp(shift), counter_scales))

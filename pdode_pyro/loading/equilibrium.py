@@ -12,6 +12,10 @@ from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.timegrid import TimeGrid
 
 MEMORY = 12  # iterates that Anderson acceleration combines
+PATIENCE = 6  # steps without gain before it forgets them
+NEAR = 0.05  # the gap below which it takes over from plain steps
+GROW = 1.25
+LARGEST_SHIFT = 0.15  # share of a pair's trips that may change route in one step
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,44 +76,50 @@ def equilibrate(
 ) -> Equilibrium:
     """Seek the equilibrium of (days, pairs, intervals) demand from a first guess at the cost.
 
-    The fixed point is sought among costs by Anderson acceleration, which falls back on shorter plain steps whenever the
-    residual grows. The iterate with the smallest gap is returned. ``taste`` is seconds added to the cost of each route.
+    The fixed point is sought among costs by bounded steps, whose length adapts for each pair and interval, and near
+    the end by Anderson acceleration. The iterate with the smallest gap is returned. ``taste`` is seconds added to the cost of each route.
     """
     paths = traffic.paths
     cost = traffic.free_cost + taste if cost is None else cost
     trips = demand.mean(0)[paths.pair]
     total = max(demand.mean(0).sum(), 1e-12)
+    first = paths.first_of_pair
     tried: list[Floats] = []
     residuals: list[Floats] = []
-    damping, best = 0.3, None
+    damping, pushed, best, since = np.full((len(first), cost.shape[1]), 0.3), np.zeros(cost.shape), None, 0
     for _ in range(iterations):
         shares = traffic.choice.shares(paths, cost)
         loading = traffic.load(demand, shares)
-        residual = traffic.choice.cost(loading.path_time) + taste - cost
-        answer = traffic.choice.shares(paths, cost + residual)
+        wanted = traffic.choice.cost(loading.path_time) + taste
+        answer = traffic.choice.shares(paths, wanted)
         gap = float((trips * np.abs(answer - shares)).sum() / (2 * total))
+        since += 1
         if best is None or gap < best.gap:
-            best = Equilibrium(demand, cost, shares, loading, gap)
+            best, since = Equilibrium(demand, cost, shares, loading, gap), 0
         if gap <= tolerance:
             break
         # Only cost differences within a pair matter, and only on routes that someone takes or would take.
         used = (shares + answer) / 2
-        relative = residual - np.add.reduceat(used * residual, paths.first_of_pair)[paths.pair]
-        weight = np.sqrt(trips * used).ravel()
-        if residuals and _size(relative, weight) > 2 * _size(residuals[-1], weight):
-            damping = max(damping / 2, 0.02)
-        tried, residuals = [*tried[-MEMORY:], cost.ravel()], [*residuals[-MEMORY:], relative.ravel()]
-        cost = _anderson(np.array(tried), np.array(residuals), weight, damping).reshape(cost.shape)
+        residual = wanted - cost - np.add.reduceat(used * (wanted - cost), first)[paths.pair]
+        if gap > NEAR or since >= PATIENCE:
+            overshot = np.add.reduceat((answer - shares) * pushed, first)
+            damping = np.clip(damping * np.where(overshot < 0, 0.5, np.where(overshot > 0, GROW, 1.0)), 0.005, 1.0)
+            tried, residuals, since = [], [], since % PATIENCE
+        pushed = answer - shares
+        tried, residuals = [*tried[-MEMORY:], cost.ravel()], [*residuals[-MEMORY:], residual.ravel()]
+        point, left = _anderson(np.array(tried), np.array(residuals), np.sqrt(trips * used).ravel())
+        step = point.reshape(cost.shape) + damping[paths.pair] * left.reshape(cost.shape) - cost
+        for _ in range(3):
+            moved = np.add.reduceat(np.abs(traffic.choice.shares(paths, cost + step) - shares), first) / 2
+            step *= np.minimum(1.0, LARGEST_SHIFT / (moved + 1e-12))[paths.pair]
+        # The steps settle the differences; the level of a pair's costs follows the simulation at once.
+        cost = cost + step + np.add.reduceat(used * (wanted - cost - step), first)[paths.pair]
     assert best is not None
     return best
 
 
-def _size(residual: Floats, weight: Floats) -> float:
-    return float(np.linalg.norm(residual.ravel() * weight))
-
-
-def _anderson(points: Floats, residuals: Floats, weight: Floats, damping: float) -> Floats:
-    """A damped step from the mix of (iterates, size) earlier points whose weighted residual is smallest."""
+def _anderson(points: Floats, residuals: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """The mix of (iterates, size) earlier points whose weighted residual is smallest, and that residual."""
     point, residual = points[-1], residuals[-1]
     if len(points) > 1:
         changes = residuals[:-1] - residual
@@ -118,4 +128,4 @@ def _anderson(points: Floats, residuals: Floats, weight: Floats, damping: float)
         ridge = 1e-3 * np.diag(np.diag(gram) + 1e-12)
         mix = np.linalg.solve(gram + ridge, -weighted @ (residual * weight))
         point, residual = point + mix @ (points[:-1] - point), residual + mix @ changes
-    return point + damping * residual
+    return point, residual

@@ -117,8 +117,8 @@ class LinearMap:
             out += ((2 * self.base.T @ through + self.right.T @ (self.left.T @ through)) * self.right.T).sum(1)
         return out
 
-    @cached_property
-    def column_squares(self) -> Floats:
-        """The diagonal of Mᵀ M."""
-        cross = 2 * self.base.T @ self.left + self.right.T @ (self.left.T @ self.left)
-        return np.asarray((self.base * self.base).sum(0)) + (cross * self.right.T).sum(1)
+    def column_squares(self, weights: Floats) -> Floats:
+        """The diagonal of Mᵀ diag(weights) M."""
+        weighted = self.left * weights[:, None]
+        cross = 2 * (self.base.T @ weighted) + self.right.T @ (self.left.T @ weighted)
+        return (self.base * self.base).T @ weights + (cross * self.right.T).sum(1)

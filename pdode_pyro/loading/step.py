@@ -14,8 +14,10 @@ from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap
 from pdode_pyro.loading.probes import Probes, probe_queues, respond
 
 DAYS_IN_MEAN_DAR = 8
+FEWEST_SPREAD_DAYS = 8  # with fewer, the measured response to the sd is mostly noise
 RESIDUAL_SHRINKAGE = 0.2
-MOST_OWN_MAP_WORK = 1e9  # days × cells³
+# Each observed day gets its own DAR up to so many demand cells, and so many days × cells³.
+MOST_OWN_MAP_DEMAND, MOST_OWN_MAP_WORK = 100, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +156,7 @@ def linearise(
         day_map = day_map.plus(lost, into_queues)
         reroute.add_queues(measured, lost)
         rerouted = reroute.to_costs(measured.costs.T), into_queues
-        if regress:
+        if regress and probes >= 6 * FEWEST_SPREAD_DAYS * centre.mean.size:
             direct, costs = _probe_spread(traffic, equilibrium, centre, counted, probes)
             sd_map = direct + reroute.to_costs(costs.T)
     mean_map = day_map if rerouted is None else day_map.plus(*rerouted)
@@ -194,7 +196,7 @@ def _follow_observed_times(
     """The mean DAR and each observed day's departure from it: at the centre, and in slope where that is affordable."""
     days = np.arange(traffic.timed_days)
     counts = counted.pick(traffic.load(np.repeat(centre.mean[None], len(days), axis=0), shares, days).inflow)
-    if not isinstance(mean_dar.base, np.ndarray) or len(days) * len(counted.cells) ** 3 > MOST_OWN_MAP_WORK:
+    if centre.mean.size > MOST_OWN_MAP_DEMAND or len(days) * len(counted.cells) ** 3 > MOST_OWN_MAP_WORK:
         return mean_dar, counts - counts.mean(0), None
     own = np.array([(path_ratios(traffic, shares, counted, centre.mean, day) @ routes).toarray() for day in days])
     return LinearMap.of(own.mean(0)), counts - counts.mean(0), own - own.mean(0)
@@ -205,7 +207,7 @@ def _probe_spread(
 ) -> tuple[Floats, Floats]:
     """Responses to each cell's sd at fixed shares: counts (cells, demand cells), costs (demand cells, path flows)."""
     n = centre.mean.size
-    each = 2 * int(np.clip(loadings // (6 * n), 1, len(equilibrium.demand) // 2))
+    each = 2 * int(np.clip(loadings // (3 * n), 1, len(equilibrium.demand) // 2))
     demand = equilibrium.demand[:each].reshape(each, n)
     swing = demand - demand.mean(0)
     stretch = 0.2

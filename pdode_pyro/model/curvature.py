@@ -4,11 +4,9 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import cho_solve, solve_triangular
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.model.count_space import CountSpace, mean_blocks
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.pyro_model import DemandModel
@@ -60,9 +58,7 @@ class _Local:
         self.model, self.prior, self.step, self.mean_variance = model, model.prior, model.step, mean_variance
         self.tangent, self.mean, self.variances = tangent, tangent.mean, tangent.variances
         self.to_log_mean, self.to_log_variances = tangent.to_log_mean, tangent.to_log_variances
-        self.to_bias = tangent.to_bias
-        self.taste_map = model.step.taste_map * tangent.to_taste
-        self.error = model.step.residual_root * model.prior.error_scale(tangent.point) * float(model.counter_bias)
+        self.shifts = model.shift_blocks(tangent.point)
         self.shapes = model.prior.factor_shapes * self.mean
         self.groups = model.groups(tangent.point)
 
@@ -76,9 +72,7 @@ class DenseCurvature:
         log_mean, bias = np.zeros((n, size)), np.zeros((cells, size))
         log_mean[:, prior.of_mean] = local.to_log_mean.toarray()
         log_variances = local.to_log_variances.toarray()
-        bias[:, prior.of_taste] = local.taste_map
-        bias[:, prior.of_bias] = local.to_bias.toarray()
-        bias[:, prior.of_error] = local.error if local.error.ndim == 2 else np.diag(local.error)
+        bias[:, prior.of_taste.start : prior.of_error.stop] = np.hstack([block.dense() for block in local.shifts])
         own, _, factor = prior.split(local.variances)
         sd = np.sqrt(own + factor @ local.shapes**2)
         to_sd = (own[:, None] * log_variances[:n] + (local.shapes.T**2 * factor) @ log_variances[n + cells :]) / 2
@@ -153,9 +147,7 @@ class StructuredCurvature:
             self._noise_root = local.model.mean_root(local.groups)
             total = self._noise_root @ self._noise_root.T
 
-        error = sparse.diags_array(local.error) if local.error.ndim == 1 else sparse.csc_array(local.error)
-        shifts = [LinearMap.of(local.taste_map), LinearMap.of(sparse.hstack([local.to_bias, error], format="csc"))]
-        self._counts = CountSpace([*mean_blocks(local.step.mean_map, local.tangent, prior.shape[1]), *shifts], total)
+        self._counts = CountSpace([*mean_blocks(local.step.mean_map, local.tangent, prior.shape[1]), *local.shifts], total)
 
         # Days drawn from the model, as the pull Σ⁻¹(x - mean) on each source of variance. Always the same draws.
         white = np.random.default_rng(0).standard_normal((FISHER_DAYS, prior.n_cells)).T

@@ -18,12 +18,12 @@ from pdode_pyro.model.covariance import CountLaw
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, forward: Callable[[Floats], Floats], backward: Callable[[Floats], Floats]) -> Tensor:
-        ctx.backward_map = backward
+        ctx.maps = backward, forward
         return _on_rows(forward, x)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
-        return _on_rows(ctx.backward_map, grads[0]), None, None
+        return _Linear.apply(grads[0], *ctx.maps), None, None
 
 
 def _on_rows(function: Callable[[Floats], Floats], x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@
     day factor r moves each cell by κ_r × mean × cos(r π t / T)
     route cost   = simulated time + a taste for each link, in proportion to its free-flow time
     noise τ²     = (τ₀² on a link in use + τ₁ count + τ₂² count²) × exp(2 × the counter's effect)
-    bias δ       = the counter's scale × (a share of its flow + an offset) + a part for each interval
+    bias δ       = the counter's scale × (a share of its flow + an offset + a part for each interval)
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ VARIANCE_LAW = {
     "noise_proportional": (0.01**2, 2.5),
 }
 FACTOR_VARIANCE = (0.015**2, 3.0)
-COUNTER_TAIL = 3.0  # degrees of freedom of the Student-t law of a counter's bias
+COUNTER_TAIL = 2.0  # degrees of freedom of the Student-t law of a counter's bias
 # Noise is never less than rounding plus a share of a typical cell's variance. Without that floor a counter that always
 # reads zero would outweigh all the others.
 ROUNDING, NOISE_FLOOR = 1 / 12, 0.005
@@ -98,8 +98,7 @@ class Prior:
         self.scale_doubt = np.array([effect.doubt for effect in self.effects])
         self.scale_limits = np.array([(effect.smallest, effect.largest) for effect in self.effects]).T
         self.n_counters = len(data.counted.links)
-        self.of_counters = slice(self.of_bias.start, self.of_bias.start + 2 * self.n_counters)
-        self.bias_owner = np.tile(np.arange(self.n_counters), 2)
+        self.bias_owner = np.concatenate([np.tile(np.arange(self.n_counters), 2), data.counter])
 
     def centre(self) -> Point:
         return Point(np.zeros(self.size), self.scale_median.copy(), np.ones(self.n_counters))
@@ -107,7 +106,7 @@ class Prior:
     def multipliers(self, point: Point) -> Floats:
         """(size,) what turns each latent into its effect."""
         multipliers = point.scales[self.effect_of]
-        multipliers[self.of_counters] *= point.counter_scales[self.bias_owner]
+        multipliers[self.of_bias] *= point.counter_scales[self.bias_owner]
         return multipliers
 
     def rescaled(self, point: Point, like: Point) -> Point:
@@ -115,9 +114,10 @@ class Prior:
         return replace(like, latents=point.latents * self.multipliers(point) / self.multipliers(like))
 
     def bounded(self, point: Point, step: Floats) -> Floats:
-        """Shorten a step so that no mean and no variance changes by more than a factor of about five."""
+        """Shorten a step so that no mean grows, and no variance changes, by more than a factor of about five."""
         effects = step * self.multipliers(point)
-        mean = np.abs(self.mean.matrix @ effects[self.of_mean]).max()
+        change = self.mean.matrix @ effects[self.of_mean]
+        mean = max(change.max(), -change.min() / 3)
         variance = np.abs(self.spread.matrix @ effects[self.of_spread]).max()
         variance = max(variance, np.abs(self.law_doubt * step[self.of_law]).max())
         split = self.of_law.start
@@ -189,7 +189,7 @@ def _mean_effects(problem: Problem) -> list[Effect]:
         Effect("trip_length", over_time(np.column_stack([trip, (trip**2 - (trip**2).mean()) / 3]), constant), 0.6),
         Effect("origin", over_time(origins, constant), 0.6, 0.5),
         Effect("destination", over_time(destinations, constant), 0.6, 0.5),
-        Effect("pair", over_time(pairs, constant), 0.6, 0.4),
+        Effect("pair", over_time(pairs, constant), 0.6, 0.4, largest=1.2),
     ]
     varying = [
         Effect("time", over_time(everyone, smooth), 0.5, 0.5),
@@ -244,9 +244,9 @@ def _bias_effects(data: CountData, size: Floats) -> list[Effect]:
     counters = membership(data.counter)
     level = counters.T @ size / counters.sum(0)
     return [
-        Effect("counter_gain", counters, 0.005, 0.5, largest=0.05),
-        Effect("counter_offset", counters @ sparse.diags_array(level), 0.005, 1.5, largest=0.2),
-        Effect("counter_interval", sparse.diags_array(size), 0.005, 1.5, largest=0.3),
+        Effect("counter_gain", counters, 0.005, 0.5, largest=0.02),
+        Effect("counter_offset", counters @ sparse.diags_array(level), 0.005, 1.5, largest=0.02),
+        Effect("counter_interval", sparse.diags_array(size), 0.005, 1.5, largest=0.05),
     ]
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 from torch import Tensor
 
 from pdode_pyro.arrays import Floats
+from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.covariance import CountLaw, DayGroup, Factored
 from pdode_pyro.model.data import CountData
@@ -99,6 +100,16 @@ class DemandModel:
             return groups[0].covariance.lower / np.sqrt(self.data.weights.sum())
         return Factored(Factored(np.sum([self.precision(group) for group in groups], axis=0)).inverse).lower
 
+    def shift_blocks(self, point: Point) -> list[LinearMap]:
+        """How the latents of the tastes, the bias and the loading error shift the mean counts."""
+        multipliers = self.prior.multipliers(point)
+        error = self.step.residual_root * self.prior.error_scale(point) * float(self.counter_bias)
+        return [
+            LinearMap.of(self.step.taste_map * multipliers[self.prior.of_taste]),
+            LinearMap.of(self.bias_matrix * multipliers[self.prior.of_bias]),
+            LinearMap.of(sparse.diags_array(error) if error.ndim == 1 else error),
+        ]
+
     def __call__(self, tangent: Tangent | None = None) -> None:
         observe_counts(self.law, self.data, self.sample_parameters(tangent))
 
@@ -114,7 +125,7 @@ class DemandModel:
 
         scales = median.expand(*drawn.shape[:-1], -1).index_copy(-1, torch.from_numpy(learnt), drawn)
         by_counter = torch.nn.functional.pad(
-            counters.sqrt()[..., prior.bias_owner], (prior.of_counters.start, prior.size - prior.of_counters.stop), value=1.0
+            counters.sqrt()[..., prior.bias_owner], (prior.of_bias.start, prior.size - prior.of_bias.stop), value=1.0
         )
         latents = latents.unsqueeze(0) if latents.dim() == 1 else latents
         if tangent is None:

@@ -152,11 +152,7 @@ def test_a_singular_simulated_covariance_leaves_value_and_gradient_finite(name, 
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_cell_that_was_never_counted_adds_nothing(simulated, name, request):
-    if name == "w2" and simulated.day_map is not None:
-        request.applymarker(
-            pytest.mark.xfail(strict=True, reason="the day map's trace includes cells without a variance")
-        )
+def test_a_cell_that_was_never_counted_adds_nothing(simulated, name):
     values, kept = awkward_days("a cell never counted"), np.delete(np.arange(CELLS), 2)
     root = np.linalg.cholesky(dense_covariance(simulated)[kept][:, kept]).T
     without = Simulated(simulated.mean[kept], torch.from_numpy(root), torch.zeros(CELLS - 1, dtype=torch.float64))

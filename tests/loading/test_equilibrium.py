@@ -51,7 +51,6 @@ def test_shares_are_the_root_of_the_fixed_point_equation(solve, trips, taste):
     assert found.gap <= 1e-9
 
 
-@pytest.mark.xfail(strict=True, reason="Anderson steps stall where nearly everyone takes one route")
 def test_the_search_converges_however_heavy_the_queue(solve):
     for trips in range(400, 2001, 100):
         for taste in (0.0, 25.0):
@@ -90,7 +89,6 @@ class Kirchhoff:
         return weight / np.add.reduceat(weight, paths.first_of_pair)[paths.pair]
 
 
-@pytest.mark.xfail(strict=True, reason="the search settles the differences of the costs but not their level")
 def test_another_choice_rule(solve):
     share = root(lambda share: 1 / (1 + (quick_time(600 * share) / SLOW) ** 3))
     assert solve([600], Kirchhoff()).shares[0, 0] == pytest.approx(share, abs=1e-7)
