@@ -30,12 +30,14 @@ class Observed:
     Attributes:
         mean: (cells,).
         root: (rank, cells) the paper's centred days Y, rotated to full rank: YᵀY is the covariance.
+        trust: (cells,) what each error in the mean is multiplied by; below one at a suspect counter.
         present: (days, cells) one where a day has a value.
     """
 
     mean: Tensor
     root: Tensor
     present: Floats
+    trust: Tensor | float = 1.0
 
     @classmethod
     def of(cls, values: Floats) -> "Observed":
@@ -99,7 +101,7 @@ class Simulated:
 
 
 def _mean_gap(observed: Observed, simulated: Simulated) -> Tensor:
-    return torch.where(observed.mean.isnan(), 0.0, observed.mean.nan_to_num() - simulated.mean)
+    return torch.where(observed.mean.isnan(), 0.0, observed.mean.nan_to_num() - simulated.mean) * observed.trust
 
 
 def squared_error(observed: Observed, simulated: Simulated) -> Tensor:

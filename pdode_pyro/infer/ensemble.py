@@ -80,6 +80,12 @@ class Ensembles:
         full = make(days, 4 * days, 2e-3, 2 + days)
         return cls(make(2, 2 * days, 5e-3, 2 + days), full, full, starts=2 if days >= 16 else 1, cheap=False)
 
+    def on(self, traffic: Traffic) -> "Ensembles":
+        """The same days on another network."""
+        tiny, full = replace(self.tiny, traffic=traffic), replace(self.full, traffic=traffic)
+        rough = full if self.rough is self.full else replace(self.rough, traffic=traffic)
+        return replace(self, tiny=tiny, rough=rough, full=full)
+
     def mean_day_only(self) -> "Ensembles":
         """For a deterministic demand, whose days differ only in the observed travel times they follow."""
         days = 2 * max(self.full.traffic.timed_days, 1)

@@ -24,13 +24,13 @@ def fit(problem: Problem, *, progress: Callable[[str], None] | None = None, **se
         progress: called with a line of text as the work goes on.
         settings: ``method``, ``seed`` or any other setting of the fit, in place of the problem's own.
     """
-    problem = with_settings(problem, settings)
+    problem, progress = with_settings(problem, settings), progress or (lambda _: None)
     rng, timings, clock = np.random.default_rng(problem.settings.seed), {}, time.perf_counter
     with suitable_threads(problem):
         began = clock()
-        setup = Setup.of(problem, rng)
+        setup = Setup.of(problem, rng, progress)
         timings["setup"] = clock() - began
-        outcome = METHODS[problem.settings.method](setup, rng, progress or (lambda _: None))
+        outcome = METHODS[problem.settings.method](setup, rng, progress)
         timings["fit"] = clock() - began - timings["setup"]
         record = make_record(setup, outcome, rng, timings)
         timings["total"] = clock() - began

@@ -20,23 +20,15 @@ from pdode_pyro.model.pyro_model import DemandModel
 Progress = Callable[[str], None]
 
 
-def _search(method: Estimator, setup: Setup, rng: np.random.Generator, progress: Progress) -> tuple[Search, Outcome]:
-    settings, prior = setup.problem.settings, setup.prior
-    found = search(
-        method,
-        setup.data,
-        setup.point,
-        setup.ensembles,
-        starts=settings.starts,
-        iterations=settings.iterations,
-        rng=rng,
-        progress=progress,
-    )
+def _search(method: Estimator, setup: Setup, progress: Progress) -> tuple[Search, Outcome]:
+    found = search(method, setup.scouts, setup.ensembles, setup.problem.settings.iterations, progress)
+    prior = setup.prior
     point = found.best.point
     return found, Outcome(
         simulation=found.best.simulation,
         noise=prior.noise(point),
         failures=advice.failures(found),
+        cautions=setup.cautions,
         history=found.best.history,
         diagnostics={
             "starts": found.starts,
@@ -47,7 +39,7 @@ def _search(method: Estimator, setup: Setup, rng: np.random.Generator, progress:
 
 
 def by_svi(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
-    found, outcome = _search(Variational(setup.prior, setup.data, setup.problem.settings.seed), setup, rng, progress)
+    found, outcome = _search(Variational(setup.prior, setup.data, setup.problem.settings.seed), setup, progress)
     progress("Drawing from the guide")
     model = DemandModel(setup.prior, outcome.simulation.step, setup.data)
     tangent = model.tangent(found.best.point)
@@ -60,7 +52,7 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
     settings = setup.problem.settings
     if settings.optimizer != "lbfgs":
         return published_algorithm(setup, rng, progress)
-    return _search(Minimiser(settings.method, setup.prior, setup.data, settings.seed), setup, rng, progress)[1]
+    return _search(Minimiser(settings.method, setup.prior, setup.data, settings.seed), setup, progress)[1]
 
 
 METHODS = {"svi": by_svi} | dict.fromkeys(("w2", "l1", "l2", "kl", "bhattacharyya", "deterministic"), by_distance)

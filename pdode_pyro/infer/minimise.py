@@ -36,32 +36,31 @@ class Minimiser:
     def prepared(self, point: Point, simulation: Simulation) -> Point:
         return point
 
-    def rough(self) -> "Minimiser":
-        return self
-
     def demand(self, point: Point) -> DemandDistribution:
         demand = self.prior.demand(point)
         return DemandDistribution(demand.mean, np.zeros_like(demand.sd)) if self.name == "deterministic" else demand
 
-    def objective(self, simulation: Simulation) -> "Distance":
-        return Distance(self, simulation)
+    def objective(self, simulation: Simulation, point: Point) -> "Distance":
+        return Distance(self, simulation, point.counter_scales)
 
 
 class Distance:
     """A distance plus the prior's penalty, with the loading frozen."""
 
-    def __init__(self, method: Minimiser, simulation: Simulation) -> None:
+    def __init__(self, method: Minimiser, simulation: Simulation, counter_scales: Floats) -> None:
         self._method, self._prior, self._simulation = method, method.prior, simulation
         self._days = None if method.name == "deterministic" else DayMaps(simulation)
         self._model = DemandModel(method.prior, replace(simulation.step, day_tilts=None), method.data, counter_bias=False)
         self._centre = np.zeros(method.prior.size)
         self._inflation = 1.0
+        self._trust = torch.from_numpy(1 / np.maximum(counter_scales**2 - 1, 1.0)[method.data.counter] ** 0.5)
         self._observe(method.data.weights.nonzero()[0])
         self._scale = Scale.of(self._observed)
 
     def _observe(self, days: np.ndarray) -> None:
         data, shifts = self._method.data, self._simulation.step.day_shifts
-        self._observed = Observed.of((data.values if shifts is None else data.values - shifts)[days]).inflated(self._inflation)
+        observed = Observed.of((data.values if shifts is None else data.values - shifts)[days])
+        self._observed = replace(observed.inflated(self._inflation), trust=self._trust)
 
     def simulated(self, point: Point, latents: torch.Tensor) -> Simulated:
         """The moments of the reparameterised days."""

@@ -34,7 +34,7 @@ class Method(Protocol):
 
     def demand(self, point: Point) -> DemandDistribution: ...
 
-    def objective(self, simulation: Simulation) -> Objective: ...
+    def objective(self, simulation: Simulation, point: Point) -> Objective: ...
 
 
 class Estimator(Method, Protocol):
@@ -42,9 +42,6 @@ class Estimator(Method, Protocol):
 
     def prepared(self, point: Point, simulation: Simulation) -> Point:
         """Where to start, given a least-squares fit and its simulation."""
-
-    def rough(self) -> Method:
-        """The method as it should run while the fit is still far off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +78,7 @@ def rerouted(simulation: Simulation, taste: Floats) -> float:
 def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     """One outer iteration. ``slack`` loosens the test of convergence, for a rough search."""
     here = run.simulation
-    objective = method.objective(here)
+    objective = method.objective(here, run.point)
     proposal, score = objective.improve(run.point)
     start = method.prior.rescaled(run.point, proposal)
     wanted = method.demand(proposal)

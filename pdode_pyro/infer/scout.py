@@ -2,6 +2,7 @@
 
 A tight fit to a loading step whose queues are still in the wrong places moves demand between pairs to make up for
 them, and the outer loop does not find its way back. A loose one first gets the level and the time profile right.
+The misfit of a counter has heavy tails, so one that disagrees with its neighbours is found and left behind.
 """
 
 from dataclasses import dataclass, replace
@@ -10,14 +11,16 @@ import numpy as np
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.lbfgs import lbfgs
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.count_space import CountSpace, mean_blocks
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.priors import Point, Prior
+from pdode_pyro.model.priors import USUAL_MISFIT, Point, Prior
 from pdode_pyro.model.tangent import Tangent
 
-TOLERANCES = (0.4, 0.25, 0.15, 0.1, 0.06, 0.04, 0.03)  # error allowed in a mean count, relative to its size
+TOLERANCES = (0.4, 0.25, 0.15, 0.1, 0.06, 0.04, USUAL_MISFIT)  # error allowed in a mean count, relative to its size
+COUNTER_TAIL = 2.0  # degrees of freedom of the Student-t law of a counter's misfit
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Scout:
     def demand(self, point: Point) -> DemandDistribution:
         return self.prior.demand(point)
 
-    def objective(self, simulation: Simulation) -> "LeastSquares":
+    def objective(self, simulation: Simulation, point: Point | None = None) -> "LeastSquares":
         return LeastSquares(self, simulation.step)
 
 
@@ -40,27 +43,44 @@ class LeastSquares:
         self._prior, self._step, self._data = scout.prior, step, scout.data
         self._variance = (scout.tolerance * scout.prior.error_size) ** 2 + scout.data.variance / scout.data.days_counted
         self._variance += scout.prior.noise_floor
+        self._cells = np.bincount(scout.data.counter)
 
     def _misfit(self, point: Point) -> Floats:
-        return self._data.mean - self._step.mean_counts(self._prior.demand(point))
+        change = np.exp(self._prior.log_mean(point)) - self._step.centre.mean.ravel()
+        return self._data.mean - self._step.mean - self._step.mean_map @ change
+
+    def _badness(self, misfit: Floats) -> Floats:
+        """(counters,) mean squared misfit, in units of what is allowed."""
+        return np.bincount(self._data.counter, misfit**2 / self._variance) / self._cells
 
     def loss(self, point: Point, surprise: Floats | None = None) -> float:
-        misfit, latents = self._misfit(point) - (0.0 if surprise is None else surprise), point.latents[self._prior.of_mean]
-        return float(misfit @ (misfit / self._variance) + latents @ latents) / 2
+        badness = self._badness(self._misfit(point) - (0.0 if surprise is None else surprise))
+        latents = point.latents[self._prior.of_mean]
+        return float((COUNTER_TAIL + 1) * self._cells @ np.log1p(badness / COUNTER_TAIL) + latents @ latents) / 2
+
+    def _inflation(self, misfit: Floats) -> Floats:
+        return (COUNTER_TAIL + self._badness(misfit)) / (COUNTER_TAIL + 1)
 
     def improve(self, point: Point) -> tuple[Point, float]:
-        """Gauss-Newton steps that share one Jacobian, since it is the costly part."""
-        prior, of_mean = self._prior, self._prior.of_mean
+        """Quasi-Newton steps that share one Gauss-Newton matrix, since it is the costly part."""
+        prior, counter = self._prior, self._data.counter
         tangent = Tangent(prior, point, prior.bias.matrix)
-        counts = CountSpace(mean_blocks(self._step.mean_map, tangent, prior.shape[1]), np.diag(self._variance))
-        loss, rate = self.loss(point), 1.0
-        for _ in range(6):
-            move = np.zeros(prior.size)
-            move[of_mean] = counts.explain(self._misfit(point) + counts.forward(point.latents[of_mean]))
-            move[of_mean] -= point.latents[of_mean]
-            moved = replace(point, latents=point.latents + rate * prior.bounded(point, move))
-            if (new_loss := self.loss(moved)) < loss:
-                point, loss = moved, new_loss
-            else:
-                rate /= 2
-        return point, loss
+        variance = self._variance * self._inflation(self._misfit(point))[counter]
+        counts = CountSpace(mean_blocks(self._step.mean_map, tangent, prior.shape[1]), np.diag(variance))
+
+        def at(latents: Floats) -> Point:
+            return replace(point, latents=np.concatenate([latents, point.latents[len(latents) :]]))
+
+        def evaluate(latents: Floats) -> tuple[float, Floats]:
+            misfit = self._misfit(at(latents))
+            pull = self._step.mean_map.transposed_times(misfit / self._variance / self._inflation(misfit)[counter])
+            return self.loss(at(latents)), latents - tangent.to_log_mean.T @ (np.exp(prior.log_mean(at(latents))) * pull)
+
+        latents, loss = lbfgs(
+            evaluate,
+            point.latents[prior.of_mean],
+            lambda gradient: gradient - counts.explain(counts.forward(gradient)),
+            lambda step: prior.bounded(point, np.pad(step, (0, prior.size - len(step))))[prior.of_mean],
+            steps=12,
+        )
+        return replace(at(latents), counter_scales=np.sqrt(self._inflation(self._misfit(at(latents))))), loss

@@ -24,7 +24,7 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.curvature import Curvature, curvature
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.guide import guide
-from pdode_pyro.model.priors import COUNTER_TAIL, Point, Prior
+from pdode_pyro.model.priors import Point, Prior
 from pdode_pyro.model.pyro_model import DemandModel
 from pdode_pyro.model.tangent import Tangent, is_small
 
@@ -59,32 +59,27 @@ class Variational:
     prior: Prior
     data: CountData
     seed: int
-    doubts_counters: bool = True
 
     def prepared(self, point: Point, simulation: Simulation) -> Point:
         """A scout's point, with the bias as wide as the misfit that the scout left."""
-        misfit = float(np.sqrt(np.mean(((self.data.mean - simulation.counts.mean(0)) / self.prior.error_size) ** 2)))
-        biases = np.unique(self.prior.effect_of[self.prior.of_bias])[1:]
-        scales = point.scales.copy()
-        scales[biases] = np.clip(misfit, *self.prior.scale_limits[:, biases])
+        prior = self.prior
+        misfit = (self.data.mean - simulation.counts.mean(0)) / prior.error_size / point.counter_scales[self.data.counter]
+        biases, scales = np.unique(prior.effect_of[prior.of_bias])[1:-1], point.scales.copy()
+        scales[biases] = np.clip(np.sqrt(np.mean(misfit**2)), *prior.scale_limits[:, biases])
         return replace(point, scales=scales)
-
-    def rough(self) -> "Variational":
-        # While the queues are still wrong, a good counter would take the blame.
-        return replace(self, doubts_counters=False)
 
     def demand(self, point: Point) -> DemandDistribution:
         return self.prior.demand(point)
 
-    def objective(self, simulation: Simulation) -> "Elbo":
-        return Elbo(DemandModel(self.prior, simulation.step, self.data), self.seed, self.doubts_counters)
+    def objective(self, simulation: Simulation, point: Point) -> "Elbo":
+        return Elbo(DemandModel(self.prior, simulation.step, self.data, counter_scales=point.counter_scales), self.seed)
 
 
 class Elbo:
     """The fit of the guide to a model whose loading step is frozen."""
 
-    def __init__(self, model: DemandModel, seed: int, doubts_counters: bool = True) -> None:
-        self.model, self._seed, self._doubts_counters = model, seed, doubts_counters
+    def __init__(self, model: DemandModel, seed: int) -> None:
+        self.model, self._seed = model, seed
         self._small = is_small(model.prior)
         self._last: MeanCounts | None = None
 
@@ -101,7 +96,6 @@ class Elbo:
             reversed_ = taken @ previous < -0.5 * np.linalg.norm(taken) * np.linalg.norm(previous)
             rate, previous = (rate / 2 if reversed_ else min(1.0, 1.5 * rate)), taken
             point = update_scales(prior, moved, precision.explained, variances=taken[prior.of_law].any())
-            point = point if self._doubts_counters else prior.rescaled(point, replace(point, counter_scales=moved.counter_scales))
             if decrement < 0.05 and np.abs(np.log(point.scales / moved.scales)).max() < 0.05:
                 break
         return point, score
@@ -147,8 +141,7 @@ def update_scales(prior: Prior, point: Point, explained: Floats, *, variances: b
     At the maximum an effect's squared latents add up to the number of them that the counts determine. The scales
     of the spread effects wait until ``variances`` says that those effects have been fitted.
     """
-    squares = point.latents**2
-    size, determined = (np.bincount(prior.effect_of, x, len(prior.effects)) for x in (squares, explained))
+    size, determined = (np.bincount(prior.effect_of, x, len(prior.effects)) for x in (point.latents**2, explained))
     learnt = prior.scale_doubt > 0
     learnt[prior.effect_of[prior.of_law.start] :] &= variances
     pull = 1 / np.where(learnt, prior.scale_doubt, 1.0) ** 2
@@ -157,7 +150,4 @@ def update_scales(prior: Prior, point: Point, explained: Floats, *, variances: b
         shrunk = size * np.exp(-2 * shift)
         shift = np.clip(shift + (shrunk - determined - pull * (away + shift)) / (2 * shrunk + pull), -0.7, 1.5)
     shift = learnt * np.clip(shift, *np.log(prior.scale_limits / point.scales))
-    squares = (squares * np.exp(-2 * shift[prior.effect_of]))[prior.of_bias]
-    size, determined = (np.bincount(prior.bias_owner, x) for x in (squares, explained[prior.of_bias]))
-    counter_scales = np.sqrt((size * point.counter_scales**2 + COUNTER_TAIL) / (determined + COUNTER_TAIL))
-    return prior.rescaled(point, Point(point.latents, point.scales * np.exp(shift), counter_scales))
+    return prior.rescaled(point, replace(point, scales=point.scales * np.exp(shift)))

@@ -152,6 +152,7 @@ PARSERS: dict[str, Parser] = {
     "seed": _integer(0),
     "loading": _choice(("corrected", "dar")),
     "use_speeds": _switch,
+    "keep_capacities": _switch,
     "factors": _integer(0),
     "starts": _integer(1),
     "iterations": _integer(1),

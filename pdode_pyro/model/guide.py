@@ -41,6 +41,5 @@ class CorrelatedNormal(TorchDistribution):
 def guide(prior: Prior, point: Point, precision: Curvature, offsets: Floats) -> None:
     """The Pyro guide. Its parameter ``loc`` starts at ``point``."""
     pyro.sample("scales", dist.Delta(torch.from_numpy(point.scales[prior.scale_doubt > 0]), event_dim=1))
-    pyro.sample("counter_variances", dist.Delta(torch.from_numpy(point.counter_scales**2), event_dim=1))
     loc = pyro.param("loc", torch.tensor(point.latents))
     pyro.sample("latents", CorrelatedNormal(loc, precision, offsets))

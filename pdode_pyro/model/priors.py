@@ -5,7 +5,7 @@
     day factor r moves each cell by κ_r × mean × cos(r π t / T)
     route cost   = simulated time + a taste for each link, in proportion to its free-flow time
     noise τ²     = (τ₀² on a link in use + τ₁ count + τ₂² count²) × exp(2 × the counter's effect)
-    bias δ       = the counter's scale × (a share of its flow + an offset + a part for each interval)
+    bias δ       = a share of the flow + an offset + a part for each interval, and much more at a suspect counter
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import Tastes
 from pdode_pyro.model.data import CountData
@@ -30,10 +30,12 @@ VARIANCE_LAW = {
     "noise_proportional": (0.01**2, 2.5),
 }
 FACTOR_VARIANCE = (0.015**2, 3.0)
-COUNTER_TAIL = 2.0  # degrees of freedom of the Student-t law of a counter's bias
+USUAL_MISFIT = 0.03  # of a sound counter's mean counts, relative to their size
 # Noise is never less than rounding plus a share of a typical cell's variance. Without that floor a counter that always
 # reads zero would outweigh all the others.
 ROUNDING, NOISE_FLOOR = 1 / 12, 0.005
+ENTRY_ERROR = 0.2  # error of the loading at a link where trips only start, relative to any other
+MOST_TIMED_ROADS = 1000  # counters × intervals, beyond which the effects of roads do not change over time
 MOST_TIMED_TASTES = 400  # links × profiles, beyond which tastes do not change over time
 HISTORY_SHRINKS = 0.4  # how much closer demand is expected to lie to a historical matrix than to a flat one
 
@@ -45,7 +47,7 @@ class Point:
     Attributes:
         latents: (size,) standard normal a priori.
         scales: (effects,) the sd of each pooled effect.
-        counter_scales: (counters,) how many times the usual bias each counter may have.
+        counter_scales: (counters,) how many times the usual misfit each counter shows in a robust fit.
     """
 
     latents: Floats
@@ -74,10 +76,11 @@ class Prior:
         self.factor_shapes = np.tile(waves, self.shape[0])
         self.n_factors = len(waves)
 
-        self.error_size = _error_size(problem, data)
-        self.mean = Effects(_mean_effects(problem))
+        entry = _entry_cells(problem, data)
+        self.error_size = _error_size(data) * np.where(entry, ENTRY_ERROR**0.5, 1.0)
+        self.mean = Effects(_mean_effects(problem, data))
         self.taste = Effects(_taste_effects(problem))
-        self.bias = Effects(_bias_effects(data, self.error_size))
+        self.bias = Effects(_bias_effects(data, entry))
         self.spread = Effects(_spread_effects(problem, data, self.n_factors))
         self.law = VARIANCE_LAW | {f"factor_{r}": FACTOR_VARIANCE for r in range(self.n_factors)}
         self.law_median, self.law_doubt = np.array(list(self.law.values())).T
@@ -98,7 +101,7 @@ class Prior:
         self.scale_doubt = np.array([effect.doubt for effect in self.effects])
         self.scale_limits = np.array([(effect.smallest, effect.largest) for effect in self.effects]).T
         self.n_counters = len(data.counted.links)
-        self.bias_owner = np.concatenate([np.tile(np.arange(self.n_counters), 2), data.counter])
+        self._suspect_of = np.concatenate([np.arange(self.n_counters), data.counter])
 
     def centre(self) -> Point:
         return Point(np.zeros(self.size), self.scale_median.copy(), np.ones(self.n_counters))
@@ -106,7 +109,8 @@ class Prior:
     def multipliers(self, point: Point) -> Floats:
         """(size,) what turns each latent into its effect."""
         multipliers = point.scales[self.effect_of]
-        multipliers[self.of_bias] *= point.counter_scales[self.bias_owner]
+        doubt = np.sqrt(np.maximum(point.counter_scales**2 - 2.0, 1e-6))
+        multipliers[self.of_bias.stop - len(self._suspect_of) : self.of_bias.stop] *= doubt[self._suspect_of]
         return multipliers
 
     def rescaled(self, point: Point, like: Point) -> Point:
@@ -178,7 +182,7 @@ def _groups(problem: Problem) -> tuple[Floats, sparse.csc_array, sparse.csc_arra
     return np.ones((len(pairs), 1)), origins, destinations, sparse.eye_array(len(pairs), format="csc")
 
 
-def _mean_effects(problem: Problem) -> list[Effect]:
+def _mean_effects(problem: Problem, data: CountData) -> list[Effect]:
     everyone, origins, destinations, pairs = _groups(problem)
     intervals = problem.grid.total
     constant, smooth = np.ones((intervals, 1)), smooth_profiles(intervals)
@@ -186,10 +190,10 @@ def _mean_effects(problem: Problem) -> list[Effect]:
     trip = (trip - trip.mean()) / max(trip.std(), 0.5)
     lasting = [
         Effect("level", over_time(everyone, constant), 1.5),
-        Effect("trip_length", over_time(np.column_stack([trip, (trip**2 - (trip**2).mean()) / 3]), constant), 0.6),
-        Effect("origin", over_time(origins, constant), 0.6, 0.5),
-        Effect("destination", over_time(destinations, constant), 0.6, 0.5),
-        Effect("pair", over_time(pairs, constant), 0.6, 0.4, largest=1.2),
+        Effect("trip_length", over_time(np.column_stack([trip, (trip**2 - (trip**2).mean()) / 3]), constant), 0.4),
+        Effect("origin", over_time(origins, constant), 0.6, 0.5, largest=1.0),
+        Effect("destination", over_time(destinations, constant), 0.6, 0.5, largest=1.0),
+        Effect("pair", over_time(pairs, constant), 0.5, 0.4, largest=1.0),
     ]
     varying = [
         Effect("time", over_time(everyone, smooth), 0.5, 0.5),
@@ -198,9 +202,28 @@ def _mean_effects(problem: Problem) -> list[Effect]:
         Effect("pair_time", over_time(pairs, smooth), 0.2, 0.6),
         Effect("cell", over_time(pairs, np.eye(intervals)), 0.08, 0.8),
     ]
+    if problem.grid.warmup:
+        # Traffic often builds up from nothing before the window, which says little about its ups and downs within.
+        before = np.eye(intervals)[:, : problem.grid.warmup] * np.arange(problem.grid.warmup, 0, -1)
+        varying.insert(1, Effect("warmup_origin", over_time(origins, before), 0.1, 1.0))
+        varying.insert(1, Effect("warmup", over_time(everyone, before), 0.2, 1.0))
+    if pairs.shape[0] > len(data.counted.links):
+        # Pairs that use the same roads are alike. This is the family that entropy maximisation searches.
+        roads = _on_path(problem)[problem.paths.first_of_pair][:, data.counted.links]
+        roads = roads / np.sqrt(max(roads.sum() / roads.shape[0], 1.0))
+        lasting.insert(2, Effect("road", over_time(roads, constant), 0.4, 0.5, largest=1.0))
+        if roads.shape[1] * intervals <= MOST_TIMED_ROADS:
+            varying.insert(1, Effect("road_time", over_time(roads, smooth), 0.15, 0.7))
     if problem.historical is not None:
         lasting = _around_history(lasting, problem.historical)
-    return lasting + varying
+    # Those of single pairs go last, which is the order that `mean_blocks` relies on.
+    return sorted(lasting + varying, key=lambda effect: effect.name in ("pair", "stated", "pair_time", "cell"))
+
+
+def _on_path(problem: Problem) -> sparse.csr_array:
+    """(paths, links) one where a path uses a link."""
+    paths = problem.paths
+    return sparse.csr_array((np.ones(len(paths.links)), paths.links, paths.offsets), (paths.n_paths, problem.network.n_links))
 
 
 def _around_history(lasting: list[Effect], history: HistoricalMatrix) -> list[Effect]:
@@ -217,7 +240,7 @@ def _around_history(lasting: list[Effect], history: HistoricalMatrix) -> list[Ef
 def _taste_effects(problem: Problem) -> list[Effect]:
     """Logit on simulated time is never quite how people choose. Unlike a counter's bias, a taste conserves vehicles."""
     paths, intervals = problem.paths, problem.grid.total
-    on_path = sparse.csr_array((np.ones(len(paths.links)), paths.links, paths.offsets), (paths.n_paths, problem.network.n_links))
+    on_path = _on_path(problem)
     uses = (membership(paths.pair).T @ on_path).tocoo()
     optional = np.unique(uses.col[uses.data < np.bincount(paths.pair)[uses.row]])
     seconds = on_path[:, optional] @ sparse.diags_array(problem.network.free_time[optional])
@@ -229,24 +252,35 @@ def _taste_effects(problem: Problem) -> list[Effect]:
     return effects
 
 
-def _error_size(problem: Problem, data: CountData) -> Floats:
-    """(cells,) vehicles; what the loading's errors in the mean counts are in proportion to."""
-    # A wrong route share moves about as many vehicles off a busy link as onto a quiet one.
-    typical = data.mean.mean() + 1.0
-    size = np.sqrt((data.mean + 0.25 * typical) * typical)
-    # Where every vehicle has only just set out there is no route or timing to get wrong.
+def _entry_cells(problem: Problem, data: CountData) -> Bools:
+    """(cells,) true where every vehicle has only just set out, so that there is no route or timing to get wrong."""
     onward = np.delete(problem.paths.links, problem.paths.offsets[:-1])
-    entry = np.setdiff1d(problem.paths.links, onward)
-    return size * np.where(np.isin(data.counted.links[data.counter], entry), 0.1, 1.0)
+    return np.isin(data.counted.links[data.counter], np.setdiff1d(problem.paths.links, onward))
 
 
-def _bias_effects(data: CountData, size: Floats) -> list[Effect]:
-    counters = membership(data.counter)
-    level = counters.T @ size / counters.sum(0)
+def _error_size(data: CountData) -> Floats:
+    """(cells,) vehicles; what errors in the mean counts are in proportion to. Like GEH, it grows as a square root."""
+    typical = data.mean.mean() + 1.0
+    return np.sqrt((data.mean + 0.1 * typical) * typical)
+
+
+def _bias_effects(data: CountData, entry: Bools) -> list[Effect]:
+    """The gains come first and the suspects' effects last, as `Prior` expects.
+
+    Ordinary counters may be only a little off for good: with a free offset, any count can be matched by a larger and
+    smoother demand, which the prior on its logarithm prefers.
+    """
+    counters, size = membership(data.counter), _error_size(data)
+
+    def lasting(size: Floats) -> sparse.sparray:
+        return counters @ sparse.diags_array(counters.T @ size / counters.sum(0))
+
+    loaded = size * np.where(entry, ENTRY_ERROR, 1.0)
     return [
-        Effect("counter_gain", counters, 0.005, 0.5, largest=0.02),
-        Effect("counter_offset", counters @ sparse.diags_array(level), 0.005, 1.5, largest=0.02),
-        Effect("counter_interval", sparse.diags_array(size), 0.005, 1.5, largest=0.05),
+        Effect("counter_gain", counters, 0.004, 0.7, largest=0.01),
+        Effect("counter_offset", lasting(loaded), 0.004, 1.5, largest=0.015),
+        Effect("counter_interval", sparse.diags_array(loaded), 0.005, 1.5, 1e-3, 0.1),
+        Effect("suspect", sparse.hstack([lasting(size), sparse.diags_array(size / 2)]), USUAL_MISFIT),
     ]
 
 

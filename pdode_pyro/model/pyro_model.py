@@ -17,7 +17,7 @@ from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.covariance import CountLaw, DayGroup, Factored
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.likelihood import DailyCounts, by_observed_day, mean_counts, product
-from pdode_pyro.model.priors import COUNTER_TAIL, Point, Prior
+from pdode_pyro.model.priors import Point, Prior
 from pdode_pyro.model.tangent import Tangent
 
 
@@ -73,6 +73,7 @@ class DemandModel:
     step: LoadingStep
     data: CountData
     counter_bias: bool = True
+    counter_scales: Floats | None = None  # those of `Point`, which the exact model takes as given
 
     @cached_property
     def law(self) -> CountLaw:
@@ -114,19 +115,16 @@ class DemandModel:
         observe_counts(self.law, self.data, self.sample_parameters(tangent))
 
     def sample_parameters(self, tangent: Tangent | None = None) -> Parameters:
-        """Sample the sites ``scales``, ``counter_variances`` and ``latents``."""
+        """Sample the sites ``scales`` and ``latents``."""
         prior = self.prior
+        counter_scales = np.ones(prior.n_counters) if self.counter_scales is None else self.counter_scales
         learnt = np.flatnonzero(prior.scale_doubt)
         median, doubt = torch.from_numpy(prior.scale_median), torch.from_numpy(prior.scale_doubt)
         drawn = pyro.sample("scales", dist.LogNormal(median[learnt].log(), doubt[learnt]).to_event(1))
-        half_tail = torch.full((prior.n_counters,), COUNTER_TAIL / 2, dtype=torch.float64)
-        counters = pyro.sample("counter_variances", dist.InverseGamma(half_tail, half_tail).to_event(1))
         latents = pyro.sample("latents", dist.Normal(torch.zeros(prior.size, dtype=torch.float64), 1.0).to_event(1))
 
         scales = median.expand(*drawn.shape[:-1], -1).index_copy(-1, torch.from_numpy(learnt), drawn)
-        by_counter = torch.nn.functional.pad(
-            counters.sqrt()[..., prior.bias_owner], (prior.of_bias.start, prior.size - prior.of_bias.stop), value=1.0
-        )
+        by_counter = torch.from_numpy(prior.multipliers(Point(np.empty(0), np.ones(len(median)), counter_scales)))
         latents = latents.unsqueeze(0) if latents.dim() == 1 else latents
         if tangent is None:
             values = parameters(prior, latents, scales[..., prior.effect_of] * by_counter, self.bias_matrix)

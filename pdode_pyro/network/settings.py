@@ -20,6 +20,7 @@ class Settings:
         seed: of every random draw.
         loading: "corrected" for queues, or the plain "dar".
         use_speeds: whether observed speeds and travel times set the DAR and the route costs.
+        keep_capacities: do not raise capacities even if the counts fit clearly better without their queues.
         factors: number of day factors that move demand together. Zero gives the paper's independent cells.
         starts: fits from different beginnings where there are queues. None chooses by the size of the problem.
         iterations: most outer iterations of a start, or epochs of the paper's algorithm. None takes the default.
@@ -42,6 +43,7 @@ class Settings:
     seed: int = 0
     loading: str = "corrected"
     use_speeds: bool = True
+    keep_capacities: bool = False
     factors: int = 2
     starts: int | None = None
     iterations: int | None = None

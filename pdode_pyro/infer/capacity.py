@@ -1,0 +1,54 @@
+"""Capacities that the counts contradict as a whole, though no single counter does.
+
+Capacities are often estimates. Too low a one makes a queue that the real road does not have, and then no demand
+reproduces the counts downstream. The sign of it is that the counts fit clearly better with no queues at all.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.outer import Run
+from pdode_pyro.infer.scout import TOLERANCES, Scout
+from pdode_pyro.loading.probes import queue_weights
+from pdode_pyro.loading.step import CountedCells, path_ratios
+from pdode_pyro.model.data import CountData
+from pdode_pyro.model.priors import Prior
+from pdode_pyro.network.capacity import least_storage
+from pdode_pyro.network.graph import Network
+
+CLEARLY_BETTER = 0.85  # ratio of the losses
+HEADROOM = 1.3  # over the fitted mean flow, so that ordinary days pass freely
+
+
+def relieved_network(prior: Prior, data: CountData, empty: Simulation, best: Run) -> tuple[Network, str] | None:
+    """The network with room for the free-flow fit, and a warning, if that fit is clearly better than ``best``."""
+    traffic = empty.ensemble.traffic
+    if not queue_weights(traffic, best.simulation.equilibrium).any():
+        return None
+    point, loss, objective = best.point, best.score, Scout(prior, data, TOLERANCES[-1]).objective(empty)
+    if best.score < data.n_cells / 2:  # the counts fit already
+        return None
+    for attempt in range(4):
+        point, loss = objective.improve(point)
+        if attempt and loss > 1.1 * best.score:
+            return None
+    if loss > CLEARLY_BETTER * best.score:
+        return None
+
+    network, shares = traffic.network, empty.equilibrium.shares
+    everywhere = CountedCells(np.arange(network.n_links), np.arange(network.n_links * traffic.grid.total))
+    ratios = path_ratios(traffic, shares, everywhere, empty.demand.mean, 0)
+    flow = (ratios @ (prior.demand(point).mean[traffic.paths.pair] * shares).ravel()).reshape(network.n_links, -1)
+    peak = flow.max(1) / traffic.grid.interval
+    capacity = np.maximum(network.capacity, HEADROOM * peak)
+    storage = np.maximum(network.storage, least_storage(capacity, network.free_time) * (capacity > network.capacity))
+    over = np.argsort(-peak / network.capacity)[: max((peak > network.capacity).sum(), 1)]
+    worst = ", ".join(f"{network.link_ids[link]} ({peak[link] / network.capacity[link]:.0%})" for link in over[:5])
+    warning = (
+        f"The counts fit clearly better without the queues that the capacities in link.csv cause, so those of "
+        f"{(capacity > network.capacity).sum()} links were raised to let the fitted flow pass. Fullest, as a share of "
+        f"their stated capacity: {worst}. Travel times there leave out any real queue; check those capacities."
+    )
+    return replace(network, capacity=capacity, storage=storage), warning
