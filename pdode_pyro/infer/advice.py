@@ -13,7 +13,7 @@ def failures(found: Search) -> list[str]:
     run, reasons = found.best, []
     if run.status == "running":
         reasons.append(
-            f"The fit had not settled after {len(run.history)} outer iterations: the last step still moved demand by "
+            f"The fit had not settled after {len(run.history)} outer iterations: the last step still moved the link flows by "
             f"{run.history[-1]['change']:.1%}. Raise `iterations`."
         )
     if run.status == "stalled":

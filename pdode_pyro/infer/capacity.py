@@ -12,14 +12,13 @@ from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.scout import TOLERANCES, Scout
 from pdode_pyro.loading.probes import queue_weights
-from pdode_pyro.loading.step import CountedCells, path_ratios
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Prior
 from pdode_pyro.network.capacity import least_storage
 from pdode_pyro.network.graph import Network
 
 CLEARLY_BETTER = 0.85  # ratio of the losses
-HEADROOM = 1.3  # over the fitted mean flow, so that ordinary days pass freely
+HEADROOM = 3.0  # over the fitted flow, so that neither a busy day nor the rest of the fit meets a queue
 
 
 def relieved_network(prior: Prior, data: CountData, empty: Simulation, best: Run) -> tuple[Network, str] | None:
@@ -37,18 +36,16 @@ def relieved_network(prior: Prior, data: CountData, empty: Simulation, best: Run
     if loss > CLEARLY_BETTER * best.score:
         return None
 
-    network, shares = traffic.network, empty.equilibrium.shares
-    everywhere = CountedCells(np.arange(network.n_links), np.arange(network.n_links * traffic.grid.total))
-    ratios = path_ratios(traffic, shares, everywhere, empty.demand.mean, 0)
-    flow = (ratios @ (prior.demand(point).mean[traffic.paths.pair] * shares).ravel()).reshape(network.n_links, -1)
+    network = traffic.network
+    flow = empty.ensemble.free_flows(prior.demand(point).mean).reshape(network.n_links, -1)
     peak = flow.max(1) / traffic.grid.interval
-    capacity = np.maximum(network.capacity, HEADROOM * peak)
-    storage = np.maximum(network.storage, least_storage(capacity, network.free_time) * (capacity > network.capacity))
+    capacity = HEADROOM * np.maximum(network.capacity, peak)
+    storage = np.maximum(network.storage, least_storage(capacity, network.free_time))
     over = np.argsort(-peak / network.capacity)[: max((peak > network.capacity).sum(), 1)]
     worst = ", ".join(f"{network.link_ids[link]} ({peak[link] / network.capacity[link]:.0%})" for link in over[:5])
     warning = (
-        f"The counts fit clearly better without the queues that the capacities in link.csv cause, so those of "
-        f"{(capacity > network.capacity).sum()} links were raised to let the fitted flow pass. Fullest, as a share of "
-        f"their stated capacity: {worst}. Travel times there leave out any real queue; check those capacities."
+        f"The counts fit clearly better without the queues that the capacities in link.csv cause, so the fit "
+        f"ignores them and simulates no queues. Fullest links, as a share of their stated capacity: {worst}. "
+        "Check those capacities, or set keep_capacities."
     )
     return replace(network, capacity=capacity, storage=storage), warning

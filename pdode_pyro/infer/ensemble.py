@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.demand import DemandDistribution
@@ -17,6 +18,7 @@ class Ensemble:
     """How a demand distribution is simulated.
 
     Attributes:
+        free_ratios: (links × intervals, demand cells) the DAR of the empty network.
         normals: (days, demand cells + factors) the draws behind the days.
         probes: loadings to spend on the congestion correction; zero gives the plain DAR.
         tolerance, iterations: of the search for the equilibrium.
@@ -24,10 +26,15 @@ class Ensemble:
 
     traffic: Traffic
     counted: CountedCells
+    free_ratios: sparse.csc_array
     normals: Floats
     probes: int
     tolerance: float
     iterations: int
+
+    def free_flows(self, mean: Floats) -> Floats:
+        """(links × intervals,) the flows that a (pairs, intervals) demand would make if nothing held it up."""
+        return self.free_ratios @ mean.ravel()
 
     def simulate(
         self, demand: DemandDistribution, tastes: Tastes | None = None, near: "Simulation | None" = None
@@ -61,16 +68,16 @@ class Ensembles:
     cheap: bool
 
     @classmethod
-    def of(
-        cls, traffic: Traffic, counted: CountedCells, size: int, *, corrected: bool, rng: np.random.Generator
-    ) -> "Ensembles":
+    def of(cls, base: Ensemble, size: int, *, corrected: bool, rng: np.random.Generator) -> "Ensembles":
         """``size`` is the number of normal draws behind a day."""
+        traffic = base.traffic
 
         def make(days: int, probes: int, tolerance: float, iterations: int) -> Ensemble:
             if observed := 2 * traffic.timed_days:
                 # Each observed day's travel times should count equally in the route costs.
                 days = observed * max(days // observed, 1) if observed <= max(4 * days, 16) else days
-            return Ensemble(traffic, counted, balanced_normals(days, size, rng), probes * corrected, tolerance, iterations)
+            normals = balanced_normals(days, size, rng)
+            return replace(base, normals=normals, probes=probes * corrected, tolerance=tolerance, iterations=iterations)
 
         days = ensemble_days(traffic.paths, traffic.grid)
         if days >= 64:

@@ -8,7 +8,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.simulation import balanced_normals
-from pdode_pyro.loading.step import CountedCells, path_ratios, split_by_route
+from pdode_pyro.loading.step import link_ratios
 
 FEWEST_DAYS = 16
 
@@ -33,8 +33,7 @@ def link_flows(simulation: Simulation, rng: np.random.Generator) -> LinkFlows:
         days = demand.days(balanced_normals(FEWEST_DAYS, simulation.ensemble.normals.shape[1], rng))
         loading = traffic.load(days, found.shares)
     inflow, times = loading.inflow.reshape(len(days), -1), loading.link_time.reshape(len(days), -1)
-    everything = CountedCells(np.arange(traffic.network.n_links), np.arange(inflow.shape[1]))
-    ratios = path_ratios(traffic, found.shares, everything, demand.mean, 0) @ split_by_route(traffic, found.shares)
+    ratios = link_ratios(traffic, found.shares, demand.mean)
 
     # A few days give a rough variance. The DAR's variance is known both exactly and on those same days, so most of
     # the sampling error cancels.

@@ -11,7 +11,7 @@ from pdode_pyro.infer.ensemble import Ensemble, Simulation
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.priors import Point, Prior
 
-LARGEST_RADIUS = 0.5  # relative change of mean demand in one step, as a root mean square over trips
+LARGEST_RADIUS = 0.5  # relative change of the link flows in one step, as a root mean square over vehicles
 SMALLEST_RADIUS = 0.002
 SETTLED_MEAN, SETTLED_SD = 0.004, 0.015  # relative changes that count as none
 
@@ -82,7 +82,10 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     proposal, score = objective.improve(run.point)
     start = method.prior.rescaled(run.point, proposal)
     wanted = method.demand(proposal)
-    change, sd_change = relative_change(here.demand.mean, wanted.mean), relative_change(here.demand.sd, wanted.sd)
+    # Steps are measured on the links. Trips can be traded between pairs freely if no road notices.
+    flows = here.ensemble.free_flows
+    change = relative_change(flows(here.demand.mean), flows(wanted.mean))
+    sd_change = relative_change(flows(here.demand.sd**2), flows(wanted.sd**2)) / 2
     change = max(change, rerouted(here, method.prior.tastes(proposal).weights))
     before = objective.loss(start)
     promised = before - objective.loss(proposal)

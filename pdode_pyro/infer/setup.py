@@ -42,7 +42,7 @@ class Setup:
         empty = empty_roads(traffic, data)
         prior = Prior(problem, data, prior_level(problem, data, empty), settings.factors)
         size = prior.n_demand + prior.n_factors
-        ensembles = Ensembles.of(traffic, data.counted, size, corrected=settings.loading == "corrected", rng=rng)
+        ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
         if settings.method == "deterministic":
             ensembles = ensembles.mean_day_only()
         if settings.optimizer != "lbfgs":

@@ -10,6 +10,7 @@ from pdode_pyro.infer.ensemble import Ensemble, Simulation
 from pdode_pyro.infer.scout import TOLERANCES, Scout
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic
+from pdode_pyro.loading.step import link_ratios
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point, Prior
 from pdode_pyro.network.problem import Problem
@@ -18,8 +19,10 @@ from pdode_pyro.network.problem import Problem
 def empty_roads(traffic: Traffic, data: CountData) -> Simulation:
     """A simulation of next to no demand, whose loading step is the free-flow DAR."""
     shape = len(traffic.paths.pairs), traffic.grid.total
-    ensemble = Ensemble(traffic, data.counted, np.zeros((2, shape[0] * shape[1])), probes=0, tolerance=1e-3, iterations=5)
-    return ensemble.simulate(DemandDistribution(np.full(shape, 1e-6), np.zeros(shape)))
+    nothing = np.full(shape, 1e-6)
+    free_ratios = link_ratios(traffic, traffic.choice.shares(traffic.paths, traffic.free_cost), nothing)
+    ensemble = Ensemble(traffic, data.counted, free_ratios, np.zeros((2, nothing.size)), 0, tolerance=1e-3, iterations=5)
+    return ensemble.simulate(DemandDistribution(nothing, np.zeros(shape)))
 
 
 def prior_level(problem: Problem, data: CountData, empty: Simulation) -> Floats:

@@ -66,10 +66,15 @@ def _load_days(
     return entered[: run + 1], left[: run + 1], front[: run + 1], times[:, : run + 1], len(pool)
 
 
-def default_time_step(network: Network, grid: TimeGrid) -> float:
-    """Ten seconds, or longer where nearly all roads are long, and at most a tenth of an interval."""
-    roads = network.free_time[network.free_time > 1.0]
-    return min(grid.interval / 10, max(10.0, float(np.quantile(roads, 0.25)) / 5 if len(roads) else 0.0))
+def default_time_step(network: Network, paths: PathSet, grid: TimeGrid) -> float:
+    """Ten seconds, or twenty for long intervals where that delays trips little; at most a tenth of an interval."""
+    ends = set(zip(network.tail.tolist(), network.head.tolist(), strict=True))
+    two_way = np.array([(head, tail) in ends for tail, head in zip(network.tail, network.head, strict=True)])
+    two_way &= ~(network.centroid[network.tail] | network.centroid[network.head])
+    # One direction of a two-way road that is shorter than a step takes a whole step.
+    delay = paths.total(two_way * np.maximum(20.0 - network.free_time, 0.0) / 2).sum()
+    coarse = grid.interval >= 600 and delay < 0.02 * paths.total(network.free_time).sum()
+    return min(grid.interval / 10, 20.0 if coarse else 10.0)
 
 
 class TransmissionLoader:
@@ -93,7 +98,7 @@ class TransmissionLoader:
         travel_times: Observations | None = None,
     ) -> None:
         self._intervals = grid.total
-        self._per_interval = math.ceil(grid.interval / (time_step or default_time_step(network, grid)) - 1e-9)
+        self._per_interval = math.ceil(grid.interval / (time_step or default_time_step(network, paths, grid)) - 1e-9)
         self.time_step = grid.interval / self._per_interval
         self._layout, self._routes = build_layout(network, paths, self.time_step)
         if overhang is None:

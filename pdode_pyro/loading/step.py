@@ -104,6 +104,12 @@ def path_ratios(traffic: Traffic, shares: Floats, counted: CountedCells, demand:
     return ratios if len(counted.cells) == ratios.shape[0] else ratios[counted.cells]
 
 
+def link_ratios(traffic: Traffic, shares: Floats, demand: Floats) -> sparse.csc_array:
+    """The DAR of one (pairs, intervals) demand from OD pairs to every link: (links × intervals, pairs × intervals)."""
+    ratios = traffic.loader.assignment_ratios(demand[traffic.paths.pair] * shares, np.arange(traffic.network.n_links))
+    return ratios @ split_by_route(traffic, shares)
+
+
 def mean_of(matrices: list[sparse.csc_array]) -> sparse.csc_array:
     return sum(matrices[1:], matrices[0]) / len(matrices)
 

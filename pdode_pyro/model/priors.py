@@ -101,7 +101,7 @@ class Prior:
         self.scale_doubt = np.array([effect.doubt for effect in self.effects])
         self.scale_limits = np.array([(effect.smallest, effect.largest) for effect in self.effects]).T
         self.n_counters = len(data.counted.links)
-        self._suspect_of = np.concatenate([np.arange(self.n_counters), data.counter])
+        self._counter = data.counter
 
     def centre(self) -> Point:
         return Point(np.zeros(self.size), self.scale_median.copy(), np.ones(self.n_counters))
@@ -109,8 +109,10 @@ class Prior:
     def multipliers(self, point: Point) -> Floats:
         """(size,) what turns each latent into its effect."""
         multipliers = point.scales[self.effect_of]
-        doubt = np.sqrt(np.maximum(point.counter_scales**2 - 2.0, 1e-6))
-        multipliers[self.of_bias.stop - len(self._suspect_of) : self.of_bias.stop] *= doubt[self._suspect_of]
+        # A mild misfit loosens each interval. Only a gross one is taken for a lasting bias.
+        squared = point.counter_scales**2
+        doubt = np.sqrt(np.maximum(np.concatenate([squared - 9.0, squared[self._counter] - 2.0]), 1e-6))
+        multipliers[self.of_bias.stop - len(doubt) : self.of_bias.stop] *= doubt
         return multipliers
 
     def rescaled(self, point: Point, like: Point) -> Point:
@@ -280,7 +282,7 @@ def _bias_effects(data: CountData, entry: Bools) -> list[Effect]:
         Effect("counter_gain", counters, 0.004, 0.7, largest=0.01),
         Effect("counter_offset", lasting(loaded), 0.004, 1.5, largest=0.015),
         Effect("counter_interval", sparse.diags_array(loaded), 0.005, 1.5, 1e-3, 0.1),
-        Effect("suspect", sparse.hstack([lasting(size), sparse.diags_array(size / 2)]), USUAL_MISFIT),
+        Effect("suspect", sparse.hstack([lasting(size) / 2, sparse.diags_array(size)]), USUAL_MISFIT),
     ]
 
 
