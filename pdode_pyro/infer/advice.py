@@ -43,5 +43,7 @@ def cautions(flows: LinkFlows, unseen: np.ndarray) -> list[str]:
             "trips finish. Check capacities and jam densities, or allow more `paths`."
         )
     if unseen.any():
-        notes.append(f"{unseen.sum()} of {len(unseen)} OD pairs pass no counter, so their demand comes from the prior alone.")
+        notes.append(
+            f"{unseen.sum()} of {len(unseen)} OD pairs pass no counter, so their demand comes from the prior alone."
+        )
     return notes

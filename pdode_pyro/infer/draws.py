@@ -57,7 +57,10 @@ def guide_draws(model: DemandModel, tangent: Tangent, precision: Curvature, n: i
     offsets[prior.of_mean] += bend
     log_mean = to_log_mean @ offsets[prior.of_mean]
     log_variances = tangent.to_log_variances @ offsets + tangent.through_mean @ log_mean
-    latents, error = tangent.point.latents[:, None] + offsets, model.step.residual_root * prior.error_scale(tangent.point)
+    latents, error = (
+        tangent.point.latents[:, None] + offsets,
+        model.step.residual_root * prior.error_scale(tangent.point),
+    )
     bias = tangent.to_bias @ latents[prior.of_bias]
     bias += model.step.taste_map @ (tangent.to_taste[:, None] * latents[prior.of_taste] - model.step.taste[:, None])
     bias += error @ latents[prior.of_error] if error.ndim == 2 else error[:, None] * latents[prior.of_error]

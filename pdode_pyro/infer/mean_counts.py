@@ -66,7 +66,10 @@ class MeanCounts:
 
         best, _ = lbfgs(
             evaluate,
-            min((point.latents[prior.of_mean] for point in (moved, self.point)), key=lambda latents: evaluate(latents)[0]),
+            min(
+                (point.latents[prior.of_mean] for point in (moved, self.point)),
+                key=lambda latents: evaluate(latents)[0],
+            ),
             lambda gradient: precision.solve(padded(gradient))[prior.of_mean],
             lambda step: prior.bounded(moved, padded(step))[prior.of_mean],
             steps=15,

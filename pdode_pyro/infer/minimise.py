@@ -50,7 +50,9 @@ class Distance:
     def __init__(self, method: Minimiser, simulation: Simulation, counter_scales: Floats) -> None:
         self._method, self._prior, self._simulation = method, method.prior, simulation
         self._days = None if method.name == "deterministic" else DayMaps(simulation)
-        self._model = DemandModel(method.prior, replace(simulation.step, day_tilts=None), method.data, counter_bias=False)
+        self._model = DemandModel(
+            method.prior, replace(simulation.step, day_tilts=None), method.data, counter_bias=False
+        )
         self._centre = np.zeros(method.prior.size)
         self._inflation = 1.0
         self._trust = torch.from_numpy(1 / np.maximum(counter_scales**2 - 1, 1.0)[method.data.counter] ** 0.5)
@@ -64,7 +66,9 @@ class Distance:
 
     def simulated(self, point: Point, latents: torch.Tensor) -> Simulated:
         """The moments of the reparameterised days."""
-        values = parameters(self._prior, latents, torch.from_numpy(self._prior.multipliers(point)), self._model.bias_matrix)
+        values = parameters(
+            self._prior, latents, torch.from_numpy(self._prior.multipliers(point)), self._model.bias_matrix
+        )
         step, centre, n = self._simulation.step, self._simulation.demand, self._prior.n_demand
         mean = mean_counts(step, values.mean, values.sd, values.taste)
         if self._days is None:
@@ -110,7 +114,9 @@ class Distance:
         return points
 
     def _preconditioner(self, point: Point) -> Callable[[Floats], Floats]:
-        return curvature(self._model, self._model.tangent(point), mean_variance=self._scale.variance / self._scale.days).solve
+        return curvature(
+            self._model, self._model.tangent(point), mean_variance=self._scale.variance / self._scale.days
+        ).solve
 
     def _descend(self, point: Point, precondition: Callable[[Floats], Floats]) -> tuple[Point, float]:
         def evaluate(latents: Floats) -> tuple[float, Floats]:
@@ -119,7 +125,9 @@ class Distance:
             return float(loss.detach()), torch.autograd.grad(loss, leaf)[0].numpy()
 
         steps = 40 if is_small(self._prior) else 25
-        latents, loss = lbfgs(evaluate, point.latents, precondition, lambda step: self._prior.bounded(point, step), steps)
+        latents, loss = lbfgs(
+            evaluate, point.latents, precondition, lambda step: self._prior.bounded(point, step), steps
+        )
         return replace(point, latents=latents), loss
 
     def _few_days_factor(self, point: Point) -> float:

@@ -74,7 +74,9 @@ class LeastSquares:
         def evaluate(latents: Floats) -> tuple[float, Floats]:
             misfit = self._misfit(at(latents))
             pull = self._step.mean_map.transposed_times(misfit / self._variance / self._inflation(misfit)[counter])
-            return self.loss(at(latents)), latents - tangent.to_log_mean.T @ (np.exp(prior.log_mean(at(latents))) * pull)
+            return self.loss(at(latents)), latents - tangent.to_log_mean.T @ (
+                np.exp(prior.log_mean(at(latents))) * pull
+            )
 
         latents, loss = lbfgs(
             evaluate,

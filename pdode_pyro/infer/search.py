@@ -75,7 +75,9 @@ def search(
     iterations = iterations or ITERATIONS
 
     def reporter(stage: str) -> Callable[[Run], None]:
-        return lambda run: progress(f"{stage}, iteration {len(run.history)}: flows moved {run.history[-1]['change']:.1%}")
+        return lambda run: progress(
+            f"{stage}, iteration {len(run.history)}: flows moved {run.history[-1]['change']:.1%}"
+        )
 
     pursued: dict[Run, Run] = {}
     for run in scouts:

@@ -36,7 +36,9 @@ class Setup:
     cautions: list[str]
 
     @classmethod
-    def of(cls, problem: Problem, rng: np.random.Generator, progress: Callable[[str], None] = lambda _: None) -> "Setup":
+    def of(
+        cls, problem: Problem, rng: np.random.Generator, progress: Callable[[str], None] = lambda _: None
+    ) -> "Setup":
         settings, data = problem.settings, CountData.of(problem.counts)
         traffic = _traffic(problem, problem.network)
         empty = empty_roads(traffic, data)

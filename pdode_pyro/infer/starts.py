@@ -21,7 +21,9 @@ def empty_roads(traffic: Traffic, data: CountData) -> Simulation:
     shape = len(traffic.paths.pairs), traffic.grid.total
     nothing = np.full(shape, 1e-6)
     free_ratios = link_ratios(traffic, traffic.choice.shares(traffic.paths, traffic.free_cost), nothing)
-    ensemble = Ensemble(traffic, data.counted, free_ratios, np.zeros((2, nothing.size)), 0, tolerance=1e-3, iterations=5)
+    ensemble = Ensemble(
+        traffic, data.counted, free_ratios, np.zeros((2, nothing.size)), 0, tolerance=1e-3, iterations=5
+    )
     return ensemble.simulate(DemandDistribution(nothing, np.zeros(shape)))
 
 
@@ -30,7 +32,9 @@ def prior_level(problem: Problem, data: CountData, empty: Simulation) -> Floats:
     shape = empty.demand.mean.shape
     reach = empty.step.mean_map @ np.ones(empty.demand.mean.size)
     if reach.sum() < 1e-6:
-        raise InputError("no route passes a counted link within the window. Check the link ids of the counts and od_pairs.csv.")
+        raise InputError(
+            "no route passes a counted link within the window. Check the link ids of the counts and od_pairs.csv."
+        )
     flat = max(data.mean[reach > 1e-3].sum(), 1e-3) / reach.sum()
     if problem.historical is None:
         return np.full(shape, flat)

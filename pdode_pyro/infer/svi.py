@@ -63,7 +63,9 @@ class Variational:
     def prepared(self, point: Point, simulation: Simulation) -> Point:
         """A scout's point, with the bias as wide as the misfit that the scout left."""
         prior = self.prior
-        misfit = (self.data.mean - simulation.counts.mean(0)) / prior.error_size / point.counter_scales[self.data.counter]
+        misfit = (
+            (self.data.mean - simulation.counts.mean(0)) / prior.error_size / point.counter_scales[self.data.counter]
+        )
         biases, scales = np.unique(prior.effect_of[prior.of_bias])[1:-1], point.scales.copy()
         scales[biases] = np.clip(np.sqrt(np.mean(misfit**2)), *prior.scale_limits[:, biases])
         return replace(point, scales=scales)

@@ -107,7 +107,9 @@ def _streams(pipes: Ints, start: Ints) -> tuple[Ints, Ints, Ints]:
     pipe, following, count = [], [], 0
     for back in range(1, lengths.max() + 1):
         alive = np.flatnonzero(lengths >= back)
-        keys, inverse = np.unique(pipes[start[alive + 1] - back] * (count + 1) + current[alive] + 1, return_inverse=True)
+        keys, inverse = np.unique(
+            pipes[start[alive + 1] - back] * (count + 1) + current[alive] + 1, return_inverse=True
+        )
         pipe.append(keys // (count + 1))
         following.append(keys % (count + 1) - 1)
         current[alive] = count + inverse

@@ -14,7 +14,9 @@ DENSE_ENTRIES = 200_000
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def _lower_gram(start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, weights: Floats, out: Floats) -> None:
+def _lower_gram(
+    start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, weights: Floats, out: Floats
+) -> None:
     """Add the lower triangle of A diag(weights) Aᵀ, for A in compressed-column form with sorted, distinct rows."""
     for column in range(len(weights)):
         for i in range(start[column], start[column + 1]):

@@ -132,7 +132,9 @@ class TransmissionLoader:
             self._ratios_per_crossing *= 2
         count, shape = column_start[-1], (len(links) * self._intervals, path_flows.size)
         traced = sparse.csc_array((ratios[:count], rows[:count], column_start), shape=shape)
-        return traced[:, (np.argsort(self._routes.order)[:, None] * self._intervals + np.arange(self._intervals)).ravel()]
+        return traced[
+            :, (np.argsort(self._routes.order)[:, None] * self._intervals + np.arange(self._intervals)).ravel()
+        ]
 
     def curves(self, path_flows: Floats) -> Curves:
         """The cumulative curves of one day's (paths, intervals) departures."""

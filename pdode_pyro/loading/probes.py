@@ -50,7 +50,9 @@ def respond(
     counts, costs = [], []
     for first in range(0, len(days), batch):
         chosen = days[first : first + batch]
-        flows = equilibrium.demand[chosen][:, :, traffic.paths.pair] * equilibrium.shares * factors[first : first + batch]
+        flows = (
+            equilibrium.demand[chosen][:, :, traffic.paths.pair] * equilibrium.shares * factors[first : first + batch]
+        )
         loaded = traffic.loader.load(flows.reshape(-1, *equilibrium.shares.shape), chosen.ravel() // 2)
         inflow = loaded.inflow[:, links].reshape(*chosen.shape, -1)
         for own, flow, time in zip(chosen, inflow, loaded.path_time.reshape(flows.shape), strict=True):
@@ -97,7 +99,9 @@ def probe_queues(traffic: Traffic, equilibrium: Equilibrium, links: Ints, loadin
     return Probes(directions, coordinates, counts / sizes[:, None], costs / sizes[:, None])
 
 
-def _leading_coordinates(traffic: Traffic, equilibrium: Equilibrium, weights: Floats, flow: Floats, most: int) -> Floats:
+def _leading_coordinates(
+    traffic: Traffic, equilibrium: Equilibrium, weights: Floats, flow: Floats, most: int
+) -> Floats:
     """(probes, path flows) the combinations of path flows that vary the inflow of the worst queues most."""
     worst = np.argsort(-weights.ravel(), kind="stable")[: min(MOST_QUEUED_CELLS, np.count_nonzero(weights))]
     link, interval = np.divmod(worst, traffic.grid.total)

@@ -177,7 +177,9 @@ def linearise(
     variance = (unexplained**2).mean(0)
     residual = variance
     if regress and n_cells**2 <= 4 * DENSE_ENTRIES:
-        residual = (1 - RESIDUAL_SHRINKAGE) * unexplained.T @ unexplained / n_days + np.diag(RESIDUAL_SHRINKAGE * variance)
+        residual = (1 - RESIDUAL_SHRINKAGE) * unexplained.T @ unexplained / n_days + np.diag(
+            RESIDUAL_SHRINKAGE * variance
+        )
     taste_map = np.empty((n_cells, 0)) if tastes is None else reroute.to_costs(tastes.basis)
     taste = np.empty(0) if tastes is None else tastes.weights
     return LoadingStep(centre, taste, mean, mean_map, day_map, taste_map, sd_map, residual, shifts, tilts)

@@ -16,12 +16,20 @@ NEARLY_EMPTY = 0.01  # vehicles on the whole network
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _share_supply(
-    net: Layout, junction: int, entered: Floats, turning: Floats, now: Floats, goal: Floats, room: Floats, rate: Floats
+    net: Layout,
+    junction: int,
+    entered: Floats,
+    turning: Floats,
+    claim: Floats,
+    now: Floats,
+    goal: Floats,
+    room: Floats,
+    rate: Floats,
 ) -> None:
     """Cut back ``goal``, the fronts that the incoming pipes would reach, to what the ``room`` ahead allows.
 
-    All pipes advance together at rates in proportion to their capacity, and each stops when its leading traffic needs
-    a full link. With a constant mix of turns this is the node model of Tampère et al. (2011).
+    All pipes advance together at rates in proportion to their ``claim``, and each stops when its leading traffic needs
+    a full link. With a constant mix of turns this is the node model of Tampère et al. (2011) with those priorities.
     """
     first, last = net.in_start[junction], net.in_start[junction + 1]
     while True:
@@ -42,10 +50,10 @@ def _share_supply(
                     if b != EXIT and room[b] <= TINY and turning[parcel, turn] > TINY:
                         goal[a] = now[a]
                 if now[a] < goal[a]:
-                    advance = min(advance, volume * (end - now[a]) / net.capacity[a])
+                    advance = min(advance, volume * (end - now[a]) / claim[a])
                     for turn in range(net.turn_start[a], net.turn_start[a + 1]):
                         if net.turn_to[turn] != EXIT:
-                            rate[net.turn_to[turn]] += net.capacity[a] * turning[parcel, turn] / volume
+                            rate[net.turn_to[turn]] += claim[a] * turning[parcel, turn] / volume
                 break
         if advance == np.inf:
             return
@@ -60,7 +68,7 @@ def _share_supply(
             if now[a] < goal[a]:
                 parcel = int(np.floor(now[a]))
                 end = min(parcel + 1.0, goal[a])
-                reached = now[a] + advance * net.capacity[a] / (entered[parcel + 1, a] - entered[parcel, a])
+                reached = now[a] + advance * claim[a] / (entered[parcel + 1, a] - entered[parcel, a])
                 now[a] = end if reached > end - 1e-11 else reached
 
 
@@ -103,6 +111,7 @@ def transmit(
         return -1
     row = np.zeros(n_pipes, np.int64)
     now, goal, room, rate = np.zeros(n_pipes), np.zeros(n_pipes), np.zeros(n_pipes), np.zeros(n_pipes)
+    claim = np.zeros(n_pipes)
     departures = np.zeros(len(net.stream_to) - base[net.n_links])
     entered[0], left[0], front[0] = 0.0, 0.0, -net.lag
 
@@ -183,12 +192,15 @@ def transmit(
                             rate[b] += turning[parcel, turn] * (end - at)
                     at = end
                 goal[a] = at
+                # Pipes claim room by what they have ready to send, which is their capacity once they are queued.
+                # Claiming by capacity outright would let a connector's dummy value shut the roads out of a merge.
+                claim[a] = net.capacity[a] - budget + TINY
                 if known:
                     now[a] = at
 
             for o in range(outs, outs_end):
                 if rate[net.out_pipes[o]] > max(room[net.out_pipes[o]], 0.0) + TINY:
-                    _share_supply(net, junction, entered, turning, now, goal, room, rate)
+                    _share_supply(net, junction, entered, turning, claim, now, goal, room, rate)
                     break
 
             for i in range(ins, ins_end):

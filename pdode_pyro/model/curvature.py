@@ -109,7 +109,9 @@ class DenseCurvature:
         return np.concatenate([first, variance_step[self._split :]])
 
     def draws(self, rng: np.random.Generator, n: int) -> Floats:
-        return solve_triangular(self._factored.lower.T, rng.standard_normal((n, len(self._matrix))).T, check_finite=False)
+        return solve_triangular(
+            self._factored.lower.T, rng.standard_normal((n, len(self._matrix))).T, check_finite=False
+        )
 
     def mean_step(self, counts: Floats) -> Floats:
         chain, on_counts = self._pull
@@ -147,7 +149,9 @@ class StructuredCurvature:
             self._noise_root = local.model.mean_root(local.groups)
             total = self._noise_root @ self._noise_root.T
 
-        self._counts = CountSpace([*mean_blocks(local.step.mean_map, local.tangent, prior.shape[1]), *local.shifts], total)
+        self._counts = CountSpace(
+            [*mean_blocks(local.step.mean_map, local.tangent, prior.shape[1]), *local.shifts], total
+        )
 
         # Days drawn from the model, as the pull Σ⁻¹(x - mean) on each source of variance. Always the same draws.
         white = np.random.default_rng(0).standard_normal((FISHER_DAYS, prior.n_cells)).T

@@ -27,7 +27,9 @@ class CountData:
     def of(cls, counts: Observations) -> "CountData":
         flat = counts.values.reshape(len(counts.values), -1)
         cells = np.flatnonzero(np.isfinite(flat).any(0))
-        return cls(CountedCells(counts.links, cells), flat[:, cells], cells // counts.values.shape[2], np.ones(len(flat)))
+        return cls(
+            CountedCells(counts.links, cells), flat[:, cells], cells // counts.values.shape[2], np.ones(len(flat))
+        )
 
     @property
     def n_cells(self) -> int:

@@ -17,7 +17,9 @@ from pdode_pyro.model.covariance import CountLaw
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, forward: Callable[[Floats], Floats], backward: Callable[[Floats], Floats]) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, forward: Callable[[Floats], Floats], backward: Callable[[Floats], Floats]
+    ) -> Tensor:
         ctx.maps = backward, forward
         return _on_rows(forward, x)
 
@@ -50,7 +52,9 @@ def mean_counts(step: LoadingStep, mean: Tensor, sd: Tensor, taste: Tensor | Non
     counts = torch.from_numpy(step.mean) + product(step.mean_map, mean - torch.from_numpy(step.centre.mean.ravel()))
     if taste is not None:
         counts = counts + product(step.taste_map, taste - torch.from_numpy(step.taste))
-    return counts if step.sd_map is None else counts + product(step.sd_map, sd - torch.from_numpy(step.centre.sd.ravel()))
+    return (
+        counts if step.sd_map is None else counts + product(step.sd_map, sd - torch.from_numpy(step.centre.sd.ravel()))
+    )
 
 
 def by_observed_day(step: LoadingStep, counts: Tensor, demand: Tensor) -> Tensor:
@@ -78,7 +82,11 @@ class _DailyLogDensity(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         upstream = grads[0].numpy()
-        own, loadings, noise = np.zeros(ctx.loadings.shape[1]), np.zeros(ctx.loadings.shape), np.zeros(ctx.pull.shape[1])
+        own, loadings, noise = (
+            np.zeros(ctx.loadings.shape[1]),
+            np.zeros(ctx.loadings.shape),
+            np.zeros(ctx.pull.shape[1]),
+        )
         for group in ctx.groups:
             weights, pull = upstream[group.days], ctx.pull[group.days]
             precision = group.precision(ctx.missing[group.days], weights)

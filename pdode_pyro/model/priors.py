@@ -1,11 +1,11 @@
 """The priors, written as functions of one vector of standard normal latents.
 
-    log mean     = centre + pooled effects of origin, destination, pair, trip length and time
-    own variance = (α mean + β² mean²) × exp(2 × pooled effects)
-    day factor r moves each cell by κ_r × mean × cos(r π t / T)
-    route cost   = simulated time + a taste for each link, in proportion to its free-flow time
-    noise τ²     = (τ₀² on a link in use + τ₁ count + τ₂² count²) × exp(2 × the counter's effect)
-    bias δ       = a share of the flow + an offset + a part for each interval, and much more at a suspect counter
+log mean     = centre + pooled effects of origin, destination, pair, trip length and time
+own variance = (α mean + β² mean²) × exp(2 × pooled effects)
+day factor r moves each cell by κ_r × mean × cos(r π t / T)
+route cost   = simulated time + a taste for each link, in proportion to its free-flow time
+noise τ²     = (τ₀² on a link in use + τ₁ count + τ₂² count²) × exp(2 × the counter's effect)
+bias δ       = a share of the flow + an offset + a part for each interval, and much more at a suspect counter
 """
 
 from dataclasses import dataclass, replace
@@ -86,10 +86,14 @@ class Prior:
         self.law_median, self.law_doubt = np.array(list(self.law.values())).T
         self.fixed_terms = np.zeros((self.n_demand + self.n_cells + self.n_factors, len(self.law)))
         self.noise_rows = slice(self.n_demand, self.n_demand + self.n_cells)
-        self.fixed_terms[self.noise_rows, 2:5] = np.column_stack([1.001 - np.exp(-data.mean / 4), data.mean, data.mean**2])
+        self.fixed_terms[self.noise_rows, 2:5] = np.column_stack(
+            [1.001 - np.exp(-data.mean / 4), data.mean, data.mean**2]
+        )
         self.fixed_terms[self.noise_rows.stop :, 5:] = np.eye(self.n_factors)
 
-        edges = np.cumsum([0, self.mean.size, self.taste.size, self.bias.size, self.n_cells, len(self.law), self.spread.size])
+        edges = np.cumsum(
+            [0, self.mean.size, self.taste.size, self.bias.size, self.n_cells, len(self.law), self.spread.size]
+        )
         blocks = map(slice, edges[:-1], edges[1:])
         self.of_mean, self.of_taste, self.of_bias, self.of_error, self.of_law, self.of_spread = blocks
         self.size = int(edges[-1])
@@ -109,9 +113,8 @@ class Prior:
     def multipliers(self, point: Point) -> Floats:
         """(size,) what turns each latent into its effect."""
         multipliers = point.scales[self.effect_of]
-        # A mild misfit loosens each interval. Only a gross one is taken for a lasting bias.
-        squared = point.counter_scales**2
-        doubt = np.sqrt(np.maximum(np.concatenate([squared - 9.0, squared[self._counter] - 2.0]), 1e-6))
+        doubt = np.sqrt(np.maximum(point.counter_scales**2 - 2.0, 1e-6))
+        doubt = np.concatenate([doubt, doubt[self._counter]])
         multipliers[self.of_bias.stop - len(doubt) : self.of_bias.stop] *= doubt
         return multipliers
 
@@ -225,16 +228,22 @@ def _mean_effects(problem: Problem, data: CountData) -> list[Effect]:
 def _on_path(problem: Problem) -> sparse.csr_array:
     """(paths, links) one where a path uses a link."""
     paths = problem.paths
-    return sparse.csr_array((np.ones(len(paths.links)), paths.links, paths.offsets), (paths.n_paths, problem.network.n_links))
+    return sparse.csr_array(
+        (np.ones(len(paths.links)), paths.links, paths.offsets), (paths.n_paths, problem.network.n_links)
+    )
 
 
 def _around_history(lasting: list[Effect], history: HistoricalMatrix) -> list[Effect]:
     """Narrow the lasting effects where a historical matrix speaks, and replace them where it states its own sd."""
     stated = np.isfinite(history.sd).ravel() & np.isfinite(history.volume).ravel()
-    keep = sparse.diags_array(np.where(stated, 0.0, np.where(np.isfinite(history.volume).ravel(), HISTORY_SHRINKS, 1.0)))
+    keep = sparse.diags_array(
+        np.where(stated, 0.0, np.where(np.isfinite(history.volume).ravel(), HISTORY_SHRINKS, 1.0))
+    )
     effects = [replace(effect, matrix=keep @ effect.matrix) for effect in lasting]
     if stated.any():
-        relative = np.where(stated, (history.sd / np.maximum(history.volume, np.maximum(history.sd, 1e-9) / 5)).ravel(), 0)
+        relative = np.where(
+            stated, (history.sd / np.maximum(history.volume, np.maximum(history.sd, 1e-9) / 5)).ravel(), 0
+        )
         effects.append(Effect("stated", sparse.diags_array(np.sqrt(np.log1p(relative**2))) @ lasting[-1].matrix, 1.0))
     return effects
 
@@ -282,7 +291,7 @@ def _bias_effects(data: CountData, entry: Bools) -> list[Effect]:
         Effect("counter_gain", counters, 0.004, 0.7, largest=0.01),
         Effect("counter_offset", lasting(loaded), 0.004, 1.5, largest=0.015),
         Effect("counter_interval", sparse.diags_array(loaded), 0.005, 1.5, 1e-3, 0.1),
-        Effect("suspect", sparse.hstack([lasting(size) / 2, sparse.diags_array(size)]), USUAL_MISFIT),
+        Effect("suspect", sparse.hstack([lasting(size), sparse.diags_array(size / 2)]), USUAL_MISFIT),
     ]
 
 

@@ -46,7 +46,9 @@ def parameters(prior: Prior, latents: Tensor, multipliers: Tensor, bias: sparse.
         law[..., :1] * mean + law[..., 1:2] * mean**2, (0, prior.n_cells + prior.n_factors)
     )
     variances = variances * product(prior.spread.matrix, effects[..., prior.of_spread]).exp()
-    return _assemble(prior, mean, mean, variances, product(bias, effects[..., prior.of_bias]), effects[..., prior.of_taste])
+    return _assemble(
+        prior, mean, mean, variances, product(bias, effects[..., prior.of_bias]), effects[..., prior.of_taste]
+    )
 
 
 def tangent_parameters(prior: Prior, latents: Tensor, tangent: Tangent) -> Parameters:
@@ -55,7 +57,10 @@ def tangent_parameters(prior: Prior, latents: Tensor, tangent: Tangent) -> Param
     level = torch.from_numpy(tangent.mean).expand(*latents.shape[:-1], -1)
     mean = level * (1 + product(tangent.to_log_mean, change[..., prior.of_mean]))
     variances = torch.from_numpy(tangent.variances) * product(tangent.to_log_variances, change).exp()
-    bias, taste = product(tangent.to_bias, latents[..., prior.of_bias]), product(tangent.to_taste, latents[..., prior.of_taste])
+    bias, taste = (
+        product(tangent.to_bias, latents[..., prior.of_bias]),
+        product(tangent.to_taste, latents[..., prior.of_taste]),
+    )
     return _assemble(prior, mean, level, variances, bias, taste)
 
 
@@ -150,12 +155,16 @@ class DemandModel:
             error = dist.Normal(loaded + product(step.residual_root, residual), values.noise.sqrt())
             with pyro.poutine.scale(scale=torch.from_numpy(self.data.weights)):
                 # NaN is replaced as well as masked, since a masked NaN still poisons the gradient.
-                pyro.sample("counts", error.mask(~counts.isnan()).to_event(1), obs=counts.nan_to_num() if observed else None)
+                pyro.sample(
+                    "counts", error.mask(~counts.isnan()).to_event(1), obs=counts.nan_to_num() if observed else None
+                )
 
 
 def observe_counts(law: CountLaw, data: CountData, values: Parameters) -> None:
     """The site ``counts``, in a plate over days, with each day's demand integrated out."""
-    mean = by_observed_day(law.step, mean_counts(law.step, values.mean, values.sd, values.taste) + values.bias, values.mean)
+    mean = by_observed_day(
+        law.step, mean_counts(law.step, values.mean, values.sd, values.taste) + values.bias, values.mean
+    )
     with pyro.plate("days", len(data.values), dim=-1), pyro.poutine.scale(scale=torch.from_numpy(data.weights)):
         counts = DailyCounts(law, mean, values.own, values.loadings, values.noise)
         pyro.sample("counts", counts, obs=torch.from_numpy(data.values))
