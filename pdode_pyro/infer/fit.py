@@ -32,7 +32,7 @@ def fit(problem: Problem, *, progress: Callable[[str], None] | None = None, **se
         timings["setup"] = clock() - began
         outcome = METHODS[problem.settings.method](setup, rng, progress)
         timings["fit"] = clock() - began - timings["setup"]
-        record = make_record(setup, outcome, rng, timings)
+        record = make_record(problem, setup, outcome, rng, timings)
         timings["total"] = clock() - began
     return make_estimate(problem, record)
 

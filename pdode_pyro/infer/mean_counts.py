@@ -24,13 +24,10 @@ class MeanCounts:
         prior, step, data = model.prior, model.step, model.data
         self._model, self.point = model, point
         demand = prior.demand(point)
-        residuals = data.values - step.mean_counts(demand, np.zeros_like(step.taste)) - step.by_observed_day(demand)
-        groups = model.groups(point)
-        density, pull = 0.0, np.zeros(prior.n_cells)
-        for group in groups:
-            densities, pulls = group.score(residuals[group.days])
-            density, pull = density + data.weights[group.days] @ densities, pull + data.weights[group.days] @ pulls
-        root = model.mean_root(groups)
+        residuals = data.values - step.mean_counts(demand, np.zeros_like(step.taste))
+        day = model.day_law(point)
+        densities, pulls = day.score(residuals if step.day_shifts is None else residuals - step.day_shifts)
+        density, pull, root = data.weights @ densities, data.weights @ pulls, model.mean_root(day)
         self._mean, self._misfit = demand.mean.ravel(), root @ (root.T @ pull)
         self._shifts = CountSpace(model.shift_blocks(point), root @ root.T)
         latents = point.latents[prior.of_law.start :]

@@ -1,6 +1,5 @@
 """Each method from a `Setup` to an `Outcome`."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +11,10 @@ from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.outer import Estimator
 from pdode_pyro.infer.paper import published_algorithm
 from pdode_pyro.infer.search import Search, search
-from pdode_pyro.infer.setup import Setup
+from pdode_pyro.infer.setup import Progress, Setup
 from pdode_pyro.infer.svi import Variational
 from pdode_pyro.model.curvature import curvature
 from pdode_pyro.model.pyro_model import DemandModel
-
-Progress = Callable[[str], None]
 
 
 def _search(method: Estimator, setup: Setup, progress: Progress) -> tuple[Search, Outcome]:

@@ -50,9 +50,7 @@ class Distance:
     def __init__(self, method: Minimiser, simulation: Simulation, counter_scales: Floats) -> None:
         self._method, self._prior, self._simulation = method, method.prior, simulation
         self._days = None if method.name == "deterministic" else DayMaps(simulation)
-        self._model = DemandModel(
-            method.prior, replace(simulation.step, day_tilts=None), method.data, counter_bias=False
-        )
+        self._model = DemandModel(method.prior, simulation.step, method.data, counter_bias=False)
         self._centre = np.zeros(method.prior.size)
         self._inflation = 1.0
         self._trust = torch.from_numpy(1 / np.maximum(counter_scales**2 - 1, 1.0)[method.data.counter] ** 0.5)

@@ -9,11 +9,14 @@ from pdode_pyro.infer.draws import Draws
 from pdode_pyro.infer.links import link_flows
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.setup import Setup
+from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.record import FitRecord
 
 
-def make_record(setup: Setup, outcome: Outcome, rng: np.random.Generator, timings: dict[str, float]) -> FitRecord:
-    problem, counted, draws = setup.problem, setup.data.counted, outcome.draws
+def make_record(
+    problem: Problem, setup: Setup, outcome: Outcome, rng: np.random.Generator, timings: dict[str, float]
+) -> FitRecord:
+    counted, draws = setup.data.counted, outcome.draws
     intervals, demand = problem.grid.total, outcome.simulation.demand
     flows = link_flows(outcome.simulation, rng)
     cells = (counted.links[:, None] * intervals + np.arange(intervals)).ravel()[counted.cells]
@@ -34,7 +37,7 @@ def make_record(setup: Setup, outcome: Outcome, rng: np.random.Generator, timing
     half = ndtri(0.95) * np.sqrt(variance) if demand.sd.any() else np.full(len(centre), np.nan)
 
     def by_link(values: Floats) -> Floats:
-        return values.reshape(-1, intervals)
+        return values.reshape(-1, intervals)[: problem.network.n_links]
 
     seen = np.abs(flows.ratios.rows(cells).transposed_times(np.ones(len(cells)))).reshape(demand.mean.shape).sum(1)
     return FitRecord(

@@ -2,28 +2,33 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from pdode_pyro.infer.capacity import relieved_network
-from pdode_pyro.infer.ensemble import Ensembles
+from pdode_pyro.infer.ensemble import Ensembles, Simulation
+from pdode_pyro.infer.gauges import with_gauges
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import explore
 from pdode_pyro.infer.starts import empty_roads, first_point, prior_level
 from pdode_pyro.loading.equilibrium import Traffic
-from pdode_pyro.loading.simulation import make_traffic
+from pdode_pyro.loading.simulation import ensemble_days, make_traffic
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.priors import Prior
+from pdode_pyro.model.priors import Point, Prior
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
+
+Progress = Callable[[str], None]
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
     """Attributes:
+    problem: as fitted, so with any gauges.
+    empty, point: a simulation of empty roads, and a loose fit of the mean counts on them.
     scouts: robust least-squares fits of the mean counts, best first. The paper's algorithm has none.
     cautions: what had to be changed to fit the counts.
     """
@@ -32,32 +37,52 @@ class Setup:
     data: CountData
     prior: Prior
     ensembles: Ensembles
+    empty: Simulation
+    point: Point
     scouts: list[Run]
     cautions: list[str]
 
     @classmethod
-    def of(
-        cls, problem: Problem, rng: np.random.Generator, progress: Callable[[str], None] = lambda _: None
-    ) -> "Setup":
+    def of(cls, problem: Problem, rng: np.random.Generator, progress: Progress = lambda _: None) -> "Setup":
+        settings = problem.settings
+        timed = problem.travel_times is not None and settings.use_speeds
+        measurable = settings.loading == "corrected" and settings.optimizer == "lbfgs"
+        if timed and measurable and ensemble_days(problem.paths, problem.grid) >= 128:
+            gauged = cls._scouted(*with_gauges(problem, _traffic(problem, problem.network, timed=False)), rng, progress)
+            if gauged._reproduces_delays(problem.network.n_links):
+                return gauged
+        setup = cls._scouted(problem, _traffic(problem, problem.network, timed=timed), rng, progress)
+        if settings.keep_capacities or not setup.scouts:
+            return setup
+        relief = relieved_network(setup.prior, setup.data, setup.empty, setup.scouts[0])
+        if relief is None:
+            return setup
+        ensembles, point = setup.ensembles.on(_traffic(problem, relief[0], timed=timed)), setup.point
+        scouts = explore(setup.prior, setup.data, point, ensembles, settings.starts or 1, rng, progress)
+        return replace(setup, ensembles=ensembles, scouts=scouts, cautions=[relief[1]])
+
+    @classmethod
+    def _scouted(cls, problem: Problem, traffic: Traffic, rng: np.random.Generator, progress: Progress) -> "Setup":
         settings, data = problem.settings, CountData.of(problem.counts)
-        traffic = _traffic(problem, problem.network)
         empty = empty_roads(traffic, data)
         prior = Prior(problem, data, prior_level(problem, data, empty), settings.factors)
         size = prior.n_demand + prior.n_factors
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
         if settings.method == "deterministic":
             ensembles = ensembles.mean_day_only()
-        if settings.optimizer != "lbfgs":
-            return cls(problem, data, prior, ensembles, [], [])
-        point, cautions = first_point(prior, data, empty), []
-        scouts = explore(prior, data, point, ensembles, settings.starts, rng, progress)
-        if not settings.keep_capacities and (relief := relieved_network(prior, data, empty, scouts[0])):
-            ensembles, cautions = ensembles.on(_traffic(problem, relief[0])), [relief[1]]
-            scouts = explore(prior, data, point, ensembles, settings.starts or 1, rng, progress)
-        return cls(problem, data, prior, ensembles, scouts, cautions)
+        point, scouts = first_point(prior, data, empty), []
+        if settings.optimizer == "lbfgs":
+            scouts = explore(prior, data, point, ensembles, settings.starts, rng, progress)
+        return cls(problem, data, prior, ensembles, empty, point, scouts, [])
+
+    def _reproduces_delays(self, n_links: int) -> bool:
+        """Whether there are gauges, and the best scout's queues are within a quarter of what they read."""
+        gauge = self.data.counted.links[self.data.counter] >= n_links
+        misfit = (self.scouts[0].simulation.counts.mean(0) - self.data.mean)[gauge]
+        return bool(np.linalg.norm(misfit) < 0.25 * np.linalg.norm(self.data.mean[gauge]))
 
 
-def _traffic(problem: Problem, network: Network) -> Traffic:
+def _traffic(problem: Problem, network: Network, *, timed: bool) -> Traffic:
     settings = problem.settings
     return make_traffic(
         network,
@@ -65,7 +90,7 @@ def _traffic(problem: Problem, network: Network) -> Traffic:
         problem.grid,
         theta=settings.theta,
         time_step=settings.time_step,
-        travel_times=problem.travel_times if settings.use_speeds else None,
+        travel_times=problem.travel_times if timed else None,
     )
 
 

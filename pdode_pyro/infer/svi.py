@@ -92,12 +92,11 @@ class Elbo:
             tangent = self.model.tangent(point)
             precision = curvature(self.model, tangent)
             moved, score, decrement = self._svi_step(tangent, precision, rate)
-            if self.model.step.day_tilts is None:
-                moved = MeanCounts(self.model, point).settle(moved, precision)
+            moved = MeanCounts(self.model, point).settle(moved, precision)
             taken = (moved.latents - point.latents) * prior.multipliers(point)
             reversed_ = taken @ previous < -0.5 * np.linalg.norm(taken) * np.linalg.norm(previous)
             rate, previous = (rate / 2 if reversed_ else min(1.0, 1.5 * rate)), taken
-            point = update_scales(prior, moved, precision.explained, variances=taken[prior.of_law].any())
+            point = update_scales(prior, moved, precision.explained, variances=bool(taken[prior.of_law].any()))
             if decrement < 0.05 and np.abs(np.log(point.scales / moved.scales)).max() < 0.05:
                 break
         return point, score
@@ -105,7 +104,7 @@ class Elbo:
     def _svi_step(self, tangent: Tangent, precision: Curvature, rate: float) -> tuple[Point, float, float]:
         """The moved point, the negative ELBO before the move, and twice the gain that a full step promised."""
         prior, data, point = self.model.prior, self.model.data, tangent.point
-        offsets = precision.draws(np.random.default_rng(self._seed), 2 if self.model.step.day_tilts is None else 1).T
+        offsets = precision.draws(np.random.default_rng(self._seed), 2 if self._small else 1).T
         # The ELBO is expanded to second order in the variance latents, so that all particles share one covariance.
         offsets[:, prior.of_law.start :] = 0.0
         offsets = np.vstack([offsets, -offsets])

@@ -29,6 +29,7 @@ class Traffic:
     loader: Loader
     timed_days: int = 0  # observed days whose travel times the loader follows
     timed_links: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    rival_loader: Loader | None = None  # reads the same travel times another way, to show how much that matters
 
     @property
     def free_cost(self) -> Floats:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.layout import Layout, Routes, build_layout
+from pdode_pyro.loading.observed_times import fronts_from_lags
 from pdode_pyro.loading.protocol import Loading
 from pdode_pyro.loading.tracing import crossing_times, link_summary, path_times, trace_ratios
 from pdode_pyro.loading.transmission import transmit
@@ -85,6 +86,7 @@ class TransmissionLoader:
         overhang: seconds to go on after the last departure. The default is the longest free-flow trip.
         travel_times: observed link times. Where one is known the link passes traffic in that time, whatever its
             capacity, and no queue spills back through it.
+        sharpen: how those times are interpolated; see `fronts_from_lags`.
     """
 
     def __init__(
@@ -96,6 +98,7 @@ class TransmissionLoader:
         time_step: float | None = None,
         overhang: float | None = None,
         travel_times: Observations | None = None,
+        sharpen: bool = True,
     ) -> None:
         self._intervals = grid.total
         self._per_interval = math.ceil(grid.interval / (time_step or default_time_step(network, paths, grid)) - 1e-9)
@@ -109,7 +112,7 @@ class TransmissionLoader:
         if travel_times is not None:
             self._timed[travel_times.links] = np.arange(len(travel_times.links))
             lags = travel_times.values / self.time_step + self._layout.padding[travel_times.links, None]
-            self._observed_fronts = _fronts_from_lags(lags, self._per_interval, steps)
+            self._observed_fronts = fronts_from_lags(lags, self._per_interval, steps, sharpen)
         # Sizes of scratch space, which grow to what the queues have needed so far.
         self._pool_size = 32 * len(self._layout.stream_to)
         self._ratios_per_crossing = 2.5
@@ -163,19 +166,3 @@ class TransmissionLoader:
         out.link_time[:] *= self.time_step
         out.path_time[:] *= self.time_step
         return out, Curves(entered[:, :links], left[:, :links], times[:links].T * self.time_step), front
-
-
-def _fronts_from_lags(lags: Floats, per_interval: int, steps: int) -> Floats:
-    """(days, steps + 1, links) fronts from (days, links, intervals) crossing times in steps, NaN where unknown."""
-    days, links, intervals = lags.shape
-    clock = np.arange(steps + 1.0)
-    middles = (np.arange(intervals) + 0.5) * per_interval
-    fronts = np.full((days, steps + 1, links), np.nan)
-    for day, link in zip(*np.nonzero(np.isfinite(lags).any(2)), strict=True):
-        known = np.isfinite(lags[day, link])
-        # Nobody overtakes, even where the data say that the time fell faster than the clock ran.
-        leaves = np.maximum.accumulate(clock + np.interp(clock, middles[known], lags[day, link, known]))
-        front = np.where(clock < leaves[0], clock - leaves[0], np.interp(clock, leaves, clock))
-        covered = known[np.clip(front // per_interval, 0, intervals - 1).astype(int)]
-        fronts[day, covered, link] = front[covered]
-    return fronts

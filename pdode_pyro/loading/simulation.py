@@ -50,7 +50,8 @@ def make_traffic(
     traffic = Traffic(network, paths, grid, Logit(theta), ParallelLoader(loader, executor or Threads()))
     if travel_times is None:
         return traffic
-    return replace(traffic, timed_days=len(travel_times.dates), timed_links=travel_times.links)
+    rival = TransmissionLoader(network, paths, grid, time_step=time_step, travel_times=travel_times, sharpen=False)
+    return replace(traffic, timed_days=len(travel_times.dates), timed_links=travel_times.links, rival_loader=rival)
 
 
 def ensemble_days(paths: PathSet, grid: TimeGrid) -> int:

@@ -12,12 +12,11 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, Traffic
 from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap
 from pdode_pyro.loading.probes import Probes, probe_queues, respond
+from pdode_pyro.loading.protocol import Loader
 
 DAYS_IN_MEAN_DAR = 8
 FEWEST_SPREAD_DAYS = 8  # with fewer, the measured response to the sd is mostly noise
 RESIDUAL_SHRINKAGE = 0.2
-# Each observed day gets its own DAR up to so many demand cells, and so many days × cells³.
-MOST_OWN_MAP_DEMAND, MOST_OWN_MAP_WORK = 100, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +54,8 @@ class LoadingStep:
         taste_map: (cells, k).
         sd_map: (cells, demand cells) how spread lowers the mean count behind a queue, or None.
         residual: (cells, cells) covariance, or (cells,) variance, of what the day map leaves unexplained.
-        day_shifts: (observed days, cells) what each day's observed travel times add, or None.
-        day_tilts: (observed days, cells, demand cells) what they add to both maps, or None.
+        day_shifts: (observed days, cells) what each day's own DAR, from its observed travel times, adds, or None.
+            It is not differentiated: errors in the times would reward demand that the times cannot move.
     """
 
     centre: DemandDistribution
@@ -68,7 +67,6 @@ class LoadingStep:
     sd_map: Floats | None
     residual: Floats
     day_shifts: Floats | None = None
-    day_tilts: Floats | None = None
 
     @cached_property
     def residual_root(self) -> Floats:
@@ -83,11 +81,6 @@ class LoadingStep:
         counts = self.mean + self.mean_map @ (demand.mean - self.centre.mean).ravel()
         counts = counts if taste is None else counts + self.taste_map @ (taste - self.taste)
         return counts if self.sd_map is None else counts + self.sd_map @ (demand.sd - self.centre.sd).ravel()
-
-    def by_observed_day(self, demand: DemandDistribution) -> Floats:
-        """(observed days or 1, cells) what each day's observed travel times add to the mean counts."""
-        shifts = np.zeros((1, len(self.mean))) if self.day_shifts is None else self.day_shifts
-        return shifts if self.day_tilts is None else shifts + self.day_tilts @ (demand.mean - self.centre.mean).ravel()
 
 
 def split_by_route(traffic: Traffic, shares: Floats) -> sparse.csc_array:
@@ -136,7 +129,7 @@ def linearise(
     demand, shares = equilibrium.demand, equilibrium.shares
     n_days, n_cells = len(demand), len(counted.cells)
     routes = split_by_route(traffic, shares)
-    sampled = range(min(DAYS_IN_MEAN_DAR, max(n_days // 4, 1)))
+    sampled = range(min(DAYS_IN_MEAN_DAR, max(n_days // 4, traffic.timed_days, 1), n_days))
     if len(sampled) == 1:
         ratios = path_ratios(traffic, shares, counted, centre.mean, 0)
     else:
@@ -145,13 +138,11 @@ def linearise(
 
     swing = (demand - centre.mean).reshape(n_days, -1)
     counts = counted.pick(equilibrium.loading.inflow)
-    shifts = tilts = None
+    shifts = None
     if traffic.timed_days:
-        day_map, shifts, tilts = _follow_observed_times(traffic, shares, centre, counted, day_map, routes)
-        observed_day = np.arange(n_days) // 2 % traffic.timed_days
-        counts = counts - shifts[observed_day]
-        if tilts is not None:
-            counts -= np.einsum("dcn,dn->dc", tilts[observed_day], swing)
+        by_day = _counts_by_day(traffic.loader, traffic, shares, centre, counted)
+        shifts = by_day - by_day.mean(0)
+        counts = counts - shifts[np.arange(n_days) // 2 % traffic.timed_days]
 
     measured = probe_queues(traffic, equilibrium, counted.links, probes) if probes else None
     regress = spans_demand(n_days, centre) and centre.sd.all()
@@ -174,15 +165,18 @@ def linearise(
     unexplained = counts - (day_map @ swing.T).T
     mean = unexplained.mean(0)
     unexplained -= mean
-    variance = (unexplained**2).mean(0)
+    unexplained /= np.sqrt(n_days)
+    if traffic.rival_loader is not None:
+        # Mean times per interval leave the timing within it unknown.
+        timing = by_day - _counts_by_day(traffic.rival_loader, traffic, shares, centre, counted)
+        unexplained = np.vstack([unexplained, timing / np.sqrt(len(timing))])
+    variance = (unexplained**2).sum(0)
     residual = variance
     if regress and n_cells**2 <= 4 * DENSE_ENTRIES:
-        residual = (1 - RESIDUAL_SHRINKAGE) * unexplained.T @ unexplained / n_days + np.diag(
-            RESIDUAL_SHRINKAGE * variance
-        )
+        residual = (1 - RESIDUAL_SHRINKAGE) * unexplained.T @ unexplained + np.diag(RESIDUAL_SHRINKAGE * variance)
     taste_map = np.empty((n_cells, 0)) if tastes is None else reroute.to_costs(tastes.basis)
     taste = np.empty(0) if tastes is None else tastes.weights
-    return LoadingStep(centre, taste, mean, mean_map, day_map, taste_map, sd_map, residual, shifts, tilts)
+    return LoadingStep(centre, taste, mean, mean_map, day_map, taste_map, sd_map, residual, shifts)
 
 
 def _regress(swing: Floats, counts: Floats, guess: LinearMap) -> Floats:
@@ -193,21 +187,12 @@ def _regress(swing: Floats, counts: Floats, guess: LinearMap) -> Floats:
     return guess.dense() + np.linalg.solve(gram, swing.T @ (counts - (guess @ swing.T).T)).T
 
 
-def _follow_observed_times(
-    traffic: Traffic,
-    shares: Floats,
-    centre: DemandDistribution,
-    counted: CountedCells,
-    mean_dar: LinearMap,
-    routes: sparse.csc_array,
-) -> tuple[LinearMap, Floats, Floats | None]:
-    """The mean DAR and each observed day's departure from it: at the centre, and in slope where that is affordable."""
-    days = np.arange(traffic.timed_days)
-    counts = counted.pick(traffic.load(np.repeat(centre.mean[None], len(days), axis=0), shares, days).inflow)
-    if centre.mean.size > MOST_OWN_MAP_DEMAND or len(days) * len(counted.cells) ** 3 > MOST_OWN_MAP_WORK:
-        return mean_dar, counts - counts.mean(0), None
-    own = np.array([(path_ratios(traffic, shares, counted, centre.mean, day) @ routes).toarray() for day in days])
-    return LinearMap.of(own.mean(0)), counts - counts.mean(0), own - own.mean(0)
+def _counts_by_day(
+    loader: Loader, traffic: Traffic, shares: Floats, centre: DemandDistribution, counted: CountedCells
+) -> Floats:
+    """(observed days, cells) counts of the mean demand under each observed day's travel times."""
+    flows = np.repeat((centre.mean[traffic.paths.pair] * shares)[None], traffic.timed_days, axis=0)
+    return counted.pick(loader.load(flows).inflow)
 
 
 def _probe_spread(

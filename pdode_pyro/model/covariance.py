@@ -1,13 +1,12 @@
 """The Gaussian law of one day's counts, with missing cells marginalised. NumPy only; gradients are by hand."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap, mirror_lower
 from pdode_pyro.loading.step import LoadingStep
 
@@ -47,12 +46,9 @@ def count_covariance(day_map: LinearMap, own: Floats, loadings: Floats, noise: F
 
 
 @dataclass(frozen=True, eq=False)
-class DayGroup:
-    """Days that share one covariance. ``tilt`` is what their observed travel times add to the step's maps."""
+class DayLaw:
+    """The Gaussian law of a day's counts about their mean."""
 
-    days: Ints
-    day_map: LinearMap
-    tilt: Floats | None
     covariance: Factored
 
     def score(self, residuals: Floats) -> tuple[Floats, Floats]:
@@ -85,26 +81,16 @@ class DayGroup:
 
 
 class CountLaw:
-    """The covariance of each observed day under a loading step. It remembers the last one asked for."""
+    """The covariance of a day's counts under a loading step. It remembers the last one asked for."""
 
     def __init__(self, step: LoadingStep, n_days: int) -> None:
         self.step, self.n_days = step, n_days
-        self._last: tuple[Floats, list[DayGroup]] | None = None
+        self._last: tuple[Floats, DayLaw] | None = None
 
-    def groups(self, own: Floats, loadings: Floats, noise: Floats) -> list[DayGroup]:
+    def at(self, own: Floats, loadings: Floats, noise: Floats) -> DayLaw:
         key = np.concatenate([own, loadings.ravel(), noise])
         if self._last is None or not np.allclose(key, self._last[0], rtol=1e-12, atol=0):
             self._last = None
-            groups = [
-                DayGroup(days, map_, tilt, Factored(count_covariance(map_, own, loadings, noise, self.step.residual)))
-                for days, map_, tilt in self._maps()
-            ]
-            self._last = key, groups
+            covariance = count_covariance(self.step.day_map, own, loadings, noise, self.step.residual)
+            self._last = key, DayLaw(Factored(covariance))
         return self._last[1]
-
-    def _maps(self) -> Iterator[tuple[Ints, LinearMap, Floats | None]]:
-        if self.step.day_tilts is None:
-            yield np.arange(self.n_days), self.step.day_map, None
-        else:
-            for day, tilt in enumerate(self.step.day_tilts):
-                yield np.array([day]), LinearMap.of(self.step.day_map.base + tilt), tilt

@@ -60,7 +60,7 @@ class _Local:
         self.to_log_mean, self.to_log_variances = tangent.to_log_mean, tangent.to_log_variances
         self.shifts = model.shift_blocks(tangent.point)
         self.shapes = model.prior.factor_shapes * self.mean
-        self.groups = model.groups(tangent.point)
+        self.day = model.day_law(tangent.point)
 
 
 class DenseCurvature:
@@ -79,14 +79,13 @@ class DenseCurvature:
         shift = bias if step.sd_map is None else bias + step.sd_map @ (to_sd / sd[:, None])
 
         # Information on (mean demand, a shift of the counts) and on the log variances, before the chain rule.
-        on_mean, on_variances = np.zeros((n + cells, n + cells)), np.zeros((len(log_variances),) * 2)
-        for group in local.groups:
-            precision, days = local.model.precision(group), local.model.data.weights[group.days].sum()
-            day_map = group.day_map.dense()
-            on_variances += _bordered(precision, day_map, day_map @ local.shapes.T) ** 2 / (2 * days)
-            if local.mean_variance is not None:
-                precision = np.eye(cells) / local.mean_variance * days / local.model.data.weights.sum()
-            on_mean += _bordered(precision, step.mean_map.dense() + (0 if group.tilt is None else group.tilt))
+        precision, day_map = local.model.precision(local.day), step.day_map.dense()
+        on_variances = _bordered(precision, day_map, day_map @ local.shapes.T) ** 2 / (
+            2 * local.model.data.weights.sum()
+        )
+        if local.mean_variance is not None:
+            precision = np.eye(cells) / local.mean_variance
+        on_mean = _bordered(precision, step.mean_map.dense())
         chain = np.vstack([local.mean[:, None] * log_mean, shift])
         weighted = local.variances[:, None] * log_variances
         self._matrix = np.eye(size) + chain.T @ (on_mean @ chain) + weighted.T @ (on_variances @ weighted)
@@ -140,13 +139,12 @@ class StructuredCurvature:
         prior, data = local.prior, local.model.data
         self._local, self._first = local, slice(0, prior.of_error.stop)
         self._rest = slice(prior.of_law.start, prior.size)
-        group = local.groups[0]
         self._days = data.weights.sum()
         if local.mean_variance is not None:
             self._noise_root = np.sqrt(local.mean_variance) * np.eye(prior.n_cells)
             total = local.mean_variance * np.eye(prior.n_cells)
         else:
-            self._noise_root = local.model.mean_root(local.groups)
+            self._noise_root = local.model.mean_root(local.day)
             total = self._noise_root @ self._noise_root.T
 
         self._counts = CountSpace(
@@ -155,7 +153,7 @@ class StructuredCurvature:
 
         # Days drawn from the model, as the pull Σ⁻¹(x - mean) on each source of variance. Always the same draws.
         white = np.random.default_rng(0).standard_normal((FISHER_DAYS, prior.n_cells)).T
-        self._pulls = self._to_sources(solve_triangular(group.covariance.lower.T, white, check_finite=False))
+        self._pulls = self._to_sources(solve_triangular(local.day.covariance.lower.T, white, check_finite=False))
         self._to_log_variances = local.to_log_variances[:, self._rest].tocsr()
         scores = self._to_log_variances.T @ (local.variances[:, None] * self._pulls**2 / 2)
         self._diagonal = 1 + self._days * scores.var(1, ddof=1)
@@ -171,7 +169,7 @@ class StructuredCurvature:
         )
 
     def _to_sources(self, columns: Floats) -> Floats:
-        on_demand = self._local.groups[0].day_map.transposed_times(columns)
+        on_demand = self._local.step.day_map.transposed_times(columns)
         return np.vstack([on_demand, columns, self._local.shapes @ on_demand])
 
     def _whitened_changes(self, directions: Floats) -> Floats:
@@ -180,9 +178,8 @@ class StructuredCurvature:
         n, cells = local.prior.n_demand, local.prior.n_cells
         change = local.variances[:, None] * (self._to_log_variances @ directions)
         pulled = (change[:, None, :] * self._pulls[:, :days, None]).reshape(len(change), -1)
-        group = local.groups[0]
-        moved = group.day_map @ (pulled[:n] + local.shapes.T @ pulled[n + cells :]) + pulled[n : n + cells]
-        white = solve_triangular(group.covariance.lower.T, moved, trans="T", check_finite=False)
+        moved = local.step.day_map @ (pulled[:n] + local.shapes.T @ pulled[n + cells :]) + pulled[n : n + cells]
+        white = solve_triangular(local.day.covariance.lower.T, moved, trans="T", check_finite=False)
         return white.reshape(cells * days, -1) * np.sqrt(self._days / (2 * days))
 
     def _solve_first(self, columns: Floats) -> Floats:

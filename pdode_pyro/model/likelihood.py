@@ -57,14 +57,9 @@ def mean_counts(step: LoadingStep, mean: Tensor, sd: Tensor, taste: Tensor | Non
     )
 
 
-def by_observed_day(step: LoadingStep, counts: Tensor, demand: Tensor) -> Tensor:
+def by_observed_day(step: LoadingStep, counts: Tensor) -> Tensor:
     """Add what each day's observed travel times do. The axis before the last is days, or of length one."""
-    if step.day_shifts is not None:
-        counts = counts + torch.from_numpy(step.day_shifts)
-    if step.day_tilts is not None:
-        swing = demand - torch.from_numpy(step.centre.mean.ravel())
-        counts = counts + (torch.from_numpy(step.day_tilts) @ swing.unsqueeze(-1)).squeeze(-1)
-    return counts
+    return counts if step.day_shifts is None else counts + torch.from_numpy(step.day_shifts)
 
 
 class _DailyLogDensity(torch.autograd.Function):
@@ -73,31 +68,21 @@ class _DailyLogDensity(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, law: CountLaw, residuals: Tensor, own: Tensor, loadings: Tensor, noise: Tensor) -> Tensor:
         ctx.loadings, ctx.missing = loadings.detach().numpy(), residuals.isnan().numpy()
-        ctx.groups = law.groups(own.detach().numpy(), ctx.loadings, noise.detach().numpy())
-        density, ctx.pull = np.empty(len(residuals)), np.empty(residuals.shape)
-        for group in ctx.groups:
-            density[group.days], ctx.pull[group.days] = group.score(residuals.detach().numpy()[group.days])
+        ctx.day_map, ctx.day = law.step.day_map, law.at(own.detach().numpy(), ctx.loadings, noise.detach().numpy())
+        density, ctx.pull = ctx.day.score(residuals.detach().numpy())
         return torch.from_numpy(density)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        upstream = grads[0].numpy()
-        own, loadings, noise = (
-            np.zeros(ctx.loadings.shape[1]),
-            np.zeros(ctx.loadings.shape),
-            np.zeros(ctx.pull.shape[1]),
-        )
-        for group in ctx.groups:
-            weights, pull = upstream[group.days], ctx.pull[group.days]
-            precision = group.precision(ctx.missing[group.days], weights)
-            # The gradient in the covariance is half of (Σ weight × pull pullᵀ - precision).
-            on_demand = group.day_map.transposed_times(pull.T)
-            own += (on_demand**2 @ weights - group.day_map.quadratic_forms(precision)) / 2
-            noise += (weights @ pull**2 - np.diag(precision)) / 2
-            if len(loadings):
-                expected = group.day_map.transposed_times(precision @ (group.day_map @ ctx.loadings.T))
-                loadings += (ctx.loadings @ on_demand * weights) @ on_demand.T - expected.T
-        return None, *map(torch.from_numpy, (-upstream[:, None] * ctx.pull, own, loadings, noise))
+        weights, pull, day_map = grads[0].numpy(), ctx.pull, ctx.day_map
+        precision = ctx.day.precision(ctx.missing, weights)
+        # The gradient in the covariance is half of (Σ weight × pull pullᵀ - precision).
+        on_demand = day_map.transposed_times(pull.T)
+        own = (on_demand**2 @ weights - day_map.quadratic_forms(precision)) / 2
+        noise = (weights @ pull**2 - np.diag(precision)) / 2
+        expected = day_map.transposed_times(precision @ (day_map @ ctx.loadings.T))
+        loadings = (ctx.loadings @ on_demand * weights) @ on_demand.T - expected.T
+        return None, *map(torch.from_numpy, (-weights[:, None] * pull, own, loadings, noise))
 
 
 class DailyCounts(TorchDistribution):
@@ -134,7 +119,6 @@ class DailyCounts(TorchDistribution):
         particles = []
         for mean, *rest in self._each():
             draws = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype)
-            for group in self.law.groups(*(x.detach().numpy() for x in rest)):
-                draws[..., group.days, :] = draws[..., group.days, :] @ torch.from_numpy(group.covariance.lower).T
-            particles.append(mean.detach() + draws)
+            lower = self.law.at(*(x.detach().numpy() for x in rest)).covariance.lower
+            particles.append(mean.detach() + draws @ torch.from_numpy(lower).T)
         return torch.stack(particles, dim=-3).reshape(self.shape(torch.Size(sample_shape)))

@@ -14,7 +14,7 @@ from torch import Tensor
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.step import LoadingStep
-from pdode_pyro.model.covariance import CountLaw, DayGroup, Factored
+from pdode_pyro.model.covariance import CountLaw, DayLaw, Factored
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.likelihood import DailyCounts, by_observed_day, mean_counts, product
 from pdode_pyro.model.priors import Point, Prior
@@ -91,20 +91,20 @@ class DemandModel:
     def tangent(self, point: Point) -> Tangent:
         return Tangent(self.prior, point, self.bias_matrix)
 
-    def groups(self, point: Point) -> list[DayGroup]:
-        """The covariance of each day's counts at a point."""
+    def day_law(self, point: Point) -> DayLaw:
+        """The covariance of a day's counts at a point."""
         own, noise, _ = self.prior.split(self.prior.variance_terms(point).sum(1))
-        return self.law.groups(own, self.prior.demand(point).flat_loadings, noise)
+        return self.law.at(own, self.prior.demand(point).flat_loadings, noise)
 
-    def precision(self, group: DayGroup) -> Floats:
-        """(cells, cells) what a group's days say about the mean counts."""
-        return group.precision(np.isnan(self.data.values[group.days]), self.data.weights[group.days])
+    def precision(self, day: DayLaw) -> Floats:
+        """(cells, cells) what all the days say about the mean counts."""
+        return day.precision(np.isnan(self.data.values), self.data.weights)
 
-    def mean_root(self, groups: list[DayGroup]) -> Floats:
+    def mean_root(self, day: DayLaw) -> Floats:
         """The lower Cholesky factor of the sampling covariance of the mean counts."""
-        if len(groups) == 1 and np.isfinite(self.data.values).all():
-            return groups[0].covariance.lower / np.sqrt(self.data.weights.sum())
-        return Factored(Factored(np.sum([self.precision(group) for group in groups], axis=0)).inverse).lower
+        if np.isfinite(self.data.values).all():
+            return day.covariance.lower / np.sqrt(self.data.weights.sum())
+        return Factored(Factored(self.precision(day)).inverse).lower
 
     def shift_blocks(self, point: Point) -> list[LinearMap]:
         """How the latents of the tastes, the bias and the loading error shift the mean counts."""
@@ -150,7 +150,7 @@ class DemandModel:
             factors = pyro.sample("day_factors", dist.Normal(counts.new_zeros(shape), 1.0).to_event(1))
             usual = values.mean + (factors.unsqueeze(-1) * values.loadings).sum(-2)
             demand = pyro.sample("demand", dist.Normal(usual, values.own.sqrt()).to_event(1))
-            loaded = by_observed_day(step, centre + product(step.day_map, demand - values.mean), demand)
+            loaded = by_observed_day(step, centre + product(step.day_map, demand - values.mean))
             residual = pyro.sample("residual", dist.Normal(torch.zeros_like(counts), 1.0).to_event(1))
             error = dist.Normal(loaded + product(step.residual_root, residual), values.noise.sqrt())
             with pyro.poutine.scale(scale=torch.from_numpy(self.data.weights)):
@@ -162,9 +162,7 @@ class DemandModel:
 
 def observe_counts(law: CountLaw, data: CountData, values: Parameters) -> None:
     """The site ``counts``, in a plate over days, with each day's demand integrated out."""
-    mean = by_observed_day(
-        law.step, mean_counts(law.step, values.mean, values.sd, values.taste) + values.bias, values.mean
-    )
+    mean = by_observed_day(law.step, mean_counts(law.step, values.mean, values.sd, values.taste) + values.bias)
     with pyro.plate("days", len(data.values), dim=-1), pyro.poutine.scale(scale=torch.from_numpy(data.weights)):
         counts = DailyCounts(law, mean, values.own, values.loadings, values.noise)
         pyro.sample("counts", counts, obs=torch.from_numpy(data.values))

@@ -47,7 +47,7 @@ def _problem(counts):
 def make_model(monkeypatch):
     """A small model and a point off the centre of its prior. The loading step is random, so that no term is zero."""
 
-    def make(*, factors=2, missing=True, tilts=False, large=False, weights=None):
+    def make(*, factors=2, missing=True, shifts=False, large=False, weights=None):
         """``large`` gives the forms of large problems: sparse maps, a diagonal residual and no sd map."""
         rng = np.random.default_rng(0)
         n, cells = PAIRS * INTERVALS, COUNTERS * INTERVALS
@@ -74,17 +74,16 @@ def make_model(monkeypatch):
             taste_map=rng.normal(0, 20, (cells, prior.taste.size)),
             sd_map=None if large else rng.normal(0, 0.2, (cells, n)),
             residual=(root**2).sum(1) if large else root @ root.T,
-            day_shifts=rng.normal(0, 2, (DAYS, cells)) if tilts else None,
-            day_tilts=rng.normal(0, 0.1, (DAYS, cells, n)) if tilts else None,
+            day_shifts=rng.normal(0, 2, (DAYS, cells)) if shifts else None,
         )
         centre = prior.centre()
         point = replace(
             centre,
             latents=rng.normal(0, 0.15, prior.size),
             scales=centre.scales * np.exp(rng.normal(0, 0.3, len(centre.scales)) * (prior.scale_doubt > 0)),
-            counter_scales=rng.uniform(0.5, 3, COUNTERS),
+            counter_scales=np.array([1.0, 3.0]),  # one counter is trusted and one is suspect
         )
-        return DemandModel(prior, step, data), point
+        return DemandModel(prior, step, data, counter_scales=point.counter_scales), point
 
     return make
 
@@ -96,7 +95,6 @@ def run_model():
     def run(function, prior, point, **sites):
         given = {
             "scales": torch.from_numpy(point.scales[prior.scale_doubt > 0]),
-            "counter_variances": torch.from_numpy(point.counter_scales**2),
             "latents": torch.from_numpy(point.latents),
         }
         trace = poutine.trace(poutine.condition(function, given | sites)).get_trace()
@@ -116,9 +114,8 @@ def count_moments():
         counts = step.mean + step.mean_map.dense() @ swing + step.taste_map @ (taste - step.taste) + bias
         if step.sd_map is not None:
             counts = counts + step.sd_map @ (np.sqrt(np.diag(demand)) - step.centre.sd.ravel())
-        tilts = np.zeros((DAYS, *step.day_map.shape)) if step.day_tilts is None else step.day_tilts
-        counts = counts + tilts @ swing + (0 if step.day_shifts is None else step.day_shifts)
-        maps = step.day_map.dense() + tilts
+        counts = np.broadcast_to(counts, (DAYS, len(counts))) + (0 if step.day_shifts is None else step.day_shifts)
+        maps = np.broadcast_to(step.day_map.dense(), (DAYS, *step.day_map.shape))
         residual = step.residual if step.residual.ndim == 2 else np.diag(step.residual)
         return counts, maps @ demand @ maps.transpose(0, 2, 1) + np.diag(noise) + residual
 

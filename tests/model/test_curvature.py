@@ -53,7 +53,7 @@ def fisher(covariance, mean_slope, covariance_slope):
     return np.eye(len(on_mean)) + on_mean + np.einsum("idce,jdec->ij", relative, relative, optimize=True) / 2
 
 
-@pytest.mark.parametrize("form", [{"factors": 0}, {}, {"tilts": True}, {"large": True}], ids=str)
+@pytest.mark.parametrize("form", [{"factors": 0}, {}, {"shifts": True}, {"large": True}], ids=str)
 def test_the_dense_precision_is_the_fisher_information(make_model, precision_of, slopes, form):
     model, point = make_model(missing=False, **form)
     assert_allclose(precision_of(model, point, dense=True)[1], fisher(*slopes(model, point)), rtol=1e-6, atol=1e-6)
@@ -61,7 +61,7 @@ def test_the_dense_precision_is_the_fisher_information(make_model, precision_of,
 
 @pytest.mark.parametrize(
     ("dense", "form"),
-    [(True, {}), (True, {"tilts": True}), (False, {}), (False, {"large": True}), (False, {"missing": False})],
+    [(True, {}), (True, {"shifts": True}), (False, {}), (False, {"large": True}), (False, {"missing": False})],
     ids=str,
 )
 def test_for_the_mean_and_bias_the_precision_is_the_hessian(make_model, run_model, precision_of, dense, form):

@@ -16,7 +16,7 @@ FORMS = {
     "complete": {"factors": 0, "missing": False},
     "missing cells": {"factors": 0},
     "day factors": {"factors": 2},
-    "day tilts": {"factors": 1, "tilts": True},
+    "day shifts": {"factors": 1, "shifts": True},
     "sparse": {"factors": 2, "large": True},
 }
 each_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
@@ -80,7 +80,7 @@ def test_integrating_the_days_out_of_the_explicit_model_gives_the_collapsed_one(
     assert_allclose(run_model(model, prior, point).nodes["counts"]["log_prob"], marginal, atol=1e-7)
 
 
-@pytest.mark.parametrize("form", ["day factors", "day tilts"])
+@pytest.mark.parametrize("form", ["day factors", "day shifts"])
 def test_sampled_counts_have_the_law_of_the_density(make_model, run_model, count_moments, form):
     model, point = make_model(**FORMS[form])
     n = 20_000
