@@ -3,8 +3,34 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.loading.demand import DemandDistribution
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BayesianRecord:
+    """What only the Bayesian methods give. Counts are laid out like ``Problem.counts.values``, NaN where never seen.
+
+    Attributes:
+        chains: the draws are this many chains of equal length, end to end.
+        prior_mean, prior_sd: (prior draws, pairs, T).
+        predicted: (some draws, days, counted links, T) replicated counts, one set for each of the first draws.
+        log_likelihood: (draws, days) the log density of each day's counts.
+        day_mean, day_lower, day_upper: (days, pairs, T) each observed day's own demand, with its 90% interval.
+        factor_sd: (draws, factors) the sd of each day factor, relative to the mean demand.
+        diverging: (draws,) for NUTS, else None.
+    """
+
+    chains: int = 1
+    prior_mean: Floats
+    prior_sd: Floats
+    predicted: Floats
+    log_likelihood: Floats
+    day_mean: Floats
+    day_lower: Floats
+    day_upper: Floats
+    factor_sd: Floats
+    diverging: Bools | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -19,6 +45,9 @@ class FitRecord:
         informed: (pairs, T) from 0, where the counts said nothing about the cell, to 1; or None.
         link_mean, link_sd: (links, T) moments of link inflow over days.
         count_lower, count_upper: (links, T) 90% interval of a new day's count.
+        count_mean, count_sd: (links, T) the Gaussian behind that interval, before it is cut at zero.
+        day_weights: (days,) one, or less for an unusual day.
+        counter_misfit: (counted links,) misfit in a robust fit, as a multiple of a sound counter's; or None.
         time_mean, time_p95: (links, T) mean and 95th percentile of travel time over days.
         warnings: raised by the fit. Those of the problem are added to them.
         history: one row per outer iteration.
@@ -36,6 +65,11 @@ class FitRecord:
     link_sd: Floats
     count_lower: Floats
     count_upper: Floats
+    count_mean: Floats | None = None
+    count_sd: Floats | None = None
+    day_weights: Floats | None = None
+    counter_misfit: Floats | None = None
+    bayesian: BayesianRecord | None = None
     time_mean: Floats
     time_p95: Floats
     converged: bool
