@@ -1,11 +1,9 @@
 """One pair counted where it sets out, with known variances: the days' mean count is N(mean demand, variance / days)."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import invgamma, multivariate_normal, norm
+from scipy.stats import multivariate_normal, norm
 
 from pdode_pyro.infer import svi
 from pdode_pyro.infer.draws import guide_draws
@@ -14,7 +12,7 @@ from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model import curvature
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.priors import COUNTER_TAIL, Prior
+from pdode_pyro.model.priors import Prior
 from pdode_pyro.model.pyro_model import DemandModel
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
@@ -141,6 +139,5 @@ def test_at_the_posterior_the_elbo_is_the_log_evidence():
     case = Case(counts, width=0.02)
     covariance = np.kron(np.ones((6, 6)), LEVEL**2 * case.prior.log_mean_covariance) + VARIANCE * np.eye(counts.size)
     evidence = multivariate_normal.logpdf(counts.ravel() - LEVEL, cov=covariance)
-    counter = invgamma.logpdf(1.5**2, COUNTER_TAIL / 2, scale=COUNTER_TAIL / 2)
-    _, loss = case.improve(replace(case.prior.centre(), counter_scales=np.array([1.5])), steps=1)
-    assert -loss == pytest.approx(evidence + counter, abs=1e-6)
+    _, loss = case.improve(steps=1)
+    assert -loss == pytest.approx(evidence, abs=1e-6)

@@ -1,10 +1,14 @@
 """Cases small enough for pencil and paper. Links are (free-flow seconds, vehicles a second, vehicles when jammed)."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from pdode_pyro.loading.loader import TransmissionLoader
 from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.timegrid import TimeGrid
 
 ROOMY = 1e4
 CLOCK = 10.0 * np.arange(1000)
@@ -16,6 +20,11 @@ def exact(expected):
 
 def days(*flows):
     return np.array(flows, dtype=float)
+
+
+def with_ends(network, tail, head):
+    nodes = {"node_ids": tuple("012"), "node_xy": np.zeros((3, 2)), "centroid": np.zeros(3, bool)}
+    return replace(network, tail=np.array(tail), head=np.array(head), **nodes)
 
 
 def test_free_flow_shifts_departures_by_the_travel_time(make_loader):
@@ -67,15 +76,51 @@ def test_a_queue_reaches_the_entrance_with_the_shock_wave(make_loader):
     assert entered[:81, 0] == exact(arriving * CLOCK[:81])
 
 
+def merge(make_loader, demand, joining=(50, 0.5, ROOMY)):
+    """(steps, 2) vehicles that have left a road of 10 a step and a link that joins it, with room for 6 a step ahead.
+
+    Steps count from the first arrival, and ``demand`` is in vehicles a step.
+    """
+    loader = make_loader([(50, 1, ROOMY), joining, (30, 0.6, ROOMY)], [[0, 2], [1, 2]], 7)
+    return loader.curves(10 * np.outer(demand, np.ones(7))).left[5:, :2]
+
+
+@pytest.mark.parametrize(
+    ("demand", "first", "second"),
+    [
+        ((9, 4.5), (4, 2), (4, 2)),  # then both are held to their capacities, 10 and 5
+        ((9, 1), (5.4, 0.6), (60 / 11.4, 8.4 / 11.4)),  # then 10 and 0.4 + 1 are ready
+        ((4, 4), (3, 3), (3, 3)),  # then 5 and 5
+        ((3, 2), (3, 2), (3, 2)),
+    ],
+    ids=["both queue", "a light ramp", "equal traffic on unequal links", "room for all"],
+)
+def test_a_merge_shares_room_by_what_is_ready_to_send(make_loader, demand, first, second):
+    assert np.diff(merge(make_loader, demand)[:3], axis=0) == exact([first, second])
+
+
 @pytest.mark.parametrize(
     ("demand", "passed"),
-    [((90, 45), (40, 20)), ((90, 10), (50, 10)), ((25, 45), (25, 35)), ((30, 20), (30, 20))],
-    ids=["both queue", "the ramp needs less than its share", "the main road does", "room for all"],
+    [((9, 4.5), (4, 2)), ((6, 6), (4, 2)), ((9, 1), (5, 1)), ((2.5, 4.5), (2.5, 3.5))],
+    ids=["both queue", "both queue, with equal traffic", "the ramp needs less than its share", "the main road does"],
 )
-def test_a_merge_shares_room_by_capacity(make_loader, demand, passed):
-    loader = make_loader([(50, 1, ROOMY), (50, 0.5, ROOMY), (30, 0.6, ROOMY)], [[0, 2], [1, 2]], 3)
-    left = loader.curves(np.outer(demand, np.ones(3))).left
-    assert left[5:31, :2] == exact(np.outer(CLOCK[:26], passed) / 100)
+def test_a_lasting_queue_at_a_merge_shares_room_by_capacity(make_loader, demand, passed):
+    assert np.diff(merge(make_loader, demand)[40:61], axis=0) == exact([passed] * 20)
+
+
+def test_a_light_ramp_beside_a_queue_waits_one_step(make_loader):
+    """To pass its one vehicle a step it needs r ready, where 6 r / (10 + r) = 1. So r is 2, and one stays behind."""
+    assert merge(make_loader, (9, 1))[60, 1] == exact(60 - 1)
+
+
+@pytest.mark.parametrize("dummy", [50, 5000])
+def test_a_connector_with_a_dummy_capacity_does_not_shut_a_road_out(make_loader, dummy):
+    """Each brings 6 a step, so they have 6 and 6 ready, then 9 and 9, then 10 and 12.
+
+    Shared by capacity, the road would pass at most 6 × 10 / 510 a step.
+    """
+    passed = np.diff(merge(make_loader, (6, 6), joining=(50, dummy, 1e7))[:4], axis=0)
+    assert passed == exact([(3, 3), (3, 3), (60 / 22, 72 / 22)])
 
 
 def test_a_blocked_branch_holds_up_the_other(make_loader):
@@ -117,6 +162,21 @@ def test_a_short_link_is_still_a_bottleneck(make_loader):
     loading = loader.load(days([[80, 80, 0, 0]]))
     assert loading.inflow[0, 1:] == exact([[25, 50, 50, 35], [24, 50, 50, 36]])
     assert loading.path_time[0, 0, :2] == exact([110, 170])
+
+
+@pytest.mark.parametrize(("interval", "step"), [(60, 6), (300, 10), (600, 20), (610, 610 / 31), (3600, 20)])
+def test_the_default_time_step_on_one_way_roads(make_roads, interval, step):
+    network, paths = make_roads([(60, 1, ROOMY), (5, 1, ROOMY)], [[[0, 1]]])
+    network = with_ends(network, [0, 1], [1, 2])
+    assert TransmissionLoader(network, paths, TimeGrid(0, interval, 1)).time_step == pytest.approx(step)
+
+
+@pytest.mark.parametrize(("rest", "step"), [(300, 10), (400, 20)])
+def test_short_two_way_roads_keep_the_default_step_short(make_roads, rest, step):
+    """At 20 s a two-way road of 5 s is 15 s late in one of its directions: 7.5 s on average, or 2% of 375 s."""
+    network, paths = make_roads([(rest, 1, ROOMY), (5, 1, ROOMY), (5, 1, ROOMY)], [[[0, 1]]])
+    network = with_ends(network, [0, 1, 2], [1, 2, 1])
+    assert TransmissionLoader(network, paths, TimeGrid(0, 900, 1)).time_step == step
 
 
 def test_zero_time_connectors_add_nothing(make_loader):
