@@ -1,6 +1,6 @@
-"""Long-form counts, summed to the intervals of each chosen day."""
+"""Long-form counts and travel times, brought to the intervals of each chosen day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ COUNT_COLUMNS = ("link_id", "timestamp", "count"), ("speed", "travel_time")
 _NO_VALUE = -1  # what many counters write when they have no reading
 _EPOCH_WEEKDAY = DAY_NAMES.index("thursday")
 
+_Placed = tuple[Ints, Ints, Ints]  # rows, with the day that each serves and its seconds into that day's warm-up
+
 
 @dataclass(frozen=True, eq=False)
 class CountRows:
@@ -30,15 +32,17 @@ class CountRows:
         link: (rows,) link positions.
         time: (rows,) start of the count, in seconds since 1970 on the local clock.
         count: (rows,) vehicles, NaN where missing.
-        travel_time: (rows,) seconds, NaN where missing; None if the table has no such column.
-        spacing: seconds that one row covers.
+        travel_time: (rows,) seconds, NaN where missing.
+        at_counter: (rows,) false on links that are timed and never counted.
+        spacing: seconds that one count covers.
     """
 
     table: Table
     link: Ints
     time: Ints
     count: Floats
-    travel_time: Floats | None
+    travel_time: Floats
+    at_counter: Bools
     spacing: int
 
 
@@ -51,13 +55,17 @@ def parse_counts(
     if table.mentions("timestamp", r"(?:z|utc|gmt|\+00:?00)$"):
         warnings.append(f"{table.name}: timestamps marked as UTC are read as local time. Convert them if they are not.")
     count = _readings(table, "count")
-    travel_time = None
-    if "speed" in table or "travel_time" in table:
-        given, speed = _readings(table, "travel_time"), _readings(table, "speed")
-        speed[speed == 0] = np.nan
-        from_speed = network.length[link] / (speed * units.METRES_PER_SECOND[str(settings.speed_unit)])
-        travel_time = np.where(given > 0, given, from_speed)
-    return CountRows(table, link, time, count, travel_time, find_spacing(table, "timestamp", time, settings.interval))
+    if np.isnan(count).all():
+        raise InputError(f"{table.name}: no row has a count. Travel times alone cannot give demand: add counts.")
+    given, speed = _readings(table, "travel_time"), _readings(table, "speed")
+    # A detector that saw no vehicle has measured no speed, whatever it writes.
+    speed[(speed == 0) | (count == 0)] = np.nan
+    from_speed = network.length[link] / (speed * units.METRES_PER_SECOND[str(settings.speed_unit)])
+    travel_time = np.where(given > 0, given, from_speed)
+    at_counter = np.isin(link, link[np.isfinite(count)]) | ~np.isin(link, link[np.isfinite(travel_time)])
+    counters = table if at_counter.all() else replace(table, frame=table.frame[at_counter])
+    spacing = find_spacing(counters, "timestamp", time[at_counter], settings.interval)
+    return CountRows(table, link, time, count, travel_time, at_counter, spacing)
 
 
 def _readings(table: Table, column: str) -> Floats:
@@ -70,13 +78,15 @@ def _readings(table: Table, column: str) -> Floats:
 def sum_counts(
     rows: CountRows, grid: TimeGrid, network: Network, settings: Settings, warnings: list[str]
 ) -> tuple[Observations, Observations | None]:
-    """Counts per interval, and count-weighted mean travel times if there are any. Appends to ``warnings``.
+    """Counts per interval, and mean travel times if there are any. Appends to ``warnings``.
 
     A day is dated by the start of its reported window, so a warm-up may lie in the day before.
     """
     name = rows.table.name
-    row, day, offset = _rows_in_window(rows, grid, settings)
-    row, day, offset = _distinct_readings(rows, row, day, offset, warnings)
+    window = _rows_in_window(rows, grid, settings)
+    row, day, offset = _distinct_readings(rows, "count", rows.count, window, warnings)
+    timed = _distinct_readings(rows, "travel time", rows.travel_time, window, warnings)
+    _report_blanks(rows, window[0], row, warnings)
     days, day = np.unique(day, return_inverse=True)
     links, link = np.unique(rows.link[row], return_inverse=True)
     shape = (len(days), len(links), grid.total)
@@ -101,7 +111,7 @@ def sum_counts(
     if not usable.all():
         warnings.append(f"{name}: left out {some(_dates(days[~usable]))}, with no complete interval in the window.")
     observed = _observations(dates, links, counts[usable])
-    if (silent := np.setdiff1d(np.unique(rows.link), observed.links)).size:
+    if (silent := np.setdiff1d(rows.link[rows.at_counter], observed.links)).size:
         warnings.append(
             f"{name}: left out {plural(len(silent), 'link')} ({some([network.link_ids[k] for k in silent])}) with no "
             f"complete interval in the window. An interval needs a count every {duration(rows.spacing)}."
@@ -111,16 +121,60 @@ def sum_counts(
             f"{name}: no link is counted in {plural(len(unseen), 'interval')} of the window "
             f"({some([grid.labels[k] for k in unseen])}). Check start and end."
         )
-    if rows.travel_time is None:
-        return observed, None
-    seconds = rows.travel_time[row]
-    weight = total(np.where(np.isfinite(seconds), count, 0.0))
-    mean = np.divide(total(np.nan_to_num(seconds) * count), weight, out=np.full(shape, np.nan), where=weight > 0)
-    travel_times = _observations(dates, links, mean[usable])
+    travel_times = _mean_times(rows, timed, row, days[usable], grid, warnings)
+    only_timed = np.unique(rows.link[~rows.at_counter])
+    if (unused := np.setdiff1d(only_timed, travel_times.links)).size:
+        warnings.append(
+            f"{name}: left out {plural(len(unused), 'link')} ({some([network.link_ids[k] for k in unused])}) with no "
+            "count, and no travel time in the window on a day with counts."
+        )
     return observed, travel_times if len(travel_times.links) else None
 
 
-def _rows_in_window(rows: CountRows, grid: TimeGrid, settings: Settings) -> tuple[Ints, Ints, Ints]:
+def _mean_times(
+    rows: CountRows, timed: _Placed, counted: Ints, days: Ints, grid: TimeGrid, warnings: list[str]
+) -> Observations:
+    """Travel times on ``days``, weighted by the ``counted`` rows where those cover every time of an interval."""
+    kept = np.isin(timed[1], days)
+    if not kept.all():
+        warnings.append(
+            f"{rows.table.name}: left out the travel times of {some(_dates(np.unique(timed[1][~kept])))}, with no "
+            "counts in the window."
+        )
+    row, day, offset = (values[kept] for values in timed)
+    links, link = np.unique(rows.link[row], return_inverse=True)
+    shape = (len(days), len(links), grid.total)
+    cell = (np.searchsorted(days, day) * len(links) + link) * grid.total + offset // grid.interval
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(cell, weights=values, minlength=int(np.prod(shape))).astype(np.float64)
+
+    count = _count_beside(rows, row, counted)
+    weight = np.where((total(count) > 0)[cell], count, 1.0)
+    weights = total(weight)
+    mean = total(weight * rows.travel_time[row]) / np.where(weights > 0, weights, np.nan)
+    return _observations(_dates(days), links, mean.reshape(shape))
+
+
+def _count_beside(rows: CountRows, row: Ints, counted: Ints) -> Floats:
+    """(len(row),) the count that any of the ``counted`` rows gives for the same link and time; NaN if none does."""
+    if not len(counted):
+        return np.full(len(row), np.nan)
+    wanted, held = (rows.time[some_rows] * (rows.link.max() + 1) + rows.link[some_rows] for some_rows in (row, counted))
+    held, first = np.unique(held, return_index=True)
+    at = np.searchsorted(held, wanted).clip(max=len(held) - 1)
+    return np.where(held[at] == wanted, rows.count[counted[first[at]]], np.nan)
+
+
+def _report_blanks(rows: CountRows, row: Ints, counted: Ints, warnings: list[str]) -> None:
+    blank = np.unique(row[np.isnan(rows.count[row]) & rows.at_counter[row]])
+    if blanks := int(np.isnan(_count_beside(rows, blank, counted)).sum()):
+        warnings.append(
+            f"{rows.table.name}: the count is missing (blank, NA or -1) in {plural(blanks, 'row')} in the window."
+        )
+
+
+def _rows_in_window(rows: CountRows, grid: TimeGrid, settings: Settings) -> _Placed:
     """The rows on chosen days, with their day since 1970 and their seconds after the start of its warm-up.
 
     Where window and warm-up together pass 24 hours, a row serves two days and is listed twice.
@@ -140,31 +194,27 @@ def _rows_in_window(rows: CountRows, grid: TimeGrid, settings: Settings) -> tupl
     return row[reported], day[reported], offset[reported]
 
 
-def _distinct_readings(
-    rows: CountRows, row: Ints, day: Ints, offset: Ints, warnings: list[str]
-) -> tuple[Ints, Ints, Ints]:
-    """Leave out rows without a count and rows that repeat another; sort the rest, so that row order has no effect."""
+def _distinct_readings(rows: CountRows, noun: str, values: Floats, placed: _Placed, warnings: list[str]) -> _Placed:
+    """Leave out rows without a value and rows that repeat another; sort the rest, so that row order has no effect."""
     table = rows.table
-    present = np.isfinite(rows.count[row])
-    if blanks := len(np.unique(row[~present])):
-        warnings.append(
-            f"{table.name}: the count is missing (blank, NA or -1) in {plural(blanks, 'row')} in the window."
-        )
+    present = np.isfinite(values[placed[0]])
+    row, day, offset = (part[present] for part in placed)
     order = np.lexsort((offset, day, rows.link[row]))
-    order = order[present[order]]
     row, day, offset = row[order], day[order], offset[order]
     repeat = np.flatnonzero((np.diff(rows.link[row]) == 0) & (np.diff(day) == 0) & (np.diff(offset) == 0)) + 1
-    if (clash := repeat[rows.count[row[repeat]] != rows.count[row[repeat - 1]]]).size:
+    if (clash := repeat[values[row[repeat]] != values[row[repeat - 1]]]).size:
         clash = clash[np.argsort(row[clash])]
         later, earlier = row[clash[0]], row[clash[0] - 1]
         table.fail(
             row[clash],
-            f'link "{table.cell("link_id", later)}" at {table.cell("timestamp", later)} already has a different count, '
-            f"on {table.line(earlier)}",
-            "Keep one row, or sum them if they are lanes. If the clocks went back that day, add it to exclude_dates.",
+            f'link "{table.cell("link_id", later)}" at {table.cell("timestamp", later)} already has a different '
+            f"{noun}, on {table.line(earlier)}",
+            f"Keep one row, or {'sum' if noun == 'count' else 'average'} them if they are lanes. If the clocks went "
+            "back that day, add it to exclude_dates.",
         )
-    if repeat.size:
-        warnings.append(f"{table.name}: left out {plural(len(np.unique(row[repeat])), 'row')} repeating another.")
+    # A repeated row that holds both a count and a time is reported once, with the counts.
+    if repeats := len(np.unique(row[repeat][(noun == "count") | np.isnan(rows.count[row[repeat]])])):
+        warnings.append(f"{table.name}: left out {plural(repeats, 'row')} repeating another.")
     return np.delete(row, repeat), np.delete(day, repeat), np.delete(offset, repeat)
 
 

@@ -12,6 +12,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.counts import COUNT_COLUMNS, parse_counts, sum_counts
 from pdode_pyro.io.delimited import read_table
 from pdode_pyro.io.gmns import CONFIG_COLUMNS, LINK_COLUMNS, NODE_COLUMNS, parse_network, with_units
+from pdode_pyro.io.historical import PRIOR_COLUMNS, parse_historical
 from pdode_pyro.io.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
 from pdode_pyro.io.settings import parse_settings, read_settings
 from pdode_pyro.io.table import Table
@@ -31,7 +32,7 @@ __all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
 def read_problem(
     folder: str | PathLike[str], *, counts: str | PathLike[str] | None = None, **settings: object
 ) -> Problem:
-    """Read a problem folder: node.csv, link.csv, config.csv, counts.csv, and optionally od_pairs.csv and pdode.toml.
+    """Read a problem folder: node.csv, link.csv, config.csv, counts.csv, and any od_pairs.csv, prior.csv, pdode.toml.
 
     Args:
         counts: a counts file to read in place of the folder's counts.csv.
@@ -44,9 +45,9 @@ def read_problem(
     source = _Folder(Path(folder), settings)
     nodes, links = source.table("node.csv", NODE_COLUMNS), source.table("link.csv", LINK_COLUMNS)
     counted = source.table("counts.csv" if counts is None else Path(counts), COUNT_COLUMNS)
-    problem = _assemble(nodes, links, counted, source.pairs(), source.settings)
-    unused = ("prior.csv is not used: the estimate rests on the counts alone.",) if source.find("prior.csv") else ()
-    return replace(problem, warnings=problem.warnings + unused, input_hashes=source.hashes)
+    prior = source.table("prior.csv", PRIOR_COLUMNS) if source.find("prior.csv") else None
+    problem = _assemble(nodes, links, counted, source.pairs(), prior, source.settings)
+    return replace(problem, input_hashes=source.hashes)
 
 
 def build_problem(
@@ -55,11 +56,12 @@ def build_problem(
     links: pd.DataFrame,
     counts: pd.DataFrame,
     od_pairs: pd.DataFrame | None = None,
+    prior: pd.DataFrame | None = None,
     length_unit: str = "km",
     speed_unit: str = "km/h",
     **settings: object,
 ) -> Problem:
-    """Build a problem from DataFrames with the columns of node.csv, link.csv, counts.csv and od_pairs.csv.
+    """Build a problem from DataFrames with the columns of node.csv, link.csv, counts.csv, od_pairs.csv and prior.csv.
 
     Args:
         length_unit: of ``length`` and ``jam_density``: "km", "m", "mile" or "foot".
@@ -75,6 +77,7 @@ def build_problem(
         Table.from_frame(links, "links", *LINK_COLUMNS, parsed),
         Table.from_frame(counts, "counts", *COUNT_COLUMNS, parsed),
         None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed),
+        None if prior is None else Table.from_frame(prior, "prior", *PRIOR_COLUMNS, parsed),
         parsed,
     )
 
@@ -144,15 +147,20 @@ def _pairs(table: Table | None, network: Network, node_source: str, warnings: li
     return parse_pairs(table, network, node_source, warnings)
 
 
-def _assemble(nodes: Table, links: Table, counts: Table, od_pairs: Table | None, settings: Settings) -> Problem:
+def _assemble(
+    nodes: Table, links: Table, counts: Table, od_pairs: Table | None, prior: Table | None, settings: Settings
+) -> Problem:
     warnings: list[str] = []
     network = parse_network(nodes, links, settings, warnings)
     pairs = _pairs(od_pairs, network, nodes.name, warnings)
     rows = parse_counts(counts, network, links.name, settings, warnings)
-    grid = choose_window(settings, counts.name, rows.time, rows.spacing, warnings)
+    grid = choose_window(settings, counts.name, rows.time[rows.at_counter], rows.spacing, warnings)
     paths = find_paths(network, pairs, settings.paths)
     grid = replace(grid, warmup=warmup_intervals(settings, grid.interval, paths.total(network.free_time).max()))
     observed, travel_times = sum_counts(rows, grid, network, settings, warnings)
+    historical = None
+    if prior is not None:
+        historical = parse_historical(prior, list(network.zones), paths.pairs, grid, nodes.name, warnings)
 
     carrying = observed.links[np.nanmax(observed.values, axis=(0, 2)) > 0]
     if unrouted := [network.link_ids[link] for link in np.setdiff1d(carrying, paths.links)]:
@@ -175,8 +183,11 @@ def _assemble(nodes: Table, links: Table, counts: Table, od_pairs: Table | None,
             warmup=grid.warmup * grid.interval,
         ),
         travel_times=travel_times,
+        historical=historical,
         warnings=tuple(warnings),
-        input_hashes={table.name: table.digest for table in (nodes, links, counts, od_pairs) if table is not None},
+        input_hashes={
+            table.name: table.digest for table in (nodes, links, counts, od_pairs, prior) if table is not None
+        },
     )
 
 

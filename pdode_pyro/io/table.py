@@ -147,8 +147,8 @@ class Table:
             self.refuse(repeated, column, f"is already on {first}", "Give each row its own id.")
         return tuple(labels)
 
-    def positions(self, column: str, known: Sequence[str], noun: str, source: str) -> Ints:
-        """(rows,) the position of each id in ``known``, the ids of kind ``noun`` that ``source`` defines.
+    def matches(self, column: str, known: Sequence[str]) -> Ints:
+        """(rows,) the position of each id in ``known``, or -1.
 
         An id with no exact match may differ in letter case, leading zeros or a trailing .0, if that leaves one match.
         """
@@ -157,12 +157,20 @@ class Table:
         keys = [cells.loose_label(label) for label in known]
         times = Counter(keys)
         loose = {key: k for k, key in enumerate(keys) if times[key] == 1}
-        found = np.array([exact.get(label, loose.get(cells.loose_label(label), -1)) for label in distinct])[codes]
+        found = [
+            exact.get(text, exact.get(label, loose.get(cells.loose_label(label), -1)))
+            for text, label in zip(self._distinct(column)[0], distinct, strict=True)
+        ]
+        return np.array(found, dtype=np.int64)[codes]
+
+    def positions(self, column: str, known: Sequence[str], noun: str, source: str) -> Ints:
+        """(rows,) as `matches`, but each id must be among those of kind ``noun`` that ``source`` defines."""
+        found = self.matches(column, known)
         if (rows := np.flatnonzero(found < 0)).size:
-            label = distinct[codes[rows[0]]]
+            label = self.labels(column)[rows[0]]
             cure = did_you_mean(label, known, f"Add it to {source}, or remove the row.")
             self.fail(rows, f'{noun} "{label}" is not in {source}', cure)
-        return np.asarray(found, dtype=np.int64)
+        return found
 
     def numbers(self, column: str, *, optional: bool = False) -> Floats:
         """(rows,) finite numbers. If ``optional``, NaN where missing or the column is absent."""

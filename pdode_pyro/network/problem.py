@@ -46,6 +46,8 @@ class Problem:
     Attributes:
         counts: vehicles entering each counted link.
         travel_times: seconds to cross a link for those who enter in the interval, on the days of ``counts``.
+            The links need not be counted.
+        historical: the matrix of prior.csv.
         warnings: what was assumed, changed or left out while reading.
         input_hashes: SHA-256 of each input, by name.
     """
