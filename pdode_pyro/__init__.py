@@ -15,17 +15,30 @@ if TYPE_CHECKING:
     from pdode_pyro.infer.fit import fit
     from pdode_pyro.io.problem import build_problem, read_problem
     from pdode_pyro.network.problem import Problem
+    from pdode_pyro.results.accuracy import accuracy
     from pdode_pyro.results.estimate import Estimate, load
     from pdode_pyro.scenarios.simulate import simulate
     from pdode_pyro.scenarios.synthetic import Scenario
 
-__all__ = ["Estimate", "InputError", "Problem", "Scenario", "build_problem", "fit", "load", "read_problem", "simulate"]
+__all__ = [
+    "Estimate",
+    "InputError",
+    "Problem",
+    "Scenario",
+    "accuracy",
+    "build_problem",
+    "fit",
+    "load",
+    "read_problem",
+    "simulate",
+]
 
 _MODULES = {
     "Estimate": "results.estimate",
     "InputError": "errors",
     "Problem": "network.problem",
     "Scenario": "scenarios.synthetic",
+    "accuracy": "results.accuracy",
     "build_problem": "io.problem",
     "fit": "infer.fit",
     "load": "results.estimate",
