@@ -1,0 +1,1 @@
+"""What the study scripts share: cases, fits, the store of results, and tables."""
