@@ -1,7 +1,9 @@
 """Whether a fit can be trusted, in words that say what to do."""
 
-import numpy as np
+import torch
+from pyro.ops.stats import split_gelman_rubin
 
+from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.links import LinkFlows
 from pdode_pyro.infer.search import Search
 
@@ -34,7 +36,20 @@ def failures(found: Search) -> list[str]:
     return reasons
 
 
-def cautions(flows: LinkFlows, unseen: np.ndarray) -> list[str]:
+def chain_failures(draws: Floats, chains: int, diverging: Bools) -> list[str]:
+    """Reasons to distrust (chains × draws, quantities) from NUTS."""
+    r_hat = float(split_gelman_rubin(torch.from_numpy(draws.reshape(chains, -1, draws.shape[1]))).max())
+    reasons = []
+    if not r_hat < 1.1:
+        reasons.append(f"The NUTS chains disagree, with R-hat up to {r_hat:.2f}. Raise `draws`.")
+    if diverging.mean() > 0.02:
+        reasons.append(
+            f"{diverging.mean():.0%} of the NUTS transitions diverged, so the tails may be missed. Compare with SVI."
+        )
+    return reasons
+
+
+def cautions(flows: LinkFlows, unseen: Bools) -> list[str]:
     """Things to know about a fit that may still have converged. ``unseen`` marks pairs that pass no counter."""
     notes = []
     if flows.gridlocked_share > 0:

@@ -1,11 +1,12 @@
 """Draws from the fitted guide."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.model.curvature import Curvature
+from pdode_pyro.model.priors import Point
 from pdode_pyro.model.pyro_model import DemandModel
 from pdode_pyro.model.tangent import Tangent
 
@@ -35,11 +36,43 @@ class Draws:
         return cls(mean, own, factor, noise, bias, np.sqrt(own + mean**2 * (factor @ model.prior.factor_shapes**2)))
 
 
-def guide_draws(model: DemandModel, tangent: Tangent, precision: Curvature, n: int, rng: np.random.Generator) -> Draws:
-    """Mirrored draws, bent so that their means still add up to the counts once the exponential is taken."""
+def exact_draws(model: DemandModel, points: list[Point]) -> Draws:
+    """Points of the exact model as draws."""
+    prior = model.prior
+    means = np.exp([prior.log_mean(point) for point in points])
+    variances = np.array([prior.variance_terms(point).sum(1) for point in points])
+    return Draws.of(model, means, variances, _bias(model, points[0], np.array([point.latents for point in points]).T))
+
+
+def _bias(model: DemandModel, point: Point, latents: Floats) -> Floats:
+    """(draws, cells) from (size, draws) latents, relative to the tastes that were simulated."""
+    prior = model.prior
+    blocks = zip(model.shift_blocks(point), (prior.of_taste, prior.of_bias, prior.of_error), strict=True)
+    return np.sum([block @ latents[part] for block, part in blocks], axis=0).T - model.step.taste_map @ model.step.taste
+
+
+def guide_draws(
+    model: DemandModel,
+    tangent: Tangent,
+    precision: Curvature,
+    n: int,
+    rng: np.random.Generator,
+    shifts: Floats | None = None,
+) -> Draws:
+    """Mirrored draws, bent so that their means still add up to the counts once the exponential is taken.
+
+    Args:
+        shifts: (size, k) errors of the estimate that the guide does not know of; their spread is added to it.
+    """
     prior = model.prior
     offsets = precision.draws(rng, n // 2)
-    offsets = np.stack([offsets, -offsets], axis=2).reshape(prior.size, -1)
+    extra = np.zeros_like(offsets[prior.of_mean])
+    if shifts is not None:
+        drawn = shifts @ rng.standard_normal((shifts.shape[1], n // 2)) / np.sqrt(shifts.shape[1])
+        extra = drawn[prior.of_mean]
+        offsets[prior.of_mean] += extra
+        offsets[prior.of_law.start :] += drawn[prior.of_law.start :]
+    offsets, extra = (np.stack([half, -half], axis=2).reshape(len(half), -1) for half in (offsets, extra))
     mean, to_log_mean = tangent.mean[:, None], tangent.to_log_mean.tocsr()
 
     def remaining(bend: Floats) -> Floats:
@@ -57,14 +90,10 @@ def guide_draws(model: DemandModel, tangent: Tangent, precision: Curvature, n: i
     offsets[prior.of_mean] += bend
     log_mean = to_log_mean @ offsets[prior.of_mean]
     log_variances = tangent.to_log_variances @ offsets + tangent.through_mean @ log_mean
-    latents, error = (
-        tangent.point.latents[:, None] + offsets,
-        model.step.residual_root * prior.error_scale(tangent.point),
-    )
-    bias = tangent.to_bias @ latents[prior.of_bias]
-    bias += model.step.taste_map @ (tangent.to_taste[:, None] * latents[prior.of_taste] - model.step.taste[:, None])
-    bias += error @ latents[prior.of_error] if error.ndim == 2 else error[:, None] * latents[prior.of_error]
-    return Draws.of(model, tangent.mean * np.exp(log_mean.T), tangent.variances * np.exp(log_variances.T), bias.T)
+    bias = _bias(model, tangent.point, tangent.point.latents[:, None] + offsets)
+    if shifts is not None:  # an error of the loading moves demand but not the counts
+        bias -= (model.step.mean_map @ (mean * (to_log_mean @ extra))).T
+    return Draws.of(model, tangent.mean * np.exp(log_mean.T), tangent.variances * np.exp(log_variances.T), bias)
 
 
 def informed_share(tangent: Tangent, draws: Draws) -> Floats:
@@ -73,3 +102,8 @@ def informed_share(tangent: Tangent, draws: Draws) -> Floats:
     # The overall level is left out of the comparison: any counter at all informs it.
     level = tangent.to_log_mean[:, [0]].toarray().ravel() ** 2
     return np.clip(1 - np.log(draws.mean).var(0) / (before - level), 0.0, 1.0)
+
+
+def centred(replicates: Draws, estimate: Draws) -> Draws:
+    """Bootstrap replicates with the median of each sd moved to the estimate. Days drawn twice make them all too low."""
+    return replace(replicates, sd=replicates.sd * estimate.sd / np.median(replicates.sd, axis=0))

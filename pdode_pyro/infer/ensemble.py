@@ -41,10 +41,12 @@ class Ensemble:
     ) -> "Simulation":
         """The equilibrium of a demand, sought from that of an earlier simulation ``near`` it."""
         taste = 0.0 if tastes is None else (tastes.basis @ tastes.weights).reshape(-1, self.traffic.grid.total)
+        cost, damping = (None, None) if near is None or near.equilibrium.search is None else near.equilibrium.search
         found = equilibrate(
             self.traffic,
             demand.days(self.normals),
-            None if near is None else near.equilibrium.cost,
+            cost,
+            damping=damping,
             taste=taste,
             tolerance=self.tolerance,
             iterations=self.iterations,

@@ -48,4 +48,10 @@ def with_settings(problem: Problem, given: dict[str, object]) -> Problem:
         raise InputError(f'optimizer "{settings.optimizer}" is for the distance methods. Choose one, or leave it out.')
     if settings.optimizer == "lbfgs" and settings.learning_rate is not None:
         raise InputError('learning_rate has no effect with the optimizer "lbfgs". Choose another, such as "adagrad".')
+    if settings.bootstrap and (settings.method in ("svi", "nuts") or settings.optimizer != "lbfgs"):
+        raise InputError('bootstrap is for the distance methods with the optimizer "lbfgs". Leave it out here.')
+    if 0 < settings.bootstrap < 10:
+        raise InputError(
+            f"{settings.bootstrap} bootstrap replicates are too few for an interval. Give 10 or more; 100 is usual."
+        )
     return replace(problem, settings=settings)

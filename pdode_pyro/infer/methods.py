@@ -4,28 +4,35 @@ from dataclasses import replace
 
 import numpy as np
 
+from pdode_pyro.errors import InputError
 from pdode_pyro.infer import advice
-from pdode_pyro.infer.draws import guide_draws, informed_share
+from pdode_pyro.infer.draws import centred, exact_draws, guide_draws, informed_share
+from pdode_pyro.infer.linearisation_error import refit_shifts
 from pdode_pyro.infer.minimise import Minimiser
+from pdode_pyro.infer.nuts import CHAINS, sample_chains
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.outer import Estimator
 from pdode_pyro.infer.paper import published_algorithm
-from pdode_pyro.infer.search import Search, search
+from pdode_pyro.infer.pareto import log_ratios
+from pdode_pyro.infer.predictive import bayesian_record
+from pdode_pyro.infer.search import search
 from pdode_pyro.infer.setup import Progress, Setup
 from pdode_pyro.infer.svi import Variational
-from pdode_pyro.model.curvature import curvature
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.model.curvature import DenseCurvature, curvature
+from pdode_pyro.model.priors import Point
 from pdode_pyro.model.pyro_model import DemandModel
+from pdode_pyro.model.tangent import MOST_DENSE_LATENTS, is_small
 
 
-def _search(method: Estimator, setup: Setup, progress: Progress) -> tuple[Search, Outcome]:
+def _search(method: Estimator, setup: Setup, progress: Progress) -> tuple[Point, Outcome]:
     found = search(method, setup.scouts, setup.ensembles, setup.problem.settings.iterations, progress)
-    prior = setup.prior
-    point = found.best.point
-    return found, Outcome(
+    prior, point = setup.prior, found.best.point
+    return point, Outcome(
         simulation=found.best.simulation,
         noise=prior.noise(point),
+        counter_misfit=point.counter_scales,
         failures=advice.failures(found),
-        cautions=setup.cautions,
         history=found.best.history,
         diagnostics={
             "starts": found.starts,
@@ -35,21 +42,71 @@ def _search(method: Estimator, setup: Setup, progress: Progress) -> tuple[Search
     )
 
 
+def fit_guide(setup: Setup, progress: Progress) -> tuple[DemandModel, Point, Outcome]:
+    """SVI, and the model with its final loading step."""
+    point, outcome = _search(Variational(setup.prior, setup.data, setup.problem.settings.seed), setup, progress)
+    return (
+        DemandModel(setup.prior, outcome.simulation.step, setup.data, counter_scales=point.counter_scales),
+        point,
+        outcome,
+    )
+
+
 def by_svi(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
-    found, outcome = _search(Variational(setup.prior, setup.data, setup.problem.settings.seed), setup, progress)
+    model, point, outcome = fit_guide(setup, progress)
     progress("Drawing from the guide")
-    model = DemandModel(setup.prior, outcome.simulation.step, setup.data)
-    tangent = model.tangent(found.best.point)
-    n = 1000 if setup.prior.n_demand <= 2000 else 400 if setup.prior.n_demand <= 10_000 else 200
-    draws = guide_draws(model, tangent, curvature(model, tangent), n, rng)
-    return replace(outcome, draws=draws, informed=informed_share(tangent, draws).reshape(setup.prior.shape))
+    tangent, simulation, prior = model.tangent(point), outcome.simulation, setup.prior
+    precision, shifts = curvature(model, tangent), None
+    if model.step.sd_map is not None and not simulation.ensemble.traffic.timed_days:
+        shifts = refit_shifts(model, point, precision, simulation, rng)
+    n = setup.problem.settings.draws or (1000 if prior.n_demand <= 2000 else 400 if prior.n_demand <= 10_000 else 120)
+    draws = guide_draws(model, tangent, precision, n + n % 2, rng, shifts)
+    record = bayesian_record(model, point, draws, rng)
+    record = replace(record, guide_log_ratios=log_ratios(model, point, precision, min(n, 400), rng))
+    return replace(outcome, draws=draws, informed=informed_share(tangent, draws), bayesian=record)
+
+
+def by_nuts(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
+    if not is_small(setup.prior):
+        raise InputError(
+            f"NUTS is for small problems, up to {MOST_DENSE_LATENTS:,} latents, and this one has {setup.prior.size:,}. "
+            "Use the method svi, or a shorter window and fewer OD pairs."
+        )
+    model, point, outcome = fit_guide(setup, progress)
+    tangent = model.tangent(point)
+    precision = curvature(model, tangent)
+    assert isinstance(precision, DenseCurvature)
+    per_chain = max((setup.problem.settings.draws or 800) // CHAINS, 4)
+    latents, diverging = sample_chains(model, point, precision, per_chain, rng, progress)
+    draws = exact_draws(model, [replace(point, latents=row) for row in latents])
+    centre = setup.prior.demand(point)
+    mean, sd = (values.mean(0).reshape(setup.prior.shape) for values in (draws.mean, draws.sd))
+    demand = DemandDistribution(mean, sd, None if centre.loadings is None else centre.loadings * sd / centre.sd)
+    return replace(
+        outcome,
+        simulation=outcome.simulation.ensemble.simulate(demand, outcome.simulation.tastes, outcome.simulation),
+        step=model.step,
+        draws=draws,
+        informed=informed_share(tangent, draws),
+        failures=[*outcome.failures, *advice.chain_failures(np.hstack([draws.mean, draws.sd]), CHAINS, diverging)],
+        bayesian=replace(bayesian_record(model, point, draws, rng), chains=CHAINS, diverging=diverging),
+    )
 
 
 def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
     settings = setup.problem.settings
     if settings.optimizer != "lbfgs":
         return published_algorithm(setup, rng, progress)
-    return _search(Minimiser(settings.method, setup.prior, setup.data, settings.seed), setup, progress)[1]
+    method = Minimiser(settings.method, setup.prior, setup.data, settings.seed)
+    point, outcome = _search(method, setup, progress)
+    if not settings.bootstrap:
+        return outcome
+    progress(f"Refitting {settings.bootstrap} bootstrap replicates")
+    objective = method.objective(outcome.simulation, point)
+    points = objective.replicate(point, np.random.SeedSequence(settings.seed).spawn(settings.bootstrap))
+    draws = centred(exact_draws(objective.model, points), exact_draws(objective.model, [point]))
+    return replace(outcome, draws=draws, informed=informed_share(objective.model.tangent(point), draws))
 
 
-METHODS = {"svi": by_svi} | dict.fromkeys(("w2", "l1", "l2", "kl", "bhattacharyya", "deterministic"), by_distance)
+DISTANCES = ("w2", "l1", "l2", "kl", "bhattacharyya", "deterministic")
+METHODS = {"svi": by_svi, "nuts": by_nuts} | dict.fromkeys(DISTANCES, by_distance)

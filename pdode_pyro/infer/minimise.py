@@ -50,11 +50,11 @@ class Distance:
     def __init__(self, method: Minimiser, simulation: Simulation, counter_scales: Floats) -> None:
         self._method, self._prior, self._simulation = method, method.prior, simulation
         self._days = None if method.name == "deterministic" else DayMaps(simulation)
-        self._model = DemandModel(method.prior, simulation.step, method.data, counter_bias=False)
+        self.model = DemandModel(method.prior, simulation.step, method.data, counter_bias=False)
         self._centre = np.zeros(method.prior.size)
         self._inflation = 1.0
         self._trust = torch.from_numpy(1 / np.maximum(counter_scales**2 - 1, 1.0)[method.data.counter] ** 0.5)
-        self._observe(method.data.weights.nonzero()[0])
+        self._observe(method.data.ordinary_days)
         self._scale = Scale.of(self._observed)
 
     def _observe(self, days: np.ndarray) -> None:
@@ -65,7 +65,7 @@ class Distance:
     def simulated(self, point: Point, latents: torch.Tensor) -> Simulated:
         """The moments of the reparameterised days."""
         values = parameters(
-            self._prior, latents, torch.from_numpy(self._prior.multipliers(point)), self._model.bias_matrix
+            self._prior, latents, torch.from_numpy(self._prior.multipliers(point)), self.model.bias_matrix
         )
         step, centre, n = self._simulation.step, self._simulation.demand, self._prior.n_demand
         mean = mean_counts(step, values.mean, values.sd, values.taste)
@@ -96,14 +96,14 @@ class Distance:
     def improve(self, point: Point) -> tuple[Point, float]:
         if self._method.name in BIASED_BY_FEW_DAYS:
             self._inflation = self._few_days_factor(point)
-            self._observe(self._method.data.weights.nonzero()[0])
+            self._observe(self._method.data.ordinary_days)
         return self._descend(point, self._preconditioner(point))
 
     def replicate(self, point: Point, seeds: list[np.random.SeedSequence]) -> list[Point]:
         """Bootstrap refits. Days are drawn with replacement, and the centre of the prior is drawn too, so that what
         the counts cannot see varies between replicates as well."""
         self.improve(point)
-        precondition, usable = self._preconditioner(point), self._method.data.weights.nonzero()[0]
+        precondition, usable = self._preconditioner(point), self._method.data.ordinary_days
         points = []
         for rng in map(np.random.default_rng, seeds):
             self._observe(rng.choice(usable, len(usable)))
@@ -113,7 +113,7 @@ class Distance:
 
     def _preconditioner(self, point: Point) -> Callable[[Floats], Floats]:
         return curvature(
-            self._model, self._model.tangent(point), mean_variance=self._scale.variance / self._scale.days
+            self.model, self.model.tangent(point), mean_variance=self._scale.variance / self._scale.days
         ).solve
 
     def _descend(self, point: Point, precondition: Callable[[Floats], Floats]) -> tuple[Point, float]:

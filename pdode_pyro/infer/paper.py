@@ -27,7 +27,7 @@ OPTIMIZERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], float]] = {
     "adadelta": (torch.optim.Adadelta, 10.0),
     "sgd": (torch.optim.SGD, 0.3),
 }
-EPOCHS = 200
+EPOCHS = 100
 TOLERANCE = 0.01  # relative change over an epoch of the mean; three times that for the sd
 QUIET_EPOCHS = 3
 
@@ -45,12 +45,13 @@ def published_algorithm(setup: Setup, rng: np.random.Generator, progress: Callab
         mean, sd = after_cut(unit * q.detach().numpy(), unit * sigma.detach().numpy())
         return DemandDistribution(mean.reshape(shape), sd.reshape(shape))
 
-    days = np.flatnonzero(data.weights)
+    days = data.ordinary_days
     batches = max(len(days) // settings.batch_days, 1)
     simulated_days = min(settings.batch_days, len(setup.ensembles.full.normals))
     # Routes settle over the steps, as demand does, so each step spends little on them.
-    ensemble = replace(setup.ensembles.tiny, iterations=3)
-    simulation, first_loss, quiet = None, None, 0
+    ensemble = replace(setup.ensembles.tiny, iterations=4)
+    simulation = replace(setup.ensembles.tiny, normals=np.zeros((2, len(level)))).simulate(demand())
+    first_loss, quiet = None, 0
     history: list[dict[str, float]] = []
     while quiet < QUIET_EPOCHS and len(history) < (settings.iterations or EPOCHS):
         before, losses = demand(), []
@@ -67,7 +68,6 @@ def published_algorithm(setup: Setup, rng: np.random.Generator, progress: Callab
             with torch.no_grad():
                 q.clamp_(0.0, 1e3)
                 sigma.clamp_(0.0, 1e3)
-        assert simulation is not None
         change, sd_change = relative_change(before.mean, demand().mean), relative_change(before.sd, demand().sd)
         quiet = quiet + 1 if change < TOLERANCE and sd_change < 3 * TOLERANCE else 0
         gap = simulation.equilibrium.gap

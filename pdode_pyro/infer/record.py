@@ -1,13 +1,16 @@
 """From a fitted demand to the arrays of a result."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer import advice
-from pdode_pyro.infer.draws import Draws
 from pdode_pyro.infer.links import link_flows
 from pdode_pyro.infer.outcome import Outcome
+from pdode_pyro.infer.predictive import mean_counts
+from pdode_pyro.infer.screening import suspect_counters
 from pdode_pyro.infer.setup import Setup
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.record import FitRecord
@@ -29,7 +32,7 @@ def make_record(
         noise[cells] = outcome.noise
         variance += noise
     if draws is not None:
-        errors = _mean_count_errors(outcome, draws)
+        errors = mean_counts(outcome.step or outcome.simulation.step, draws) - flows.mean[cells]
         unknown = (flows.ratios @ draws.mean[:200].T).var(1)
         unknown[cells] = errors.var(0)
         centre[cells] += errors.mean(0)
@@ -40,30 +43,35 @@ def make_record(
         return values.reshape(-1, intervals)[: problem.network.n_links]
 
     seen = np.abs(flows.ratios.rows(cells).transposed_times(np.ones(len(cells)))).reshape(demand.mean.shape).sum(1)
+    counters, suspects, bayesian = len(problem.counts.links), [], outcome.bayesian
+    if outcome.counter_misfit is not None:
+        totals = (np.bincount(setup.data.counter, values)[:counters] for values in (setup.data.mean, flows.mean[cells]))
+        names = [problem.network.link_ids[link] for link in problem.counts.links]
+        suspects = suspect_counters(names, outcome.counter_misfit[:counters], *totals)
+    if bayesian is not None:
+        bayesian = replace(bayesian, predicted=bayesian.predicted[:, :, :counters])
     return FitRecord(
         method=problem.settings.method,
         seed=problem.settings.seed,
         demand=demand if demand.sd.any() else type(demand)(demand.mean, np.full(demand.sd.shape, np.nan)),
         mean_draws=None if draws is None else draws.mean.reshape(-1, *demand.mean.shape),
         sd_draws=None if draws is None or not demand.sd.any() else draws.sd.reshape(-1, *demand.mean.shape),
-        informed=outcome.informed,
+        informed=None if outcome.informed is None else outcome.informed.reshape(demand.mean.shape),
         link_mean=by_link(flows.mean),
         link_sd=by_link(np.sqrt(flows.variance) if demand.sd.any() else half),
         count_lower=by_link(np.maximum(centre - half, 0.0)),
         count_upper=by_link(np.maximum(centre + half, 0.0)),
+        count_mean=by_link(centre),
+        count_sd=by_link(half / ndtri(0.95)),
+        day_weights=setup.data.weights,
+        counter_misfit=None if outcome.counter_misfit is None else outcome.counter_misfit[:counters],
+        bayesian=bayesian,
         time_mean=by_link(flows.time_mean),
         time_p95=by_link(flows.time_p95 if demand.sd.any() else half),
         converged=not outcome.failures,
-        warnings=[*outcome.failures, *outcome.cautions, *advice.cautions(flows, seen < 1e-3)],
+        warnings=[*outcome.failures, *setup.cautions, *suspects, *advice.cautions(flows, seen < 1e-3)],
         history=outcome.history,
         timings=timings,
         diagnostics=outcome.diagnostics
         | {"equilibrium_gap": outcome.simulation.equilibrium.gap, "finished_share": flows.finished_share},
     )
-
-
-def _mean_count_errors(outcome: Outcome, draws: Draws) -> Floats:
-    """(draws, cells) how far each draw puts the mean counts from the simulated flows."""
-    step, demand = outcome.simulation.step, outcome.simulation.demand
-    errors = draws.bias + (step.mean_map @ (draws.mean - demand.mean.ravel()).T).T
-    return errors if step.sd_map is None else errors + (draws.sd - demand.sd.ravel()) @ step.sd_map.T

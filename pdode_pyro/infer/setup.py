@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.capacity import relieved_network
 from pdode_pyro.infer.ensemble import Ensembles, Simulation
 from pdode_pyro.infer.gauges import with_gauges
 from pdode_pyro.infer.outer import Run
+from pdode_pyro.infer.screening import day_weights
 from pdode_pyro.infer.search import explore
 from pdode_pyro.infer.starts import empty_roads, first_point, prior_level
 from pdode_pyro.loading.equilibrium import Traffic
@@ -45,13 +47,17 @@ class Setup:
     @classmethod
     def of(cls, problem: Problem, rng: np.random.Generator, progress: Progress = lambda _: None) -> "Setup":
         settings = problem.settings
+        weights, cautions = day_weights(CountData.of(problem.counts), problem.counts.dates)
         timed = problem.travel_times is not None and settings.use_speeds
         measurable = settings.loading == "corrected" and settings.optimizer == "lbfgs"
         if timed and measurable and ensemble_days(problem.paths, problem.grid) >= 128:
-            gauged = cls._scouted(*with_gauges(problem, _traffic(problem, problem.network, timed=False)), rng, progress)
+            gauged = cls._scouted(
+                *with_gauges(problem, _traffic(problem, problem.network, timed=False)), weights, rng, progress
+            )
             if gauged._reproduces_delays(problem.network.n_links):
-                return gauged
-        setup = cls._scouted(problem, _traffic(problem, problem.network, timed=timed), rng, progress)
+                return replace(gauged, cautions=cautions)
+        setup = cls._scouted(problem, _traffic(problem, problem.network, timed=timed), weights, rng, progress)
+        setup = replace(setup, cautions=cautions)
         if settings.keep_capacities or not setup.scouts:
             return setup
         relief = relieved_network(setup.prior, setup.data, setup.empty, setup.scouts[0])
@@ -59,11 +65,13 @@ class Setup:
             return setup
         ensembles, point = setup.ensembles.on(_traffic(problem, relief[0], timed=timed)), setup.point
         scouts = explore(setup.prior, setup.data, point, ensembles, settings.starts or 1, rng, progress)
-        return replace(setup, ensembles=ensembles, scouts=scouts, cautions=[relief[1]])
+        return replace(setup, ensembles=ensembles, scouts=scouts, cautions=[*cautions, relief[1]])
 
     @classmethod
-    def _scouted(cls, problem: Problem, traffic: Traffic, rng: np.random.Generator, progress: Progress) -> "Setup":
-        settings, data = problem.settings, CountData.of(problem.counts)
+    def _scouted(
+        cls, problem: Problem, traffic: Traffic, weights: Floats, rng: np.random.Generator, progress: Progress
+    ) -> "Setup":
+        settings, data = problem.settings, replace(CountData.of(problem.counts), weights=weights)
         empty = empty_roads(traffic, data)
         prior = Prior(problem, data, prior_level(problem, data, empty), settings.factors)
         size = prior.n_demand + prior.n_factors

@@ -101,6 +101,13 @@ class Elbo:
                 break
         return point, score
 
+    def refit(self, point: Point, precision: Curvature) -> Point:
+        """Two steps with the scales and the guide's precision held, for a loading step that has changed little."""
+        for _ in range(2):
+            moved = self._svi_step(self.model.tangent(point), precision, 1.0)[0]
+            point = MeanCounts(self.model, point).settle(moved, precision)
+        return point
+
     def _svi_step(self, tangent: Tangent, precision: Curvature, rate: float) -> tuple[Point, float, float]:
         """The moved point, the negative ELBO before the move, and twice the gain that a full step promised."""
         prior, data, point = self.model.prior, self.model.data, tangent.point

@@ -156,6 +156,8 @@ PARSERS: dict[str, Parser] = {
     "factors": _integer(0),
     "starts": _integer(1),
     "iterations": _integer(1),
+    "draws": _integer(8),
+    "bootstrap": _integer(0),
     "optimizer": _choice(("lbfgs", "adagrad", "adam", "adadelta", "sgd")),
     "learning_rate": _number(1e-12),
     "batch_days": _integer(2),

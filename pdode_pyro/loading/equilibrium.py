@@ -1,6 +1,7 @@
 """Statistical equilibrium: route shares that agree with the costs they cause over many days."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,6 +50,11 @@ class Traffic:
         return self.loader.load(demand[:, self.paths.pair] * shares, days)
 
 
+class SearchState(NamedTuple):
+    cost: Floats  # (paths, intervals)
+    damping: Floats  # (pairs, intervals) the share of the remaining cost difference that a step takes
+
+
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
     """Simulated days at equilibrium.
@@ -57,6 +63,7 @@ class Equilibrium:
         demand: (days, pairs, intervals).
         cost: (paths, intervals) the costs that ``shares`` answer to.
         gap: the share of trips that would change route, given the costs that came out.
+        search: where the search stopped, for a later one to go on from.
     """
 
     demand: Floats
@@ -64,6 +71,7 @@ class Equilibrium:
     shares: Floats
     loading: Loading
     gap: float
+    search: SearchState | None = None
 
 
 def equilibrate(
@@ -71,6 +79,7 @@ def equilibrate(
     demand: Floats,
     cost: Floats | None = None,
     *,
+    damping: Floats | None = None,
     taste: Floats | float = 0.0,
     tolerance: float = 1e-3,
     iterations: int = 100,
@@ -78,7 +87,11 @@ def equilibrate(
     """Seek the equilibrium of (days, pairs, intervals) demand from a first guess at the cost.
 
     The fixed point is sought among costs by bounded steps, whose length adapts for each pair and interval, and near
-    the end by Anderson acceleration. The iterate with the smallest gap is returned. ``taste`` is seconds added to the cost of each route.
+    the end by Anderson acceleration. The iterate with the smallest gap is returned.
+
+    Args:
+        taste: (paths, intervals) seconds added to the cost of each route.
+        damping: from the `SearchState` of an earlier search.
     """
     paths = traffic.paths
     cost = traffic.free_cost + taste if cost is None else cost
@@ -87,7 +100,8 @@ def equilibrate(
     first = paths.first_of_pair
     tried: list[Floats] = []
     residuals: list[Floats] = []
-    damping, pushed, best, since = np.full((len(first), cost.shape[1]), 0.3), np.zeros(cost.shape), None, 0
+    damping = np.full((len(first), cost.shape[1]), 0.3) if damping is None else damping
+    pushed, best, since = np.zeros(cost.shape), None, 0
     for _ in range(iterations):
         shares = traffic.choice.shares(paths, cost)
         loading = traffic.load(demand, shares)
@@ -116,7 +130,7 @@ def equilibrate(
         # The steps settle the differences; the level of a pair's costs follows the simulation at once.
         cost = cost + step + np.add.reduceat(used * (wanted - cost - step), first)[paths.pair]
     assert best is not None
-    return best
+    return replace(best, search=SearchState(cost, damping))
 
 
 def _anderson(points: Floats, residuals: Floats, weight: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """The loading step: counts as a linear function of demand, around one simulated equilibrium."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -162,21 +162,39 @@ def linearise(
         regressed = LinearMap.of(_regress(swing, counts, day_map))
         day_map, mean_map = regressed, regressed if rerouted is None else mean_map
 
-    unexplained = counts - (day_map @ swing.T).T
-    mean = unexplained.mean(0)
-    unexplained -= mean
-    unexplained /= np.sqrt(n_days)
+    # Mean times per interval leave the timing within it unknown.
+    timing = np.empty((0, n_cells))
     if traffic.rival_loader is not None:
-        # Mean times per interval leave the timing within it unknown.
-        timing = by_day - _counts_by_day(traffic.rival_loader, traffic, shares, centre, counted)
-        unexplained = np.vstack([unexplained, timing / np.sqrt(len(timing))])
-    variance = (unexplained**2).sum(0)
-    residual = variance
-    if regress and n_cells**2 <= 4 * DENSE_ENTRIES:
-        residual = (1 - RESIDUAL_SHRINKAGE) * unexplained.T @ unexplained + np.diag(RESIDUAL_SHRINKAGE * variance)
+        timing = (by_day - _counts_by_day(traffic.rival_loader, traffic, shares, centre, counted)) / np.sqrt(
+            len(by_day)
+        )
+    mean, residual = _unexplained(swing, counts, day_map, timing, full=bool(regress))
     taste_map = np.empty((n_cells, 0)) if tastes is None else reroute.to_costs(tastes.basis)
     taste = np.empty(0) if tastes is None else tastes.weights
     return LoadingStep(centre, taste, mean, mean_map, day_map, taste_map, sd_map, residual, shifts)
+
+
+def restep(step: LoadingStep, centre: DemandDistribution, taste: Floats, demand: Floats, counts: Floats) -> LoadingStep:
+    """A step moved to a nearby centre without new probes, from (days, pairs, intervals) demand and its counts."""
+    swing = (demand - centre.mean).reshape(len(demand), -1)
+    day_map = LinearMap.of(_regress(swing, counts, step.day_map))
+    mean, residual = _unexplained(swing, counts, day_map, counts[:0], full=True)
+    return replace(step, centre=centre, taste=taste, mean=mean, day_map=day_map, residual=residual)
+
+
+def _unexplained(
+    swing: Floats, counts: Floats, day_map: LinearMap, extra: Floats, *, full: bool
+) -> tuple[Floats, Floats]:
+    """The mean and the covariance of what the day map leaves of the counts. ``extra`` (k, cells) adds extraᵀ extra.
+
+    Only the variances are kept unless there are enough days for a ``full`` matrix, and few enough cells.
+    """
+    left = counts - (day_map @ swing.T).T
+    root = np.vstack([(left - left.mean(0)) / np.sqrt(len(left)), extra])
+    variance = (root**2).sum(0)
+    if not full or len(variance) ** 2 > 4 * DENSE_ENTRIES:
+        return left.mean(0), variance
+    return left.mean(0), (1 - RESIDUAL_SHRINKAGE) * root.T @ root + np.diag(RESIDUAL_SHRINKAGE * variance)
 
 
 def _regress(swing: Floats, counts: Floats, guess: LinearMap) -> Floats:

@@ -65,6 +65,14 @@ class DayLaw:
         pull[missing] = 0.0
         return -0.5 * ((filled * pull).sum(1) + log_det + (~missing).sum(1) * np.log(2 * np.pi)), pull
 
+    def densities(self, observed: Floats, means: Floats) -> Floats:
+        """(means, days) log densities of (days, cells) counts under each of several (means, cells) means."""
+        density, pull = self.score(observed - means[0])
+        away, missing = means - means[0], np.isnan(observed)
+        patterns, pattern_of = np.unique(missing, axis=0, return_inverse=True)
+        sizes = [((away @ self.precision(gaps[None], np.ones(1))) * away).sum(1) for gaps in patterns]
+        return density + away @ pull.T - np.array(sizes)[pattern_of.ravel()].T / 2
+
     def precision(self, missing: np.ndarray, weights: Floats) -> Floats:
         """(cells, cells) the weighted sum over days of the precision of what each day observed."""
         inverse = self.covariance.inverse

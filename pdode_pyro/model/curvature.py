@@ -112,6 +112,9 @@ class DenseCurvature:
             self._factored.lower.T, rng.standard_normal((n, len(self._matrix))).T, check_finite=False
         )
 
+    def covariance_root(self) -> Floats:
+        return np.linalg.inv(self._factored.lower.T)
+
     def mean_step(self, counts: Floats) -> Floats:
         chain, on_counts = self._pull
         return self.solve(chain.T @ (on_counts @ counts))[self._of_mean]

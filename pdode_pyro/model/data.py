@@ -35,6 +35,11 @@ class CountData:
     def n_cells(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def ordinary_days(self) -> Ints:
+        """Positions of the days that have not been down-weighted."""
+        return np.flatnonzero(self.weights > 0.5)
+
     @cached_property
     def days_counted(self) -> Floats:
         """(cells,) the weighted number of days with a value."""

@@ -220,7 +220,7 @@ def _mean_effects(problem: Problem, data: CountData) -> list[Effect]:
         if roads.shape[1] * intervals <= MOST_TIMED_ROADS:
             varying.insert(1, Effect("road_time", over_time(roads, smooth), 0.15, 0.7))
     if problem.historical is not None:
-        lasting = _around_history(lasting, problem.historical)
+        lasting, varying = _around_history(lasting, varying, problem.historical), []
     # Those of single pairs go last, which is the order that `mean_blocks` relies on.
     return sorted(lasting + varying, key=lambda effect: effect.name in ("pair", "stated", "pair_time", "cell"))
 
@@ -233,18 +233,23 @@ def _on_path(problem: Problem) -> sparse.csr_array:
     )
 
 
-def _around_history(lasting: list[Effect], history: HistoricalMatrix) -> list[Effect]:
-    """Narrow the lasting effects where a historical matrix speaks, and replace them where it states its own sd."""
-    stated = np.isfinite(history.sd).ravel() & np.isfinite(history.volume).ravel()
-    keep = sparse.diags_array(
-        np.where(stated, 0.0, np.where(np.isfinite(history.volume).ravel(), HISTORY_SHRINKS, 1.0))
-    )
+def _around_history(lasting: list[Effect], varying: list[Effect], history: HistoricalMatrix) -> list[Effect]:
+    """Narrow the effects where a historical matrix speaks, and replace them where it states its own sd.
+
+    A static matrix says nothing of the time profile, so there the varying effects stay, with their average removed.
+    """
+    (pairs, intervals), known = history.volume.shape, np.isfinite(history.volume)
+    stated = (np.isfinite(history.sd) & known).ravel()
+    keep = sparse.diags_array(np.where(stated, 0.0, np.where(known.ravel(), HISTORY_SHRINKS, 1.0)))
+    static = bool((np.ptp(np.nan_to_num(history.volume), axis=1) < 1e-9).all())
+    average = over_time(sparse.eye_array(pairs), np.full((intervals, intervals), 1 / intervals))
+    profile = sparse.eye_array(len(stated)) - sparse.diags_array(stated * 1.0) @ average if static else keep
     effects = [replace(effect, matrix=keep @ effect.matrix) for effect in lasting]
+    effects += [replace(effect, matrix=profile @ effect.matrix) for effect in varying]
     if stated.any():
-        relative = np.where(
-            stated, (history.sd / np.maximum(history.volume, np.maximum(history.sd, 1e-9) / 5)).ravel(), 0
-        )
-        effects.append(Effect("stated", sparse.diags_array(np.sqrt(np.log1p(relative**2))) @ lasting[-1].matrix, 1.0))
+        relative = (history.sd / np.maximum(history.volume, np.maximum(history.sd, 1e-9) / 5)).ravel()
+        spread = sparse.diags_array(np.sqrt(np.log1p(np.where(stated, relative, 0.0) ** 2)))
+        effects.append(Effect("stated", spread @ lasting[-1].matrix if static else spread, 1.0))
     return effects
 
 

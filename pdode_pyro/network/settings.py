@@ -24,6 +24,8 @@ class Settings:
         factors: number of day factors that move demand together. Zero gives the paper's independent cells.
         starts: fits from different beginnings where there are queues. None chooses by the size of the problem.
         iterations: most outer iterations of a start, or epochs of the paper's algorithm. None takes the default.
+        draws: from the posterior. None chooses by the method and the size of the problem.
+        bootstrap: replicates that give a distance method its intervals. Zero gives none.
         optimizer: of the distance methods. Any but "lbfgs" runs the paper's algorithm.
         learning_rate, batch_days: of the paper's algorithm. None takes the optimiser's default rate.
         length_unit, speed_unit: of the input tables. None takes them from config.csv.
@@ -47,6 +49,8 @@ class Settings:
     factors: int = 2
     starts: int | None = None
     iterations: int | None = None
+    draws: int | None = None
+    bootstrap: int = 0
     optimizer: str = "lbfgs"
     learning_rate: float | None = None
     batch_days: int = 20

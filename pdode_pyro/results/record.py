@@ -18,6 +18,7 @@ class BayesianRecord:
         log_likelihood: (draws, days) the log density of each day's counts.
         day_mean, day_lower, day_upper: (days, pairs, T) each observed day's own demand, with its 90% interval.
         factor_sd: (draws, factors) the sd of each day factor, relative to the mean demand.
+        guide_log_ratios: (some draws,) log posterior minus log guide, for the guide's Pareto-k; None for NUTS.
         diverging: (draws,) for NUTS, else None.
     """
 
@@ -30,6 +31,7 @@ class BayesianRecord:
     day_lower: Floats
     day_upper: Floats
     factor_sd: Floats
+    guide_log_ratios: Floats | None = None
     diverging: Bools | None = None
 
 
