@@ -6,12 +6,14 @@ import time
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 import pdode_pyro as pdode
 from pdode_pyro.results.accuracy import geh
 from pdode_pyro.scenarios.grid13 import grid13
 from study.jobs import Job, data_folder
+from study.prior_cases import drawn_from_prior
 from study.store import Record
 
 _LEVELS = {"counted links": "ol", "all links": "al", "OD demand": "od"}
@@ -42,6 +44,7 @@ def run_job(job: Job) -> Record:
     return record | {
         "converged": estimate.converged,
         "scores": {name: _short(value) for name, value in _scores(estimate, case).items()},
+        "ranks": _ranks(estimate, case),
         "loss": [_short(row.get("loss")) for row in estimate.run["history"]],
     }
 
@@ -49,6 +52,8 @@ def run_job(job: Job) -> Record:
 @lru_cache(maxsize=1)
 def _case(description: str) -> Case:
     options = json.loads(description)
+    if options.pop("from_prior", False):
+        return Case(*drawn_from_prior(**options), None)
     if "folder" not in options:
         scenario = grid13(**options)
         return Case(scenario.problem, scenario.true_demand, scenario.true_links)
@@ -62,7 +67,30 @@ def _scores(estimate: pdode.Estimate, case: Case) -> dict[str, float]:
     scores = {f"{_LEVELS[level]}_{moment}": table.at[level, moment] for level in table.index for moment in table}
     counted = estimate.links.dropna(subset="observed_mean")
     scores["geh_under_5"] = (geh(counted["mean"], counted["observed_mean"], case.problem.grid.interval) < 5).mean()
+    if case.demand is not None and estimate.demand["mean_lower"].notna().all():
+        for moment, truth in _truth(estimate, case).items():
+            lower, upper = estimate.demand[f"{moment}_lower"], estimate.demand[f"{moment}_upper"]
+            scores[f"{moment}_coverage"] = ((lower <= truth) & (truth <= upper)).mean()
+            scores[f"{moment}_width"] = (upper - lower).sum() / truth.sum()
     return scores
+
+
+def _truth(estimate: pdode.Estimate, case: Case) -> dict[str, np.ndarray]:
+    """The true mean and sd in the order of the estimate's rows."""
+    keys = ["o_zone_id", "d_zone_id", "start"]
+    truth = estimate.demand[keys].merge(case.demand.astype(dict.fromkeys(keys, str)), on=keys, how="left")
+    return {moment: truth[moment].to_numpy() for moment in ("mean", "sd")}
+
+
+def _ranks(estimate: pdode.Estimate, case: Case) -> dict[str, list[int]]:
+    """How many cells have their true value in each tenth of the posterior."""
+    if case.demand is None or "posterior" not in estimate.groups.children:
+        return {}
+    ranks = {}
+    for moment, truth in _truth(estimate, case).items():
+        draws = estimate.groups["posterior"][f"demand_{moment}"].values.reshape(-1, len(truth))
+        ranks[moment] = np.histogram((draws < truth).mean(0), bins=10, range=(0, 1))[0].tolist()
+    return ranks
 
 
 def _short(value: Any) -> float | None:
