@@ -7,12 +7,12 @@ from typing import Annotated
 import typer
 
 import pdode_pyro as pdode
-from pdode_pyro.cli import terminal
+from pdode_pyro.cli import options, terminal
 
 
 def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the result.")] = Path("out/demo"),
-    method: Annotated[str, typer.Option(metavar="NAME", help="svi or w2.")] = "svi",
+    method: Annotated[str, typer.Option(metavar="NAME", help=options.METHODS, show_default=False)] = "svi",
 ) -> None:
     """Simulate the 13-node network, fit it, and compare the estimate with the truth."""
     from pdode_pyro.cli.summary import accuracy_table, describe_fit, describe_scenario

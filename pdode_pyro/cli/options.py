@@ -5,10 +5,20 @@ from typing import Annotated
 from typer import Option
 
 _PANEL = "Settings (these override pdode.toml)"
+_FIT = "Settings of the fit"
+_PAPER = "Settings of the paper's algorithm"
+_FILES = "Settings for reading the files"
+
+METHODS = "svi (the default), nuts, w2, l1, l2, kl, bhattacharyya or deterministic."
 
 
-def _setting(metavar: str, text: str) -> object:
-    return Option(metavar=metavar, help=text, rich_help_panel=_PANEL, show_default=False)
+def _setting(metavar: str, text: str, panel: str = _PANEL) -> object:
+    return Option(metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+
+
+def _switch(flags: str, text: str) -> object:
+    """Both forms are flags, so that either can override pdode.toml."""
+    return Option(flags, help=text, rich_help_panel=_FIT, show_default=False)
 
 
 Start = Annotated[str | None, _setting("HH:MM", "Start of the window. Default: that of the counts.")]
@@ -20,11 +30,32 @@ ExcludeDates = Annotated[list[str] | None, _setting("DATES", "Dates to leave out
 Paths = Annotated[int | None, _setting("N", "Most routes per OD pair. Default: 3.")]
 Theta = Annotated[float | None, _setting("X", "Logit dispersion per second of travel time. Default: 0.01.")]
 TimeStep = Annotated[str | None, _setting("TIME", "The loader's step, such as 5s. Default: chosen from the links.")]
-Method = Annotated[str | None, _setting("NAME", "svi (the default) or w2.")]
 Seed = Annotated[int | None, _setting("N", "Seed of every random draw. Default: 0.")]
 
-LengthUnit = Annotated[str | None, _setting("UNIT", "km, m, mile or foot. Default: that of config.csv.")]
-SpeedUnit = Annotated[str | None, _setting("UNIT", "km/h, mph or m/s. Default: that of config.csv.")]
-Encoding = Annotated[str | None, _setting("NAME", "Text encoding of the files, such as cp1252. Default: detected.")]
-Decimal = Annotated[str | None, _setting("MARK", "Decimal mark, a point or a comma. Default: detected.")]
-DateOrder = Annotated[str | None, _setting("ORDER", "dmy or mdy, for dates such as 03/04/2026.")]
+Method = Annotated[str | None, _setting("NAME", METHODS, _FIT)]
+Loading = Annotated[str | None, _setting("NAME", "corrected for queues (the default), or the plain dar.", _FIT)]
+UseSpeeds = Annotated[bool | None, _switch("--speeds/--no-speeds", "Follow observed speeds and times. Default: on.")]
+KeepCapacities = Annotated[
+    bool | None,
+    _switch("--keep-capacities/--no-keep-capacities", "Keep queues that the counts contradict. Default: off."),
+]
+Factors = Annotated[int | None, _setting("N", "Day factors that move demand together; 0 for none. Default: 2.", _FIT)]
+Starts = Annotated[int | None, _setting("N", "Fits from different beginnings. Default: up to 8 with queues.", _FIT)]
+Iterations = Annotated[int | None, _setting("N", "Most outer iterations (default 20), or epochs (200).", _FIT)]
+Draws = Annotated[int | None, _setting("N", "Draws from the posterior. Default: by method and size.", _FIT)]
+Bootstrap = Annotated[int | None, _setting("N", "Refits that give a distance method intervals. Default: 0.", _FIT)]
+
+Optimizer = Annotated[
+    str | None,
+    _setting("NAME", "adagrad, adam, adadelta or sgd; not for svi or nuts. Default: lbfgs.", _PAPER),
+]
+LearningRate = Annotated[float | None, _setting("X", "Step size. Default: set for each optimizer.", _PAPER)]
+BatchDays = Annotated[int | None, _setting("N", "Days in a mini-batch. Default: 20.", _PAPER)]
+
+LengthUnit = Annotated[str | None, _setting("UNIT", "km, m, mile or foot. Default: that of config.csv.", _FILES)]
+SpeedUnit = Annotated[str | None, _setting("UNIT", "km/h, mph or m/s. Default: that of config.csv.", _FILES)]
+Encoding = Annotated[
+    str | None, _setting("NAME", "Text encoding of the files, such as cp1252. Default: detected.", _FILES)
+]
+Decimal = Annotated[str | None, _setting("MARK", "Decimal mark, a point or a comma. Default: detected.", _FILES)]
+DateOrder = Annotated[str | None, _setting("ORDER", "dmy or mdy, for dates such as 03/04/2026.", _FILES)]

@@ -9,6 +9,8 @@ from pdode_pyro.results.accuracy import geh
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.scenarios.synthetic import Scenario
 
+_METHOD_NAMES = {"deterministic": "the deterministic baseline", "bhattacharyya": "the Bhattacharyya distance"}
+
 
 def describe_fit(estimate: Estimate, seconds: float) -> str:
     """What was fitted, whether it converged, and how well it matches the counts."""
@@ -20,11 +22,11 @@ def describe_fit(estimate: Estimate, seconds: float) -> str:
     lines = [
         f"Fitted {plural(size['pairs'], 'OD pair')} over {plural(size['intervals'], 'interval')} to "
         f"{size['days']} days of counts on {plural(size['counted_links'], 'link')}, "
-        f"by {run['method'].upper()}, in {seconds:.0f} s.",
+        f"by {_METHOD_NAMES.get(run['method'], run['method'].upper())}, in {seconds:.0f} s.",
         "The fit converged." if estimate.converged else "The fit did NOT converge: treat the figures as provisional.",
         f"An average day has {trips:,.0f} trips in the window.",
     ]
-    if trips > 0:
+    if trips > 0 and demand["sd"].notna().all():
         lines.append(f"A pair's demand in an interval varies by about {demand['sd'].sum() / trips:.0%} between days.")
     if len(counted):
         lines.append(f"{matched.mean():.0%} of the counted means are matched to GEH < 5; the usual target is 85%.")

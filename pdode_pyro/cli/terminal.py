@@ -1,7 +1,9 @@
 """Progress, warnings and errors. They go to standard error, and summaries to standard output."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import wraps
 from typing import ParamSpec
 
@@ -11,6 +13,7 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.network.settings import Settings
 
 _P = ParamSpec("_P")
 
@@ -48,4 +51,10 @@ def working(first_step: str) -> Iterator[Callable[[str], None]]:
 
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        err.print(Text.assemble(("Warning: ", "bold yellow"), warning))
+        err.print(Text.assemble(("Warning: ", "bold yellow"), _with_flags(warning)))
+
+
+def _with_flags(message: str) -> str:
+    """Advice names a setting as `learning_rate`. Here it is --learning-rate."""
+    flags = {field.name: "--" + field.name.removeprefix("use_").replace("_", "-") for field in fields(Settings)}
+    return re.sub(r"`(\w+)`", lambda found: flags.get(found[1], found[0]), message)

@@ -1,6 +1,8 @@
+import re
 import subprocess
 import sys
 from dataclasses import fields
+from pathlib import Path
 
 import pytest
 from typer.main import get_command
@@ -37,4 +39,12 @@ def test_an_unknown_public_name_is_an_attribute_error():
 
 def test_every_setting_is_a_flag_of_fit():
     flags = {flag for option in get_command(app).commands["fit"].params for flag in option.opts}
-    assert {"--" + field.name.replace("_", "-") for field in fields(Settings)} <= flags
+    assert {"--" + field.name.removeprefix("use_").replace("_", "-") for field in fields(Settings)} <= flags
+
+
+@pytest.mark.parametrize("command", ["demo", "fit", "simulate"])
+def test_every_flag_is_in_the_manual(command):
+    manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
+    options = get_command(app).commands[command].params
+    flags = {flag for option in options for flag in option.opts + option.secondary_opts if flag.startswith("--")}
+    assert flags <= set(re.findall(r"--[a-z-]+", manual))

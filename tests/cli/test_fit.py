@@ -26,28 +26,62 @@ def test_simulate_then_fit_recovers_the_demand(run, problem, tmp_path, method):
     assert_allclose(estimate.demand["sd"], [10, 20], rtol=0.29)
 
 
+def test_the_flags_of_the_fit_reach_it(run, problem, tmp_path):
+    (problem / "pdode.toml").write_text("use_speeds = true\nfactors = 3\n")
+    flags = (
+        "--method l2 --loading dar --no-speeds --keep-capacities --factors 0 --starts 2 --iterations 1 "
+        "--optimizer adam --learning-rate 0.01 --batch-days 50 --draws 16"
+    )
+    result = run("fit", problem, "--out", tmp_path / "out", *flags.split())
+    assert result.exit_code == 0, result.output
+    expected = {"loading": "dar", "use_speeds": False, "keep_capacities": True, "factors": 0, "starts": 2}
+    expected |= {"iterations": 1, "optimizer": "adam", "learning_rate": 0.01, "batch_days": 50, "draws": 16}
+    settings = pdode.load(tmp_path / "out").run["settings"]
+    assert {name: settings[name] for name in expected} == expected
+    assert "did NOT converge" in result.stdout
+    assert "Raise --iterations" in result.stderr
+
+
 @pytest.mark.parametrize(
-    ("file", "edit", "flags", "message"),
-    [
-        ("link.csv", None, [], "link.csv"),
-        ("counts.csv", ("timestamp", "when"), [], "timestamp"),
-        ("counts.csv", ("second,", "secnod,"), [], "secnod"),
-        ("counts.csv", ("T08:10:00,", "T08:10:00,-"), [], "negative"),
-        ("od_pairs.csv", ("A,B", "B,A"), [], "route"),
-        (None, None, ["--start", "14:00", "--end", "15:00"], "14:00"),
-        (None, None, ["--days", "weekends"], "day"),
-        (None, None, ["--method", "magic"], "magic"),
-    ],
+    ("flags", "expected"), [([], (False, True)), (["--speeds", "--no-keep-capacities"], (True, False))]
 )
+def test_a_switch_overrides_the_settings_file_only_when_given(run, problem, tmp_path, flags, expected):
+    (problem / "pdode.toml").write_text('use_speeds = false\nkeep_capacities = true\nmethod = "deterministic"\n')
+    result = run("fit", problem, "--out", tmp_path / "out", *flags)
+    assert result.exit_code == 0, result.output
+    assert "between days" not in result.stdout  # this method has no sd
+    settings = pdode.load(tmp_path / "out").run["settings"]
+    assert (settings["use_speeds"], settings["keep_capacities"]) == expected
+
+
+BAD_INPUT = {
+    "missing file": ("link.csv", None, [], "link.csv"),
+    "missing column": ("counts.csv", ("timestamp", "when"), [], "timestamp"),
+    "unknown link": ("counts.csv", ("second,", "secnod,"), [], "secnod"),
+    "negative count": ("counts.csv", ("T08:10:00,", "T08:10:00,-"), [], "negative"),
+    "unreachable pair": ("od_pairs.csv", ("A,B", "B,A"), [], "route"),
+    "empty window": (None, None, ["--start", "14:00", "--end", "15:00"], "14:00"),
+    "single day": ("counts.csv", (r"(?m)^.*,(?!2026-01-05)2026-.*\n", ""), [], "2026-01-05"),
+    "no day": (None, None, ["--days", "weekends"], "day"),
+    "unknown method": (None, None, ["--method", "magic"], "magic"),
+    "unknown optimizer": (None, None, ["--method", "w2", "--optimizer", "newton"], "newton"),
+    "bootstrap for svi": (None, None, ["--bootstrap", 20], "bootstrap"),
+    "no iterations": (None, None, ["--iterations", 0], "1 or more"),
+}
+
+
+@pytest.mark.parametrize(("file", "edit", "flags", "message"), BAD_INPUT.values(), ids=BAD_INPUT)
 def test_bad_input_gets_one_message_and_no_result(run, problem, tmp_path, file, edit, flags, message):
     if edit:
-        (problem / file).write_text((problem / file).read_text().replace(*edit))
+        (problem / file).write_text(re.sub(*edit, (problem / file).read_text()))
     elif file:
         (problem / file).unlink()
+    before = set(tmp_path.iterdir())
     result = run("fit", problem, "--out", tmp_path / "out", *flags)
-    assert (result.exit_code, result.stderr.count("Error:")) == (1, 1)
-    assert message in result.stderr.partition("Error:")[2]
-    assert not (tmp_path / "out").exists()
+    assert (result.exit_code, result.stderr.count("Error:"), result.stdout) == (1, 1, "")
+    (line,) = result.stderr.partition("Error:")[2].splitlines()
+    assert message in line
+    assert set(tmp_path.iterdir()) == before
 
 
 def test_a_wrong_destination_is_refused_before_any_work(run, road):
