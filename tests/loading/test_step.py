@@ -38,9 +38,15 @@ class Case:
         self.equilibrium = self._settle(demand, **search)
 
     def _settle(self, demand, cost=None, taste=0.0, gap=GAP):
-        found = equilibrate(self.traffic, demand.days(self.normals), cost, taste=taste, tolerance=gap, iterations=300)
-        assert found.gap <= gap
-        return found
+        """Far below the gaps that fits ask for the search can stall, and a fresh one from its best point goes on."""
+        for _ in range(8):
+            found = equilibrate(
+                self.traffic, demand.days(self.normals), cost, taste=taste, tolerance=gap, iterations=75
+            )
+            if found.gap <= gap:
+                return found
+            cost = found.cost
+        pytest.fail(f"the equilibrium stalled at a gap of {found.gap:.1e}")
 
     def step(self, probes):
         return linearise(self.traffic, self.equilibrium, self.demand, self.counted, probes=probes, tastes=self.tastes)
@@ -140,7 +146,13 @@ def test_without_queues_the_plain_ratios_are_exact(scenario):
 
 
 def test_the_low_rank_form_along_its_own_directions(scenario, queued, monkeypatch):
-    """Each path is made a pair of its own, so that demand can move along any direction among the path flows."""
+    """Each path is made a pair of its own, so that demand can move along any direction among the path flows.
+
+    Four days do not smooth the kinks where queues form, so a long probe and a long difference cross different ones.
+    Both take the same short step here, which leaves the error of the form itself.
+    """
+    short = 1e-4
+    monkeypatch.setattr("pdode_pyro.loading.probes.RELATIVE_PROBE", short)
     monkeypatch.setattr(linear_map, "DENSE_ENTRIES", 0)
     paths, shares = scenario.problem.paths, queued.equilibrium.shares
     apart = PathSet.from_routes(
@@ -150,7 +162,7 @@ def test_the_low_rank_form_along_its_own_directions(scenario, queued, monkeypatc
     case = Case(replace(scenario.problem, paths=apart), demand, 4)
     step, directions = case.step(64), case.probes(64).directions.reshape(-1, *shares.shape)
     assert sparse.issparse(step.mean_map.base) and 0 < len(step.mean_map.right) < shares.size / 4
-    moves = [0.02 * direction / np.abs(direction / demand.mean).max() for direction in directions]
+    moves = [short * direction / np.abs(direction / demand.mean).max() for direction in directions]
     changes = [case.change(mean=move) for move in moves]
     assert error(step.day_map, moves, changes) < CLOSE
     assert error(case.step(0).day_map, moves, changes) > FAR

@@ -18,9 +18,12 @@ def grid():
     return grid13(1, days=5, travel_times=True, truth_days=50)
 
 
-def test_the_bottleneck_hides_the_demand_above_its_capacity():
+def test_the_bottleneck_hides_the_demand_above_its_capacity(tmp_path):
     """Within one interval, 500 vehicles can pass, of which 870 / 900 reach the counter after a 30 s approach."""
-    case = bottleneck(intervals=1, noise=0, truth_days=4000)
+    bottleneck(intervals=1, days=2, truth_days=2).save(tmp_path)
+    # A step that divides the approach, since the start of a queue is timed only to within a step.
+    options = {"counters": ["bottleneck"], "noise": 0, "truth_days": 4000, "interval": "15min", "time_step": "10s"}
+    case = pdode.simulate(tmp_path, tmp_path / "truth" / "demand.csv", days=100, **options)
     reach = 870 / 900
     # E[min(Q, c)] = c - σ / √(2π) and Var = σ² (1/2 - 1/(2π)), for Q ~ N(c, σ²).
     sd = reach * 50 * np.sqrt(0.5 - 0.5 / np.pi)
