@@ -1,0 +1,64 @@
+"""A fit depends on its problem and seed alone, and leaves the process as it found it."""
+
+import pickle
+import random
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from threading import Barrier, BrokenBarrierError
+
+import numpy as np
+import pyro
+import pytest
+import torch
+
+import pdode_pyro as pdode
+
+PATIENCE = 120  # seconds that a thread waits for the other
+
+
+def global_state():
+    return torch.get_rng_state().tolist(), pickle.dumps(np.random.get_state()), random.getstate()  # noqa: NPY002
+
+
+@pytest.fixture
+def users_own_state():
+    """A parameter with the name of the guide's, and random generators that have moved on."""
+    with pyro.get_param_store().scope():
+        pyro.param("loc", torch.tensor([7.0]))
+        torch.rand(3), np.random.rand(3), random.random()  # noqa: NPY002
+        before = global_state()
+        yield
+        assert {name: value.tolist() for name, value in pyro.get_param_store().items()} == {"loc": [7.0]}
+        assert global_state() == before
+
+
+@pytest.mark.usefixtures("users_own_state")
+@pytest.mark.parametrize(
+    "settings", [{"method": "svi"}, {"method": "w2"}, {"method": "w2", "optimizer": "adam", "iterations": 2}], ids=str
+)
+def test_the_seed_decides_the_result(queue, fit_queue, settings):
+    first = fit_queue(**settings)
+    other, again = pdode.fit(queue.problem, seed=1, **settings), pdode.fit(queue.problem, **settings)
+    assert again.groups.equals(first.groups)
+    assert not other.demand["mean"].equals(first.demand["mean"])
+
+
+@pytest.mark.usefixtures("users_own_state")
+def test_fits_that_take_turns_in_two_threads_equal_fits_made_alone(fork, fit_fork, queue, fit_queue):
+    alone = [fit_queue(method="svi"), fit_fork(25, method="svi")]
+    together, meetings = Barrier(2), []
+
+    def wait(_):
+        with suppress(BrokenBarrierError):
+            meetings.append(together.wait(PATIENCE))
+
+    def fit(problem):
+        try:
+            return pdode.fit(problem, progress=wait)
+        finally:
+            together.abort()
+
+    with ThreadPoolExecutor(2) as pool:
+        estimates = list(pool.map(fit, [queue.problem, fork.problem(fork.counts(25))]))
+    assert len(meetings) >= 6
+    assert [one.groups.equals(other.groups) for one, other in zip(estimates, alone, strict=True)] == [True, True]
