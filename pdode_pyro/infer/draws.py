@@ -90,6 +90,9 @@ def guide_draws(
     offsets[prior.of_mean] += bend
     log_mean = to_log_mean @ offsets[prior.of_mean]
     log_variances = tangent.to_log_variances @ offsets + tangent.through_mean @ log_mean
+    # A variance too small to notice has a wide logarithm, but the counts still rule out its being large.
+    rest = log_variances[prior.n_demand :]
+    rest[:] = np.minimum(rest, np.log1p(np.maximum(rest, 0.0)))
     bias = _bias(model, tangent.point, tangent.point.latents[:, None] + offsets)
     if shifts is not None:  # an error of the loading moves demand but not the counts
         bias -= (model.step.mean_map @ (mean * (to_log_mean @ extra))).T

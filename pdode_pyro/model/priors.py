@@ -305,6 +305,11 @@ def _spread_effects(problem: Problem, data: CountData, factors: int) -> list[Eff
     intervals = problem.grid.total
     constant, smooth = np.ones((intervals, 1)), smooth_profiles(intervals)
 
+    # No law fits every counter, so the noise may also bend smoothly with the flow.
+    log_flow = np.log1p(data.mean)[:, None]
+    by_flow = np.exp(-((log_flow - np.arange(0.0, log_flow.max() + 1)) ** 2))
+    by_flow *= by_flow > 1e-3
+
     def placed(matrix: sparse.sparray, above: int) -> sparse.sparray:
         below = pairs.shape[0] * intervals + data.n_cells + factors - above - matrix.shape[0]
         width = matrix.shape[1]
@@ -316,5 +321,6 @@ def _spread_effects(problem: Problem, data: CountData, factors: int) -> list[Eff
         Effect("spread_pair", placed(over_time(pairs, constant), 0), 0.15, 0.5),
         Effect("spread_pair_time", placed(over_time(pairs, smooth), 0), 0.15, 0.5),
         Effect("spread_cell", placed(over_time(pairs, np.eye(intervals)), 0), 0.08, 0.5),
+        Effect("spread_flow", placed(sparse.csc_array(by_flow), pairs.shape[0] * intervals), 0.12),
         Effect("spread_counter", placed(membership(data.counter), pairs.shape[0] * intervals), 0.3, 0.7),
     ]
