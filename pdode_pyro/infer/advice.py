@@ -15,8 +15,8 @@ def failures(found: Search) -> list[str]:
     run, reasons = found.best, []
     if run.status == "running":
         reasons.append(
-            f"The fit had not settled after {len(run.history)} outer iterations: the last step still moved the link flows by "
-            f"{run.history[-1]['change']:.1%}. Raise `iterations`."
+            f"The fit had not settled after {len(run.history)} outer iterations: the last step still moved the "
+            f"link flows by {run.history[-1]['change']:.1%}. Raise `iterations`."
         )
     if run.status == "stalled":
         reasons.append(
@@ -54,8 +54,8 @@ def cautions(flows: LinkFlows, unseen: Bools) -> list[str]:
     notes = []
     if flows.gridlocked_share > 0:
         notes.append(
-            f"The network gridlocks on {flows.gridlocked_share:.0%} of simulated days, and {flows.finished_share:.0%} of "
-            "trips finish. Check capacities and jam densities, or allow more `paths`."
+            f"The network gridlocks on {flows.gridlocked_share:.0%} of simulated days, and "
+            f"{flows.finished_share:.0%} of trips finish. Check capacities and jam densities, or allow more `paths`."
         )
     if unseen.any():
         notes.append(

@@ -46,6 +46,6 @@ def relieved_network(prior: Prior, data: CountData, empty: Simulation, best: Run
     warning = (
         f"The counts fit clearly better without the queues that the capacities in link.csv cause, so the fit "
         f"ignores them and simulates no queues. Fullest links, as a share of their stated capacity: {worst}. "
-        "Check those capacities, or set keep_capacities."
+        "Check those capacities, or set `keep_capacities`."
     )
     return replace(network, capacity=capacity, storage=storage), warning

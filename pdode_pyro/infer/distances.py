@@ -11,6 +11,8 @@ from torch import Tensor
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 
+MOST_DENSE_CELLS = 1500  # up to which W2 allows for what gaps do to the observed covariance
+
 
 class _Gram(torch.autograd.Function):
     @staticmethod
@@ -125,6 +127,8 @@ def w2(observed: Observed, simulated: Simulated) -> Tensor:
         on_demand, reach = _projections(observed, simulated.day_map)
         inner = inner + (on_demand.T * simulated.own) @ on_demand
         trace = trace + simulated.own @ reach
+    if len(observed.mean) <= MOST_DENSE_CELLS and not observed.present.all():
+        inner = days @ simulated.covariance(observed) @ days.T
     cross = torch.linalg.eigvalsh(inner).clamp_min(1e-12).sqrt().sum()
     return squared_error(observed, simulated) + days.square().sum() + trace - 2 * cross
 

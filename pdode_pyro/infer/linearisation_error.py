@@ -38,7 +38,7 @@ def refit_shifts(
     shifts = []
     for offset in offsets[:, :REFITS].T:
         drawn = replace(point, latents=point.latents + offset * (np.arange(prior.size) < prior.of_law.start))
-        normals = balanced_normals(*ensemble.normals.shape, rng)
+        normals = balanced_normals(len(ensemble.normals), ensemble.normals.shape[1], rng)
         there = replace(ensemble, normals=normals, tolerance=2 * ensemble.tolerance).simulate(
             prior.demand(drawn), prior.tastes(drawn), simulation
         )

@@ -34,7 +34,10 @@ class Minimiser:
     seed: int
 
     def prepared(self, point: Point, simulation: Simulation) -> Point:
-        return point
+        """The scales are not learnt here, so the spread is pooled more loosely than the prior's median would."""
+        scales = point.scales.copy()
+        scales[np.unique(self.prior.effect_of[self.prior.of_spread])] *= 2.5
+        return self.prior.rescaled(point, replace(point, scales=scales))
 
     def demand(self, point: Point) -> DemandDistribution:
         demand = self.prior.demand(point)

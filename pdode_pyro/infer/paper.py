@@ -24,8 +24,8 @@ from pdode_pyro.model.likelihood import product
 OPTIMIZERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], float]] = {
     "adagrad": (torch.optim.Adagrad, 0.2),
     "adam": (torch.optim.Adam, 0.03),
-    "adadelta": (torch.optim.Adadelta, 10.0),
-    "sgd": (torch.optim.SGD, 0.3),
+    "adadelta": (torch.optim.Adadelta, 30.0),
+    "sgd": (torch.optim.SGD, 0.1),
 }
 EPOCHS = 100
 TOLERANCE = 0.01  # relative change over an epoch of the mean; three times that for the sd

@@ -86,7 +86,11 @@ def search(
             rough = begin(method, ensembles.rough, method.prepared(run.point, run.simulation), replace(run, history=[]))
             pursued[run] = descend(method, rough, iterations // 2, slack=ROUGH, report=reporter("Fitting"))
     leader = min(pursued.values(), key=lambda run: run.score)
-    close = [run for run in pursued.values() if run.score - leader.score < max(RIVAL_SCORE * method.prior.n_cells, 5.0)]
+    close = [
+        run
+        for run in pursued.values()
+        if run is leader or run.score - leader.score < max(RIVAL_SCORE * method.prior.n_cells, 5.0)
+    ]
     rival = max(distance(run, leader) for run in close)
     best = descend(method, begin(method, ensembles.full, leader.point, leader), iterations, report=reporter("Refining"))
     table = [

@@ -15,7 +15,7 @@ from pdode_pyro.infer.gauges import with_gauges
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.screening import day_weights
 from pdode_pyro.infer.search import explore
-from pdode_pyro.infer.starts import empty_roads, first_point, prior_level
+from pdode_pyro.infer.starts import empty_roads, explicable, first_point, free_ratios, prior_level
 from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.simulation import ensemble_days, make_traffic
 from pdode_pyro.model.data import CountData
@@ -71,8 +71,9 @@ class Setup:
     def _scouted(
         cls, problem: Problem, traffic: Traffic, weights: Floats, rng: np.random.Generator, progress: Progress
     ) -> "Setup":
-        settings, data = problem.settings, replace(CountData.of(problem.counts), weights=weights)
-        empty = empty_roads(traffic, data)
+        settings, ratios = problem.settings, free_ratios(traffic)
+        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights)
+        empty = empty_roads(traffic, data, ratios)
         prior = Prior(problem, data, prior_level(problem, data, empty), settings.factors)
         size = prior.n_demand + prior.n_factors
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)

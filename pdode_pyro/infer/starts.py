@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
@@ -13,17 +14,30 @@ from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.step import link_ratios
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point, Prior
+from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.timegrid import TimeGrid
 
 
-def empty_roads(traffic: Traffic, data: CountData) -> Simulation:
+def free_ratios(traffic: Traffic) -> sparse.csc_array:
+    """(links × intervals, demand cells) the DAR of the empty network."""
+    nothing = np.zeros((len(traffic.paths.pairs), traffic.grid.total))
+    return link_ratios(traffic, traffic.choice.shares(traffic.paths, traffic.free_cost), nothing)
+
+
+def explicable(counts: Observations, ratios: sparse.csc_array, grid: TimeGrid) -> Observations:
+    """The counts without those of the warm-up that include trips from before it, which no demand stands for."""
+    reach = (ratios @ np.ones(ratios.shape[1])).reshape(-1, grid.total)[counts.links]
+    early = (reach < 0.995 * reach.max(1, keepdims=True)) & (np.arange(grid.total) < grid.warmup)
+    early &= np.isfinite(counts.values[..., grid.warmup :]).sum((0, 2))[:, None] > 0
+    return replace(counts, values=np.where(early, np.nan, counts.values))
+
+
+def empty_roads(traffic: Traffic, data: CountData, ratios: sparse.csc_array | None = None) -> Simulation:
     """A simulation of next to no demand, whose loading step is the free-flow DAR."""
     shape = len(traffic.paths.pairs), traffic.grid.total
-    nothing = np.full(shape, 1e-6)
-    free_ratios = link_ratios(traffic, traffic.choice.shares(traffic.paths, traffic.free_cost), nothing)
-    ensemble = Ensemble(
-        traffic, data.counted, free_ratios, np.zeros((2, nothing.size)), 0, tolerance=1e-3, iterations=5
-    )
+    nothing, ratios = np.full(shape, 1e-6), free_ratios(traffic) if ratios is None else ratios
+    ensemble = Ensemble(traffic, data.counted, ratios, np.zeros((2, nothing.size)), 0, tolerance=1e-3, iterations=5)
     return ensemble.simulate(DemandDistribution(nothing, np.zeros(shape)))
 
 

@@ -19,6 +19,7 @@ from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.timegrid import TimeGrid
 
 GRIDLOCK_SECONDS = 300.0
+MOST_EXACT_CROSSINGS = 1_000_000  # path links × intervals, beyond which the DAR follows one vehicle per boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +53,13 @@ def _load_days(
     entered, left = np.empty((steps + 1, n_pipes)), np.empty((steps + 1, n_pipes))
     front, times = np.empty((steps + 1, n_pipes)), np.empty((n_pipes, steps + 1))
     turning, pool = np.empty((steps, len(net.turn_to))), np.empty(pool_size)
-    run = 0
+    rows, run = np.empty((steps, n_pipes), np.int64), 0
     for j in range(len(flows)):
         observed = observed_fronts[days[j] % len(observed_fronts)]
         while True:
-            run = transmit(net, routes, flows[j], per_interval, timed, observed, pool, entered, left, front, turning)
+            run = transmit(
+                net, routes, flows[j], per_interval, timed, observed, pool, entered, left, front, turning, rows
+            )
             if run >= 0:
                 break
             pool = np.empty(4 * len(pool))
@@ -114,7 +117,7 @@ class TransmissionLoader:
             lags = travel_times.values / self.time_step + self._layout.padding[travel_times.links, None]
             self._observed_fronts = fronts_from_lags(lags, self._per_interval, steps, sharpen)
         # Sizes of scratch space, which grow to what the queues have needed so far.
-        self._pool_size = 32 * len(self._layout.stream_to)
+        self._pool_size = 64 * len(self._layout.stream_to)
         self._ratios_per_crossing = 2.5
 
     def load(self, path_flows: Floats, days: Ints | None = None) -> Loading:
@@ -126,11 +129,12 @@ class TransmissionLoader:
         row_of = np.full(len(fronts), -1)
         row_of[links] = np.arange(len(links))
         crossings = (int((row_of[self._routes.pipes] >= 0).sum()) + len(links)) * self._intervals
+        exact = len(self._routes.pipes) * self._intervals <= MOST_EXACT_CROSSINGS
         column_start = np.zeros(path_flows.size + 1, np.int32)
         while True:
             size = int(crossings * self._ratios_per_crossing) + len(links) * self._intervals
             rows, ratios = np.empty(size, np.int32), np.empty(size)
-            if trace_ratios(self._routes, fronts, row_of, self._per_interval, column_start, rows, ratios):
+            if trace_ratios(self._routes, fronts, row_of, self._per_interval, exact, column_start, rows, ratios):
                 break
             self._ratios_per_crossing *= 2
         count, shape = column_start[-1], (len(links) * self._intervals, path_flows.size)

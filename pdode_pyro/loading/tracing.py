@@ -118,12 +118,32 @@ def _passed(
             passed[h] = total / per_interval
 
 
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, inline="always")
+def _passed_roughly(
+    pipes: Ints, first: int, depth: int, fronts: Floats, per_interval: int, clock: Floats, passed: Floats
+) -> None:
+    """Like `_passed` for the ends of all intervals, from when the vehicle that passes just then had set out."""
+    intervals, last = passed.shape[1], fronts.shape[1] - 1.000001
+    for edge in range(intervals):
+        clock[edge] = (edge + 1) * per_interval
+    for d in range(depth - 1, -1, -1):
+        a = np.uint64(pipes[first + d])
+        for edge in range(intervals):
+            at = min(max(clock[edge], 0.0), last)
+            k = np.uint32(at)
+            clock[edge] = fronts[a, k] + (at - k) * (fronts[a, k + np.uint32(1)] - fronts[a, k])
+    for edge in range(intervals):
+        for h in range(intervals):
+            passed[edge + 1, h] = min(max(clock[edge] / per_interval - h, 0.0), 1.0)
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def trace_ratios(
     routes: Routes,
     fronts: Floats,
     row_of: Ints,
     per_interval: int,
+    exact: bool,
     column_start: NDArray[np.int32],
     rows: NDArray[np.int32],
     ratios: Floats,
@@ -133,6 +153,7 @@ def trace_ratios(
     Args:
         fronts: (pipes, steps + 1).
         row_of: (pipes,) position among the wanted links, or -1.
+        exact: allow for the mixing within a step, as the loader does. That costs ten times as much.
     """
     intervals = (len(column_start) - 1) // len(routes.order)
     longest = np.diff(routes.start).max()
@@ -147,7 +168,9 @@ def trace_ratios(
             if row_of[routes.pipes[first + depth]] >= 0:
                 wanted[n_wanted] = depth
                 n_wanted += 1
-                if depth >= routes.shared[i]:
+                if depth >= routes.shared[i] and not exact:
+                    _passed_roughly(routes.pipes, first, depth, fronts, per_interval, scratch[0], passed[depth])
+                elif depth >= routes.shared[i]:
                     for edge in range(1, intervals + 1):
                         step = edge * per_interval
                         _passed(routes.pipes, first, depth, fronts, step, per_interval, scratch, passed[depth, edge])

@@ -10,6 +10,8 @@ from numba import njit
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.loading.layout import EXIT, Layout, Routes
 
+NO_ROW = -1
+CLOSED = 1e-6  # vehicles of room below which a link takes nothing, so that a gridlock comes to a full stop
 TINY = 1e-10  # vehicles
 NEARLY_EMPTY = 0.01  # vehicles on the whole network
 
@@ -85,6 +87,7 @@ def transmit(
     left: Floats,
     front: Floats,
     turning: Floats,
+    rows: Ints,
 ) -> int:
     """Load one day and return the number of steps run, or -1 if ``pool`` is too small to hold the queues.
 
@@ -95,59 +98,43 @@ def transmit(
         pool: scratch for the streams of the parcels in transit.
         entered, left, front: (steps + 1, pipes) outputs: cumulative vehicles in and out, and the front.
         turning: (steps, turns) scratch: each parcel's volume by turn.
+        rows: (steps, pipes) scratch: where in the pool each parcel is.
     """
     n_pipes = len(net.lag)
     departing_steps = flows.shape[1] * per_interval
     base = net.stream_start[net.turn_start[:-1]].astype(np.int64)
     width = net.stream_start[net.turn_start[1:]] - base
-    # Each pipe keeps its parcels in a ring of mask + 1 rows in the pool, which doubles when a queue outgrows it.
-    ring, mask, used = np.zeros(n_pipes, np.int64), np.ones(n_pipes, np.int64), 0
-    for a in range(n_pipes):
-        while mask[a] < net.lag[a] + 1:
-            mask[a] = 2 * mask[a] + 1
-        ring[a] = used
-        used += (mask[a] + 1) * width[a]
-    if used > len(pool):
-        return -1
-    row = np.zeros(n_pipes, np.int64)
+    # A parcel's streams are one row of the pool, taken when its first vehicle enters. Once it has left, the row goes on
+    # its pipe's list of spare rows, which is threaded through the rows themselves.
+    spare, oldest, used = np.full(n_pipes, NO_ROW), np.zeros(n_pipes, np.int64), 0
     now, goal, room, rate = np.zeros(n_pipes), np.zeros(n_pipes), np.zeros(n_pipes), np.zeros(n_pipes)
     claim = np.zeros(n_pipes)
-    departures = np.zeros(len(net.stream_to) - base[net.n_links])
     entered[0], left[0], front[0] = 0.0, 0.0, -net.lag
 
     for k in range(len(turning)):
-        if k % per_interval == 0 and k <= departing_steps:
-            departures[:] = 0.0
-            if k < departing_steps:
-                for p in range(len(flows)):
-                    stream = base[routes.pipes[routes.start[p]]] - base[net.n_links] + routes.first_stream[p]
-                    departures[stream] += flows[p, k // per_interval] / per_interval
-
         on_network = 0.0
         for a in range(n_pipes):
             on_network += entered[k, a] - left[k, a]
             entered[k + 1, a], left[k + 1, a], front[k + 1, a] = entered[k, a], left[k, a], k + 1 - net.lag[a]
-            oldest = int(max(front[k, a], 0.0))
-            if k - oldest > mask[a]:
-                grown = 2 * mask[a] + 1
-                if used + (grown + 1) * width[a] > len(pool):
+            rows[k, a] = NO_ROW
+        turning[k] = 0.0
+        if k < departing_steps:
+            # Departures are even, so all parcels of an interval share one row.
+            if k % per_interval == 0:
+                first, size = base[net.n_links], len(net.stream_to) - base[net.n_links]
+                if used + size > len(pool):
                     return -1
-                for parcel in range(oldest, k):
-                    source, target = ring[a] + (parcel & mask[a]) * width[a], used + (parcel & grown) * width[a]
-                    for s in range(width[a]):
-                        pool[target + s] = pool[source + s]
-                ring[a], mask[a] = used, grown
-                used += (grown + 1) * width[a]
-            row[a] = ring[a] + (k & mask[a]) * width[a]
-            if a >= net.n_links:
-                source = base[a] - base[net.n_links]
-                total = 0.0
-                for s in range(width[a]):
-                    pool[np.uint64(row[a] + s)] = departures[np.uint64(source + s)]
-                    total += departures[np.uint64(source + s)]
-                turning[k, net.turn_start[a]] = total
-                entered[k + 1, a] += total
-        # Observed times hold on an empty network too, so their fronts are followed to the end.
+                pool[used : used + size] = 0.0
+                rows[k, net.n_links :] = used + base[net.n_links :] - first
+                used += size
+                for p in range(len(flows)):
+                    a, volume = routes.pipes[routes.start[p]], flows[p, k // per_interval] / per_interval
+                    pool[rows[k, a] + routes.first_stream[p]] += volume
+                    turning[k, net.turn_start[a]] += volume
+            for a in range(net.n_links, n_pipes):
+                if k % per_interval:
+                    rows[k, a], turning[k, net.turn_start[a]] = rows[k - 1, a], turning[k - 1, net.turn_start[a]]
+                entered[k + 1, a] += turning[k, net.turn_start[a]]
         if k >= departing_steps and on_network < NEARLY_EMPTY and observed_front.shape[1] == 0:
             return k
 
@@ -165,8 +152,8 @@ def transmit(
                         whole = int(then)
                         freed = left[whole, b] + (then - whole) * (left[whole + 1, b] - left[whole, b])
                     room[b] = min(net.capacity[b], freed + net.storage[b] - entered[k, b])
-                for s in range(width[b]):
-                    pool[np.uint64(row[b] + s)] = 0.0
+                    if room[b] < CLOSED:
+                        room[b] = 0.0
 
             for i in range(ins, ins_end):
                 a = net.in_pipes[i]
@@ -215,24 +202,40 @@ def transmit(
                     after = parcel + 1 if next_share > 0 else parcel
                     at = end
                     for turn in range(net.turn_start[a], net.turn_start[a + 1]):
-                        volume = share * turning[parcel, turn] + next_share * turning[after, turn]
+                        volume, b = share * turning[parcel, turn] + next_share * turning[after, turn], net.turn_to[turn]
                         left[k + 1, a] += volume
-                        if net.turn_to[turn] == EXIT or volume == 0.0:
+                        if b == EXIT or volume == 0.0:
                             continue
-                        one = np.uint64(ring[a] + (parcel & mask[a]) * width[a])
-                        two = np.uint64(ring[a] + (after & mask[a]) * width[a])
-                        to, shift = np.uint64(row[net.turn_to[turn]]), np.uint64(base[a])
+                        if rows[k, b] == NO_ROW:
+                            if spare[b] != NO_ROW:
+                                rows[k, b], spare[b] = spare[b], np.int64(pool[spare[b]])
+                            elif used + width[b] <= len(pool):
+                                rows[k, b], used = used, used + width[b]
+                            else:
+                                return -1
+                            for s in range(rows[k, b], rows[k, b] + width[b]):
+                                pool[np.uint64(s)] = 0.0
+                        # An empty parcel has no row; it borrows the other's, with no weight.
+                        w1, w2 = share * (rows[parcel, a] != NO_ROW), next_share * (rows[after, a] != NO_ROW)
+                        one = np.uint64(rows[parcel, a] if w1 > 0 else rows[after, a])
+                        two = np.uint64(rows[after, a] if w2 > 0 else rows[parcel, a])
+                        to, shift = np.uint64(rows[k, b]), np.uint64(base[a])
                         for u in range(
                             np.uint64(net.stream_start[turn] - base[a]), np.uint64(net.stream_start[turn + 1] - base[a])
                         ):
-                            pool[to + net.stream_to[shift + u]] += share * pool[one + u] + next_share * pool[two + u]
+                            pool[to + net.stream_to[shift + u]] += w1 * pool[one + u] + w2 * pool[two + u]
+                while a < net.n_links and oldest[a] + 1 <= goal[a]:
+                    if rows[oldest[a], a] != NO_ROW:
+                        pool[rows[oldest[a], a]], spare[a] = spare[a], rows[oldest[a], a]
+                    oldest[a] += 1
 
             for o in range(outs, outs_end):
                 b = net.out_pipes[o]
-                for turn in range(net.turn_start[b], net.turn_start[b + 1]):
-                    total = 0.0
-                    for s in range(net.stream_start[turn], net.stream_start[turn + 1]):
-                        total += pool[np.uint64(row[b] - base[b] + s)]
-                    turning[k, turn] = total
-                    entered[k + 1, b] += total
+                if rows[k, b] != NO_ROW:
+                    for turn in range(net.turn_start[b], net.turn_start[b + 1]):
+                        total, shift = 0.0, np.uint64(rows[k, b] - base[b] + net.stream_start[turn])
+                        for u in range(np.uint64(net.stream_start[turn + 1] - net.stream_start[turn])):
+                            total += pool[shift + u]
+                        turning[k, turn] = total
+                        entered[k + 1, b] += total
     return len(turning)

@@ -30,6 +30,7 @@ VARIANCE_LAW = {
     "noise_proportional": (0.01**2, 2.5),
 }
 FACTOR_VARIANCE = (0.015**2, 3.0)
+IDLE_COUNT = 2.0  # vehicles
 USUAL_MISFIT = 0.03  # of a sound counter's mean counts, relative to their size
 # Noise is never less than rounding plus a share of a typical cell's variance. Without that floor a counter that always
 # reads zero would outweigh all the others.
@@ -89,6 +90,10 @@ class Prior:
         self.fixed_terms[self.noise_rows, 2:5] = np.column_stack(
             [1.001 - np.exp(-data.mean / 4), data.mean, data.mean**2]
         )
+        # A cell that is nearly always zero is far from Gaussian, and would drag the law of all the others down.
+        idle = data.mean < IDLE_COUNT
+        self.fixed_terms[self.noise_rows][idle] *= 1e-6
+        self.noise_floor = self.noise_floor + idle * data.variance
         self.fixed_terms[self.noise_rows.stop :, 5:] = np.eye(self.n_factors)
 
         edges = np.cumsum(
@@ -164,7 +169,8 @@ class Prior:
 
     def split(self, variances: Any) -> tuple[Any, Any, Any]:
         """Own variance of demand, counter noise and factor variance, from an array or tensor (..., variances)."""
-        noise = variances[..., self.noise_rows] + self.noise_floor
+        noise = variances[..., self.noise_rows]
+        noise = noise + (self.noise_floor if isinstance(noise, np.ndarray) else noise.new_tensor(self.noise_floor))
         return variances[..., : self.n_demand], noise, variances[..., self.noise_rows.stop :]
 
     def demand(self, point: Point, mean: Floats | None = None) -> DemandDistribution:
