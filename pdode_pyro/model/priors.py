@@ -321,12 +321,13 @@ def _spread_effects(problem: Problem, data: CountData, factors: int) -> list[Eff
         width = matrix.shape[1]
         return sparse.vstack([sparse.csc_array((above, width)), 2 * matrix, sparse.csc_array((below, width))])
 
+    # Counts can hardly show that a cell's sd follows the law closely, so the two finest scales only grow.
     return [
         Effect("spread_time", placed(over_time(everyone, smooth), 0), 0.1, 0.7),
         Effect("spread_origin", placed(over_time(origins, constant), 0), 0.15, 0.7),
         Effect("spread_pair", placed(over_time(pairs, constant), 0), 0.15, 0.5),
-        Effect("spread_pair_time", placed(over_time(pairs, smooth), 0), 0.15, 0.5),
-        Effect("spread_cell", placed(over_time(pairs, np.eye(intervals)), 0), 0.08, 0.5),
+        Effect("spread_pair_time", placed(over_time(pairs, smooth), 0), 0.15, 0.5, smallest=0.15),
+        Effect("spread_cell", placed(over_time(pairs, np.eye(intervals)), 0), 0.08, 0.5, smallest=0.08),
         Effect("spread_flow", placed(sparse.csc_array(by_flow), pairs.shape[0] * intervals), 0.12),
         Effect("spread_counter", placed(membership(data.counter), pairs.shape[0] * intervals), 0.3, 0.7),
     ]
