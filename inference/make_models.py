@@ -4,13 +4,14 @@ from pathlib import Path
 
 from pdode_pyro.scenarios.bottleneck import bottleneck
 from pdode_pyro.scenarios.corridor import corridor
+from pdode_pyro.scenarios.crossing import crossing
 from pdode_pyro.scenarios.grid13 import example
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
 
 
 def main() -> None:
-    for name, make in {"bottleneck": bottleneck, "grid13": example, "corridor": corridor}.items():
+    for name, make in {"bottleneck": bottleneck, "grid13": example, "corridor": corridor, "crossing": crossing}.items():
         scenario = make()
         scenario.save(MODELS / name)
         print(f"{name}: queues add {scenario.run['delay_share']:.0%} to travel time", *scenario.run["warnings"])

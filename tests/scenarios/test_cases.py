@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pdode_pyro as pdode
 from pdode_pyro.scenarios.bottleneck import bottleneck
 from pdode_pyro.scenarios.corridor import corridor
+from pdode_pyro.scenarios.crossing import crossing
 from pdode_pyro.scenarios.grid13 import example, grid13
 
 MODELS = Path(__file__).resolve().parents[2] / "models"
@@ -70,7 +71,9 @@ def test_a_saved_case_reads_back_as_the_same_problem(grid, tmp_path, name):
         assert_allclose(times.to_numpy().reshape(5, 10, 27).transpose(0, 2, 1), made.travel_times.values)
 
 
-@pytest.mark.parametrize(("name", "make"), [("bottleneck", bottleneck), ("grid13", example), ("corridor", corridor)])
+@pytest.mark.parametrize(
+    ("name", "make"), [("bottleneck", bottleneck), ("grid13", example), ("corridor", corridor), ("crossing", crossing)]
+)
 def test_the_model_folders_hold_the_built_in_cases(name, make):
     """If this fails after a change to a case or to the loader, run ``make models``."""
     case, problem = make(), pdode.read_problem(MODELS / name)
