@@ -1,8 +1,11 @@
 """The settings of pdode.toml as flags. None means not given; the readers parse and check the values."""
 
-from typing import Annotated
+from dataclasses import fields
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
+
+from pdode_pyro.network.settings import Settings
 
 _PANEL = "Settings (these override pdode.toml)"
 _FIT = "Settings of the fit"
@@ -10,6 +13,12 @@ _PAPER = "Settings of the paper's algorithm"
 _FILES = "Settings for reading the files"
 
 METHODS = "svi (the default), nuts, w2, l1, l2, kl, bhattacharyya or deterministic."
+
+
+def given_settings(context: Context) -> dict[str, Any]:
+    """Those of a command's flags that are settings, and were given."""
+    names = {field.name for field in fields(Settings)}
+    return {name: value for name, value in context.params.items() if name in names and value not in (None, (), [])}
 
 
 def _setting(metavar: str, text: str, panel: str = _PANEL) -> object:
