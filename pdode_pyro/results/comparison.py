@@ -1,0 +1,89 @@
+"""The result of comparing methods on held-out counts."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.io.findings import COMPARISON_FOLDER, write_findings
+from pdode_pyro.io.wording import plural
+from pdode_pyro.results.estimate import Estimate
+
+HEADINGS = {"log_score": "Log score", "crps": "CRPS", "coverage": "90% coverage", "w2": "W2", "geh": "GEH"}
+FEWEST_UNITS = 5  # with fewer days or counters, a standard error is too rough to name a winner
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Methods fitted to the same counts and scored on the same others. Get one from `compare`.
+
+    Attributes:
+        scores: a row for each ``held_out`` set ("days" or "counters") and ``method``. Each of ``log_score``, ``crps``,
+            ``coverage``, ``w2`` and ``geh`` has its value, ``_se``, ``_diff`` from the best method and ``_diff_se``.
+            ``seconds`` and ``converged`` describe the fit. NaN marks what a method cannot give.
+        estimates: by method, the fit to the training counts. A method that refused the problem has none.
+        run: the content of comparison.json: the seed, the split and the warnings.
+    """
+
+    scores: pd.DataFrame
+    estimates: dict[str, Estimate]
+    run: dict[str, Any]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the reader, and then those of each method, with its name in front."""
+        return list(self.run["warnings"])
+
+    def describe(self) -> str:
+        """The split, in words."""
+        run = self.run
+        return (
+            f"Fitted to {plural(run['training_days'], 'day')} on {plural(run['training_counters'], 'counter')}, with "
+            f"{plural(len(run['held_out_days']), 'day')} and {plural(len(run['held_out_counters']), 'counter')} "
+            f"held out (seed {run['seed']})."
+        )
+
+    def verdict(self, held_out: str) -> str:
+        """Which method has the best CRPS on the held-out "days" or "counters", and whether its lead is clear."""
+        rows = self.scores[self.scores["held_out"] == held_out].dropna(subset="crps").sort_values("crps")
+        if len(rows) < 2:
+            return f"On held-out {held_out}, fewer than two methods have a CRPS, so there is no ranking."
+        lead, others = f"On held-out {held_out}, {rows['method'].iloc[0]} has the best CRPS", rows.iloc[1:]
+        if self.run["scored"][held_out] < FEWEST_UNITS:
+            return f"{lead}, but there are too few of them to tell that from chance."
+        if close := others["method"][~(others["crps_diff"] > 2 * others["crps_diff_se"])].tolist():
+            return f"{lead}, but {', '.join(close)} {'is' if len(close) == 1 else 'are'} within two standard errors."
+        return f"{lead}, by more than two standard errors."
+
+    def formatted(self, held_out: str, *, differences: bool = False) -> pd.DataFrame:
+        """By method, each score, or its difference from the best, as the text "value ± standard error"."""
+        rows = self.scores[self.scores["held_out"] == held_out].set_index("method")
+        table = pd.DataFrame(index=rows.index)
+        for name, heading in HEADINGS.items():
+            column = f"{name}_diff" if differences else name
+            style = ("+" if differences else "") + (".1%" if name == "coverage" else ".3f" if differences else ".2f")
+            table[heading] = [_with_error(x, se, style) for x, se in rows[[column, f"{column}_se"]].to_numpy()]
+        if not differences:
+            table["Seconds"] = [_with_error(seconds, np.nan, ".1f") for seconds in rows["seconds"]]
+        return table
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write comparison.csv, comparison.html and comparison.json, whole or not at all."""
+        from pdode_pyro.report.comparison import comparison_page  # imports matplotlib
+
+        files: dict[str, pd.DataFrame | str] = {"comparison.csv": self.scores, "comparison.html": comparison_page(self)}
+        write_findings(COMPARISON_FOLDER, Path(path), self.run, files)
+
+    def __repr__(self) -> str:
+        return f"Comparison(methods={self.scores['method'].unique().tolist()}, warnings={len(self.warnings)})"
+
+
+def _with_error(value: float, error: float, style: str) -> str:
+    if np.isnan(value):
+        return ""
+    if style.startswith("+") and value == 0 and not error > 0:
+        return "best"
+    return format(value, style) + ("" if np.isnan(error) else f" ± {error:{style.lstrip('+')}}")
