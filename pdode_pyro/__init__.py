@@ -4,7 +4,7 @@
 >>> estimate = pdode.fit(pdode.read_problem("models/corridor"), method="svi", seed=0)
 >>> estimate.demand
 
-Names are imported on first use, so that only `fit` pays for importing torch.
+Names are imported on first use, so that only those that fit pay for importing torch.
 """
 
 from importlib import import_module
@@ -12,8 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pdode_pyro.errors import InputError
+    from pdode_pyro.infer.compare import compare
+    from pdode_pyro.infer.custom import CountLikelihood, count_likelihood
     from pdode_pyro.infer.fit import fit
     from pdode_pyro.io.problem import build_problem, read_problem
+    from pdode_pyro.model.check import check
     from pdode_pyro.network.problem import Problem
     from pdode_pyro.results.accuracy import accuracy
     from pdode_pyro.results.estimate import Estimate, load
@@ -21,12 +24,16 @@ if TYPE_CHECKING:
     from pdode_pyro.scenarios.synthetic import Scenario
 
 __all__ = [
+    "CountLikelihood",
     "Estimate",
     "InputError",
     "Problem",
     "Scenario",
     "accuracy",
     "build_problem",
+    "check",
+    "compare",
+    "count_likelihood",
     "fit",
     "load",
     "read_problem",
@@ -34,12 +41,16 @@ __all__ = [
 ]
 
 _MODULES = {
+    "CountLikelihood": "infer.custom",
     "Estimate": "results.estimate",
     "InputError": "errors",
     "Problem": "network.problem",
     "Scenario": "scenarios.synthetic",
     "accuracy": "results.accuracy",
     "build_problem": "io.problem",
+    "check": "model.check",
+    "compare": "infer.compare",
+    "count_likelihood": "infer.custom",
     "fit": "infer.fit",
     "load": "results.estimate",
     "read_problem": "io.problem",
