@@ -28,8 +28,9 @@ def test_help_imports_nothing_heavy():
     assert not modules & {"torch", "numba", "pandas"}
 
 
-def test_of_the_public_names_only_fit_needs_torch():
-    assert "torch" not in imported_by("import pdode_pyro as p\n[getattr(p, n) for n in p.__all__ if n != 'fit']")
+def test_of_the_public_names_only_those_that_fit_need_torch():
+    names = set(pdode.__all__) - {"fit", "compare", "count_likelihood", "CountLikelihood"}
+    assert "torch" not in imported_by(f"from pdode_pyro import {', '.join(names)}")
 
 
 def test_an_unknown_public_name_is_an_attribute_error():
@@ -42,7 +43,7 @@ def test_every_setting_is_a_flag_of_fit():
     assert {"--" + field.name.removeprefix("use_").replace("_", "-") for field in fields(Settings)} <= flags
 
 
-@pytest.mark.parametrize("command", ["demo", "fit", "simulate"])
+@pytest.mark.parametrize("command", ["demo", "check", "fit", "compare", "simulate"])
 def test_every_flag_is_in_the_manual(command):
     manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
     options = get_command(app).commands[command].params
