@@ -4,13 +4,16 @@ from typing import Annotated
 
 import typer
 
+from pdode_pyro.cli.check import check
+from pdode_pyro.cli.compare import compare
 from pdode_pyro.cli.demo import demo
 from pdode_pyro.cli.fit import fit
+from pdode_pyro.cli.report import report
 from pdode_pyro.cli.simulate import simulate
 from pdode_pyro.cli.terminal import explaining_errors
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, fit, simulate):
+for command in (demo, check, fit, compare, simulate, report):
     app.command()(explaining_errors(command))
 
 

@@ -1,6 +1,7 @@
-"""The result folder: demand.csv, links.csv, posterior.nc and run.json."""
+"""The result folder: demand.csv, links.csv, posterior.nc, run.json and report.html."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ def _read_run(folder: Path) -> dict[str, Any] | None:
 
 RESULT_FOLDER = FolderKind(
     name="a pdode result",
-    entries=frozenset({"demand.csv", "links.csv", "posterior.nc", "run.json"}),
+    entries=frozenset({"demand.csv", "links.csv", "posterior.nc", "run.json", "report.html"}),
     recognise=lambda folder: _read_run(folder) is not None,
 )
 
@@ -32,13 +33,26 @@ RESULT_FOLDER = FolderKind(
 def write_result(
     path: Path, *, demand: pd.DataFrame, links: pd.DataFrame, groups: xr.DataTree, run: dict[str, Any]
 ) -> None:
-    """Write all four files, or none."""
+    """Write all four data files, or none. The report of an earlier result goes with that result."""
     with RESULT_FOLDER.writing(path) as folder:
         demand.to_csv(folder / "demand.csv", index=False, float_format="%.6g")
         links.to_csv(folder / "links.csv", index=False, float_format="%.6g")
         groups.to_netcdf(folder / "posterior.nc", engine="h5netcdf")
         text = json.dumps(run, indent=2, ensure_ascii=False, allow_nan=False)
         (folder / "run.json").write_text(text + "\n", encoding="utf-8")
+
+
+def write_report(path: Path, html: str) -> Path:
+    """Put the page into a result folder, whole or not at all, and give its path."""
+    page, partial = path / "report.html", path / ".report.html.partial"
+    try:
+        partial.write_text(html, encoding="utf-8", errors="replace")
+        return partial.replace(page)
+    except OSError as error:
+        raise InputError(f"Cannot write {page}: {error.strerror or error}. Nothing there was changed.") from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
 
 
 def read_result(path: Path) -> tuple[xr.DataTree, dict[str, Any]]:

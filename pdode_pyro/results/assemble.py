@@ -33,6 +33,7 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
         "method": record.method,
         "seed": record.seed,
         "converged": bool(record.converged),
+        "failures": record.failures,
         "warnings": list(dict.fromkeys([*problem.warnings, *record.warnings])),
         "settings": settings,
         "size": {

@@ -1,5 +1,7 @@
 """The result of a fit, whatever the method."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -12,10 +14,11 @@ import xarray as xr
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.result import read_result, write_result
+from pdode_pyro.io.result import read_result, write_report, write_result
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.results import arviz_compat
 from pdode_pyro.results.tables import demand_table, link_table
+from pdode_pyro.results.totals import totals_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,8 +48,34 @@ class Estimate:
     @cached_property
     def links(self) -> pd.DataFrame:
         """One row per link and interval: fitted and observed inflow, a new day's count, and travel time."""
-        group = self.groups["links"].to_dataset()
+        group = self.groups["links"].to_dataset().drop_vars(["count_mean", "count_sd"], errors="ignore")
         return link_table(group["link"].values.tolist(), group["start"].values.tolist(), _cell_variables(group))
+
+    @cached_property
+    def daily_demand(self) -> pd.DataFrame:
+        """Each observed day's own demand, given that day's counts. Only svi and nuts fill it.
+
+        The columns are ``day`` (an ISO date), ``o_zone_id, d_zone_id, start, volume, volume_lower, volume_upper``.
+        """
+        days = pd.DataFrame({"day": self.groups["observed_data"]["day"].data.tolist()})
+        stored = self.groups.children.get("daily_demand")
+        columns: dict[str, Any] = {
+            name: np.nan if stored is None else stored[name].data.ravel().astype(float)
+            for name in ("volume", "volume_lower", "volume_upper")
+        }
+        return days.merge(self._per_pair({}), how="cross").assign(**columns)
+
+    def totals(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
+        """Trips summed over cells, with intervals from the summed draws. Intervals of cells cannot be added up.
+
+        Args:
+            by: "origin", "destination", "period", or several of them. None of them gives the grand total.
+
+        Returns:
+            Those of ``o_zone_id, d_zone_id, start`` that ``by`` keeps; ``mean``, the sum of the cells' means; ``sd``,
+            the day-to-day sd of the total; and ``mean_lower, mean_upper``.
+        """
+        return totals_table(self.groups, [by] if isinstance(by, str) else list(by))
 
     @property
     def converged(self) -> bool:
@@ -58,11 +87,13 @@ class Estimate:
         return list(self.run["warnings"])
 
     def to_arviz(self) -> Any:
-        """The posterior, if the method gives one, and the observed data, in the installed ArviZ's own type."""
+        """The ArviZ groups that the method gives, in the installed ArviZ's own type."""
         return arviz_compat.to_arviz(self.groups)
 
     def sample_days(self, n: int, *, seed: int | None = None, uncertainty: bool = True) -> pd.DataFrame:
         """Demand on ``n`` new days: ``day`` (from 1), ``o_zone_id, d_zone_id, start, volume``.
+
+        A method that gives no sd has no day-to-day variation to add.
 
         Args:
             seed: None takes the seed of the fit.
@@ -74,7 +105,7 @@ class Estimate:
         rng = np.random.default_rng(self.run["seed"] if seed is None else seed)
         group = self.groups["demand"].to_dataset()
         loadings = group["loadings"].values if "loadings" in group else None
-        point = DemandDistribution(group["mean"].values, group["sd"].values, loadings)
+        point = DemandDistribution(group["mean"].values, np.nan_to_num(group["sd"].values), loadings)
         if uncertainty and "posterior" in self.groups.children:
             volume = _predictive_days(point, self.groups["posterior"].to_dataset(), n, rng)
         else:
@@ -83,9 +114,22 @@ class Estimate:
         days = pd.DataFrame({"day": np.arange(1, n + 1)})
         return days.merge(cells, how="cross").assign(volume=volume.ravel())
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write a result folder, whole or not at all. It may replace an earlier result, and nothing else."""
+    def save(self, path: str | PathLike[str], *, report: bool = True) -> None:
+        """Write a result folder, whole or not at all. It may replace an earlier result, and nothing else.
+
+        Args:
+            report: add report.html. It is written last, so that nothing that goes wrong with it can lose the fit.
+        """
         write_result(Path(path), demand=self.demand, links=self.links, groups=self.groups, run=self.run)
+        if not report:
+            return
+        try:
+            from pdode_pyro.report.page import render  # slow to import, and it imports this module
+
+            write_report(Path(path), render(self).html)
+        except Exception as error:
+            message = f"The result is saved in {path}, but without report.html: {error!r}. Try `pdode report {path}`."
+            warnings.warn(message, stacklevel=2)
 
     def __repr__(self) -> str:
         sizes = self.groups["demand"].sizes
@@ -111,7 +155,10 @@ def _cell_variables(group: xr.Dataset) -> dict[str, Floats]:
 
 def _predictive_days(point: DemandDistribution, posterior: xr.Dataset, n: int, rng: np.random.Generator) -> Floats:
     """(n, pairs, intervals) days, each from a random posterior draw with the point estimate's correlations."""
-    means, sds = (posterior[name].values.reshape(-1, *point.mean.shape) for name in ("demand_mean", "demand_sd"))
+    means = posterior["demand_mean"].values.reshape(-1, *point.mean.shape)
+    sds = np.broadcast_to(point.sd, means.shape)
+    if "demand_sd" in posterior:
+        sds = posterior["demand_sd"].values.reshape(means.shape)
     shares = None if point.loadings is None else point.loadings / np.where(point.sd > 0, point.sd, np.inf)
     days = []
     for draw, repeats in zip(*np.unique(rng.integers(len(means), size=n), return_counts=True), strict=True):

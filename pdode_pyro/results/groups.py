@@ -10,21 +10,25 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.results.record import FitRecord
+from pdode_pyro.results.record import BayesianRecord, FitRecord
 
 INTERVAL_QUANTILES = (0.05, 0.95)
 
 
 def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
-    """The groups ``demand``, ``links``, ``network``, ``observed_data`` and, given draws, ``posterior``."""
+    """``demand``, ``links``, ``network``, ``observed_data`` and ``screening``, and what else the method gives."""
     groups = {
         "demand": _demand(problem, record),
         "links": _links(problem, record),
         "network": _network(problem.network),
         "observed_data": _observed(problem),
+        "screening": _screening(problem, record),
     }
-    if record.mean_draws is not None and record.sd_draws is not None:
-        groups["posterior"] = _posterior(problem, record.mean_draws, record.sd_draws)
+    if record.mean_draws is not None:
+        chains = 1 if record.bayesian is None else record.bayesian.chains
+        groups["posterior"] = _demand_draws(problem, record.mean_draws, record.sd_draws, chains)
+        if record.bayesian is not None:
+            groups |= _bayesian_groups(problem, record.bayesian, groups["posterior"])
     return xr.DataTree.from_dict(groups)
 
 
@@ -58,14 +62,72 @@ def _demand(problem: Problem, record: FitRecord) -> xr.Dataset:
     return group.assign_attrs(interval_seconds=problem.grid.interval)
 
 
-def _posterior(problem: Problem, mean_draws: Floats, sd_draws: Floats) -> xr.Dataset:
-    dims, warmup = ("chain", "draw", "pair", "start"), problem.grid.warmup
-    return xr.Dataset(
+def _by_chain(variables: dict[str, tuple[tuple[str, ...], np.ndarray]], chains: int, coords: Any = ()) -> xr.Dataset:
+    """Variables whose first axis holds equal chains end to end. Each comes with the names of its other axes."""
+    group = xr.Dataset(
         {
-            "demand_mean": (dims, mean_draws[None, ..., warmup:].astype(np.float32)),
-            "demand_sd": (dims, sd_draws[None, ..., warmup:].astype(np.float32)),
-        },
-        {"chain": [0], "draw": np.arange(len(mean_draws)), **_demand_coords(problem)},
+            name: (("chain", "draw", *dims), values.reshape(chains, -1, *values.shape[1:]))
+            for name, (dims, values) in variables.items()
+        }
+    )
+    return group.assign_coords({"chain": np.arange(chains), "draw": np.arange(group.sizes["draw"]), **dict(coords)})
+
+
+def _reported(problem: Problem, values: Floats) -> np.ndarray:
+    """Without the warm-up, and in single precision, which halves the file."""
+    return values[..., problem.grid.warmup :].astype(np.float32)
+
+
+def _demand_draws(problem: Problem, mean: Floats, sd: Floats | None, chains: int = 1) -> xr.Dataset:
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+        name: (("pair", "start"), _reported(problem, draws))
+        for name, draws in (("demand_mean", mean), ("demand_sd", sd))
+        if draws is not None
+    }
+    return _by_chain(variables, chains, _demand_coords(problem))
+
+
+def _bayesian_groups(problem: Problem, record: BayesianRecord, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    chains, days = record.chains, {"day": _text(problem.counts.dates)}
+    daily = {"volume": record.day_mean, "volume_lower": record.day_lower, "volume_upper": record.day_upper}
+    groups = {
+        "prior": _demand_draws(problem, record.prior_mean, record.prior_sd),
+        "posterior_predictive": _predicted(problem, record.predicted, posterior.sizes["draw"]),
+        "log_likelihood": _by_chain({"count": (("day",), record.log_likelihood)}, chains, days),
+        "daily_demand": xr.Dataset(
+            {name: (("day", "pair", "start"), _reported(problem, values)) for name, values in daily.items()},
+            days | _demand_coords(problem),
+        ),
+    }
+    if factors := record.factor_sd.shape[1]:
+        sds = _by_chain({"factor_sd": (("factor",), record.factor_sd)}, chains, {"factor": np.arange(factors)})
+        groups["posterior"] = posterior.assign(sds.data_vars)
+    if record.diverging is not None:
+        groups["sample_stats"] = _by_chain({"diverging": ((), record.diverging)}, chains)
+    if record.guide_log_ratios is not None:
+        groups["guide"] = xr.Dataset({"log_ratio": ("guide_draw", record.guide_log_ratios)})
+    return groups
+
+
+def _predicted(problem: Problem, predicted: Floats, chain_length: int) -> xr.Dataset:
+    """Replicates of the first draws, under those draws' own labels: whole chains, or the start of the first."""
+    chains = max(len(predicted) // chain_length, 1)
+    values = _reported(problem, predicted[: chains * chain_length])
+    coords = {
+        "day": _text(problem.counts.dates),
+        "counted_link": _text(problem.network.link_ids)[problem.counts.links],
+        "start": _text(problem.grid.labels),
+    }
+    return _by_chain({"count": (tuple(coords), values)}, chains, coords)
+
+
+def _screening(problem: Problem, record: FitRecord) -> xr.Dataset:
+    counts = problem.counts
+    weights = np.ones(len(counts.dates)) if record.day_weights is None else record.day_weights
+    misfit = np.full(len(counts.links), np.nan) if record.counter_misfit is None else record.counter_misfit
+    return xr.Dataset(
+        {"day_weight": ("day", weights), "counter_misfit": ("counted_link", misfit)},
+        {"day": _text(counts.dates), "counted_link": _text(problem.network.link_ids)[counts.links]},
     )
 
 
@@ -81,6 +143,7 @@ def _observed_moments(counts: Observations, n_links: int) -> tuple[Floats, Float
 
 def _links(problem: Problem, record: FitRecord) -> xr.Dataset:
     observed_mean, observed_sd = _observed_moments(problem.counts, problem.network.n_links)
+    blank = np.full(record.link_mean.shape, np.nan)
     columns = {
         "mean": record.link_mean,
         "sd": record.link_sd,
@@ -90,6 +153,8 @@ def _links(problem: Problem, record: FitRecord) -> xr.Dataset:
         "count_upper": record.count_upper,
         "travel_time_mean": record.time_mean,
         "travel_time_p95": record.time_p95,
+        "count_mean": blank if record.count_mean is None else record.count_mean,
+        "count_sd": blank if record.count_sd is None else record.count_sd,
     }
     return xr.Dataset(
         {name: (("link", "start"), values[:, problem.grid.warmup :]) for name, values in columns.items()},

@@ -6,6 +6,8 @@ from typing import Any
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.loading.demand import DemandDistribution
 
+SUSPECT_MISFIT = 2.5  # a counter whose ``counter_misfit`` is above this is suspect
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BayesianRecord:
@@ -51,6 +53,7 @@ class FitRecord:
         day_weights: (days,) one, or less for an unusual day.
         counter_misfit: (counted links,) misfit in a robust fit, as a multiple of a sound counter's; or None.
         time_mean, time_p95: (links, T) mean and 95th percentile of travel time over days.
+        failures: those of the warnings that say why the fit has not converged.
         warnings: raised by the fit. Those of the problem are added to them.
         history: one row per outer iteration.
         timings: seconds spent, by stage.
@@ -75,6 +78,7 @@ class FitRecord:
     time_mean: Floats
     time_p95: Floats
     converged: bool
+    failures: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)

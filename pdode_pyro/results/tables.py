@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, Ints
 
 
 def demand_table(
@@ -18,6 +19,11 @@ def demand_table(
 def link_table(link_ids: Sequence[str], starts: Sequence[str], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """``link_id, start``, then each (links, intervals) array as a column."""
     return _tidy({"link_id": link_ids}, starts, columns)
+
+
+def positions(among: ArrayLike, labels: ArrayLike) -> Ints:
+    """Where each label stands among distinct ones."""
+    return pd.Index(np.asarray(among)).get_indexer(pd.Index(np.asarray(labels))).astype(np.int64)
 
 
 def _tidy(keys: Mapping[str, Sequence[str]], starts: Sequence[str], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:

@@ -20,7 +20,7 @@ def contents(folder):
 @pytest.mark.parametrize("changes", [{}, {"mean_draws": None, "sd_draws": None}, {"demand": WITH_FACTORS}])
 def test_a_saved_result_loads_unchanged(estimate_with, tmp_path, changes):
     estimate = estimate_with(**changes)
-    estimate.save(tmp_path / "runs" / "first")
+    estimate.save(tmp_path / "runs" / "first", report=False)
     loaded = pdode.load(tmp_path / "runs" / "first")
     pd.testing.assert_frame_equal(loaded.demand, estimate.demand)
     pd.testing.assert_frame_equal(loaded.links, estimate.links)
@@ -30,17 +30,17 @@ def test_a_saved_result_loads_unchanged(estimate_with, tmp_path, changes):
 
 
 def test_the_csv_files_are_plain_text_with_empty_cells(estimate_with, tmp_path):
-    estimate_with(mean_draws=None, sd_draws=None).save(tmp_path)
+    estimate_with(mean_draws=None, sd_draws=None).save(tmp_path, report=False)
     assert (tmp_path / "demand.csv").read_text("utf-8").splitlines()[1] == "007,NA,07:00:00,100,10,,,,,0.1"
     assert (tmp_path / "links.csv").read_text("utf-8").splitlines()[1] == "01,07:00:00,1,11,,,21,31,41,51"
 
 
 def test_saving_again_replaces_the_result_and_keeps_the_users_files(estimate_with, tmp_path):
     out = tmp_path / "out"
-    estimate_with(seed=1).save(out)
+    estimate_with(seed=1).save(out, report=False)
     (out / "notes").mkdir()
     (out / "notes" / "demand.csv").write_text("mine")
-    estimate_with(seed=2).save(out)
+    estimate_with(seed=2).save(out, report=False)
     assert pdode.load(out).run["seed"] == 2
     assert (out / "notes" / "demand.csv").read_text() == "mine"
     assert list(tmp_path.iterdir()) == [out]
@@ -52,16 +52,16 @@ def test_a_full_disk_changes_nothing(estimate_with, tmp_path, monkeypatch, earli
         raise OSError(errno.ENOSPC, "No space left on device")
 
     if earlier:
-        estimate_with(seed=1).save(tmp_path / "out")
+        estimate_with(seed=1).save(tmp_path / "out", report=False)
     before = contents(tmp_path)
     monkeypatch.setattr(xr.DataTree, "to_netcdf", full_disk)
     with pytest.raises(pdode.InputError, match="No space left"):
-        estimate_with(demand=WITH_FACTORS).save(tmp_path / "out")
+        estimate_with(demand=WITH_FACTORS).save(tmp_path / "out", report=False)
     assert contents(tmp_path) == before
 
 
 def test_an_interrupt_during_the_swap_restores_the_earlier_result(estimate_with, tmp_path, monkeypatch):
-    estimate_with(seed=1).save(tmp_path / "out")
+    estimate_with(seed=1).save(tmp_path / "out", report=False)
     before, rename = contents(tmp_path), Path.rename
 
     def interrupted(source, target):
@@ -71,7 +71,7 @@ def test_an_interrupt_during_the_swap_restores_the_earlier_result(estimate_with,
 
     monkeypatch.setattr(Path, "rename", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        estimate_with(seed=2).save(tmp_path / "out")
+        estimate_with(seed=2).save(tmp_path / "out", report=False)
     assert contents(tmp_path) == before
 
 
@@ -80,7 +80,7 @@ def test_what_is_not_a_result_is_never_overwritten(estimate_with, tmp_path, targ
     (tmp_path / "run.json").write_text('{"format_version": 1, "program": "another"}')
     before = contents(tmp_path)
     with pytest.raises(pdode.InputError, match="is not a"):
-        estimate_with().save(tmp_path / target)
+        estimate_with().save(tmp_path / target, report=False)
     assert contents(tmp_path) == before
 
 
@@ -94,7 +94,7 @@ def test_loading_says_what_is_wrong(estimate_with, tmp_path):
     with pytest.raises(pdode.InputError, match="not a pdode result"):
         pdode.load(tmp_path)
     estimate = estimate_with()
-    estimate.save(tmp_path)
+    estimate.save(tmp_path, report=False)
     (tmp_path / "posterior.nc").write_text("cut short")
     with pytest.raises(pdode.InputError, match=r"posterior\.nc is missing or damaged"):
         pdode.load(tmp_path)

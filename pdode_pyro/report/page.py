@@ -1,0 +1,114 @@
+"""The page: which parts it has, in what order, and what happens when one of them fails."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from pdode_pyro.io.wording import duration, plural
+from pdode_pyro.network.timegrid import clock
+from pdode_pyro.report import demand_plots, evidence, fit_plots, network_plot, posterior_plots, style, verdict
+from pdode_pyro.report.subject import Plot, Subject, Unavailable
+from pdode_pyro.results.estimate import Estimate
+
+_T = TypeVar("_T")
+
+_QUESTIONS = {
+    "Did it converge?": verdict.convergence,
+    "Does it fit the counts?": verdict.fit,
+    "What cannot be known?": verdict.ignorance,
+}
+_SECTIONS: dict[str, dict[str, Callable[[Subject], Plot]]] = {
+    "Demand": {
+        "Demand over time": demand_plots.profiles,
+        "Origins and destinations": demand_plots.heat_map,
+        "Intervals of totals": demand_plots.total_intervals,
+        "Intervals of single pairs": demand_plots.cell_intervals,
+    },
+    "Fit": {
+        "Network map": network_plot.network_map,
+        "Observed against fitted": fit_plots.observed_against_fitted,
+        "Counts at single counters": fit_plots.counter_profiles,
+        "Days": fit_plots.day_totals,
+    },
+    "Prediction": {
+        "Posterior predictive check": posterior_plots.predictive_check,
+        "Calibration": posterior_plots.calibration,
+        "Leaving one day out": posterior_plots.leave_one_out,
+    },
+    "Computation": {
+        "The guide": posterior_plots.guide,
+        "R-hat and effective sample size": posterior_plots.chains,
+        "Loss and equilibrium gap": fit_plots.convergence,
+    },
+}
+
+
+@dataclass(frozen=True)
+class Page:
+    """The HTML, and a line for each part that failed. The page names those too."""
+
+    html: str
+    failures: list[str]
+
+
+@dataclass(frozen=True)
+class _Picture:
+    """A plot as the template takes it. Without a ``url``, the text says why there is none."""
+
+    text: str
+    url: str | None = None
+
+
+def render(estimate: Estimate) -> Page:
+    """The report on an estimate: one page that needs no other file, no network and no script."""
+    subject, failures = Subject(estimate), []
+
+    def attempt(name: str, make: Callable[..., _T], *given: object) -> _T | None:
+        try:
+            return make(subject, *given)
+        except Exception as error:  # whatever went wrong, the rest of the page is still worth having
+            failures.append(f'"{name}" could not be made: {type(error).__name__}: {error}')
+            return None
+
+    with style.styled():
+        answers = {question: attempt(question, answer) for question, answer in _QUESTIONS.items()}
+        counters = attempt("Counters in doubt", evidence.gather)
+        sections = {
+            section: {title: attempt(title, _picture, draw) for title, draw in plots.items()}
+            for section, plots in _SECTIONS.items()
+        }
+    template = environment().get_template("report.html")
+    html = template.render(run=estimate.run, answers=answers, evidence=counters, sections=sections, failures=failures)
+    return Page(html, failures)
+
+
+def _picture(subject: Subject, draw: Callable[[Subject], Plot]) -> _Picture:
+    try:
+        plot = draw(subject)
+    except Unavailable as reason:
+        return _Picture(str(reason))
+    return _Picture(plot.reading, style.data_url(plot.figure))
+
+
+def _with_code(text: str) -> Markup:
+    """Escape the text, then set what is between backticks as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def environment() -> Environment:
+    templates = Environment(
+        loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    templates.filters |= {
+        "with_code": _with_code,
+        "plural": plural,
+        "duration": duration,
+        "clock": lambda seconds: clock(seconds).removesuffix(":00"),
+        "whole": "{:,.0f}".format,
+        "signed": lambda share: f"{round(100 * share, 0) + 0.0:+.0f}%".replace("-", "−"),
+    }
+    return templates
