@@ -1,70 +1,47 @@
-"""Path sets: the shortest loop-free routes between zones, by free-flow time."""
+"""Path sets: the quickest loop-free routes between zones."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import islice, pairwise
 
-import networkx as nx
+import numpy as np
 
+from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
+from pdode_pyro.network.yen import digraph, shortest_paths, tree_to
 
 Pair = tuple[str, str]
 
 
 class _RoutingGraph:
-    """The network as a simple directed graph whose simple paths are exactly the allowed routes.
+    """The network as a directed graph whose loop-free paths are exactly the allowed routes.
 
-    A centroid is split into a vertex that links leave and one that they reach, so nothing passes through it. A link
-    parallel to an earlier one gets a vertex at its middle. Each zone has a source and a sink joined to its nodes.
-    Vertices are integers, which keeps ties between equal routes the same from run to run.
+    A centroid is split into a vertex that links leave and one that they reach, so nothing passes through it. Each
+    zone has a source and a sink joined to its nodes. The links are the first edges, in their own order.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, link_time: Floats) -> None:
         nodes, zones = len(network.node_ids), len(network.zones)
-        arrival = [node + nodes if centroid else node for node, centroid in enumerate(network.centroid)]
+        arrival = np.arange(nodes) + nodes * network.centroid
         self.source = {zone: 2 * nodes + k for k, zone in enumerate(network.zones)}
         self.sink = {zone: source + zones for zone, source in self.source.items()}
-        self.graph: nx.DiGraph[int] = nx.DiGraph()
-        for zone, members in network.zones.items():
-            for node in members:
-                self.graph.add_edge(self.source[zone], node, weight=0.0)
-                self.graph.add_edge(arrival[node], self.sink[zone], weight=0.0)
-        self._link: dict[tuple[int, int], int] = {}
-        for link, (tail, head) in enumerate(zip(network.tail.tolist(), network.head.tolist(), strict=True)):
-            if tail == head:
-                continue
-            end = arrival[head]
-            if self.graph.has_edge(tail, end):
-                middle = 2 * (nodes + zones) + link
-                self.graph.add_edge(middle, end, weight=0.0)
-                end = middle
-            self.graph.add_edge(tail, end, weight=float(network.free_time[link]))
-            self._link[tail, end] = link
-
-    def _links(self, vertices: Sequence[int]) -> list[int]:
-        return [self._link[edge] for edge in pairwise(vertices) if edge in self._link]
-
-    def destinations(self, origin: str) -> list[str]:
-        """The other zones that a route from ``origin`` can reach."""
-        reached = nx.descendants(self.graph, self.source[origin])
-        return [zone for zone, sink in self.sink.items() if sink in reached and zone != origin]
-
-    def routes(self, origin: str, destinations: Sequence[str], most: int) -> list[list[list[int]]]:
-        """Link positions by destination and route, quickest first. Every destination must be reachable."""
-        source = self.source[origin]
-        if most == 1:
-            tree = nx.single_source_dijkstra_path(self.graph, source)
-            return [[self._links(tree[self.sink[zone]])] for zone in destinations]
-        searches = (nx.shortest_simple_paths(self.graph, source, self.sink[zone], "weight") for zone in destinations)
-        return [[self._links(vertices) for vertices in islice(search, most)] for search in searches]
+        members = np.array([node for of_zone in network.zones.values() for node in of_zone], np.int64)
+        sources = np.repeat(2 * nodes + np.arange(zones), [len(of_zone) for of_zone in network.zones.values()])
+        self.graph = digraph(
+            2 * (nodes + zones),
+            np.concatenate([network.tail, sources, arrival[members]]),
+            np.concatenate([arrival[network.head], members, sources + zones]),
+            np.concatenate([np.where(network.tail == network.head, np.inf, link_time), np.zeros(2 * len(members))]),
+        )
 
 
 def connected_pairs(network: Network) -> list[Pair]:
     """Every ordered pair of different zones that a route joins."""
-    graph = _RoutingGraph(network)
-    return [(origin, destination) for origin in network.zones for destination in graph.destinations(origin)]
+    routing, zones = _RoutingGraph(network, network.free_time), list(network.zones)
+    sources = np.array(list(routing.source.values()), np.int64)
+    reaches = np.array([tree_to(routing.graph, sink).distance[sources] < np.inf for sink in routing.sink.values()])
+    return [(zones[o], zones[d]) for o, d in np.argwhere(reaches.T).tolist() if o != d]
 
 
 def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int) -> PathSet:
@@ -76,23 +53,46 @@ def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int) -> PathS
     Raises:
         InputError: if a pair is not two different zones joined by a route.
     """
-    if not pairs or max_paths < 1:
+    return _path_set(network, pairs, network.free_time, max_paths)
+
+
+def quickest_routes(network: Network, pairs: Sequence[Pair], link_time: Floats) -> PathSet:
+    """One route for each pair: the quickest that `find_paths` allows, when links take (links,) ``link_time`` seconds.
+
+    An infinite time closes a link.
+    """
+    if link_time.shape != (network.n_links,) or not (link_time >= 0).all():
+        raise ValueError(f"link times must be {network.n_links} numbers, none of them negative or NaN")
+    return _path_set(network, pairs, link_time, 1)
+
+
+def _path_set(network: Network, pairs: Sequence[Pair], link_time: Floats, most: int) -> PathSet:
+    if not pairs or most < 1:
         raise InputError("A path set needs at least one OD pair and at least one path per pair.")
-    graph = _RoutingGraph(network)
-    wanted: defaultdict[str, list[str]] = defaultdict(list)
-    for origin, destination in pairs:
-        wanted[origin].append(destination)
-    for origin, destinations in wanted.items():
-        reachable = set(graph.destinations(origin)) if origin in network.zones else set()
-        for destination in destinations:
-            if destination not in reachable:
-                raise InputError(
-                    f'No route leads from zone "{origin}" to zone "{destination}". '
-                    "Remove the pair, or check the zones and the direction of the links."
-                )
-    routes = {
-        (origin, destination): found
-        for origin, destinations in wanted.items()
-        for destination, found in zip(destinations, graph.routes(origin, destinations, max_paths), strict=True)
-    }
-    return PathSet.from_routes(pairs, [routes[pair] for pair in pairs])
+    routing = _RoutingGraph(network, link_time)
+    ending_at: defaultdict[str, list[int]] = defaultdict(list)
+    for k, (origin, destination) in enumerate(pairs):
+        if origin == destination or origin not in network.zones or destination not in network.zones:
+            raise _no_route(origin, destination)
+        ending_at[destination].append(k)
+    parts = []
+    for destination, members in ending_at.items():
+        tree = tree_to(routing.graph, routing.sink[destination])
+        sources = np.array([routing.source[pairs[k][0]] for k in members])
+        if (cut_off := np.isinf(tree.distance[sources])).any():
+            raise _no_route(*pairs[members[cut_off.argmax()]])
+        counts, sizes, edges = shortest_paths(routing.graph, tree, sources, most)
+        # The first and the last edge of a path are not links: they join it to its zones.
+        parts.append((np.repeat(members, counts), sizes - 2, edges[edges < network.n_links]))
+    pair, sizes, links = map(np.concatenate, zip(*parts, strict=True))
+    order, starts = np.argsort(pair, kind="stable"), np.cumsum(sizes) - sizes
+    offsets = np.concatenate([[0], np.cumsum(sizes[order])])
+    positions = np.arange(len(links)) + np.repeat(starts[order] - offsets[:-1], sizes[order])
+    return PathSet(tuple(pairs), pair[order], offsets, links[positions])
+
+
+def _no_route(origin: str, destination: str) -> InputError:
+    return InputError(
+        f'No route leads from zone "{origin}" to zone "{destination}". '
+        "Remove the pair, or check the zones and the direction of the links."
+    )

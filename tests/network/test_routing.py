@@ -1,9 +1,13 @@
+from itertools import islice, permutations
+
+import networkx as nx
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.network.routing import connected_pairs, find_paths
+from pdode_pyro.network.routing import connected_pairs, find_paths, quickest_routes
 
 
 def routes(paths):
@@ -57,3 +61,34 @@ def test_routes_are_the_quickest_of_all_that_enumeration_finds(make_network, lin
         assert all(route in allowed[pair] and found.count(route) == 1 for route in found)
         times = sorted(network.free_time[route].sum() for route in allowed[pair])
         assert paths.total(network.free_time)[paths.pair == k].tolist() == times[:most]
+
+
+@settings(max_examples=25, deadline=None)
+@given(st.integers(0, 2**32), st.integers(1, 12), st.booleans())
+def test_routes_on_a_broken_grid_are_those_of_networkx(make_network, seed, most, ties):
+    rng = np.random.default_rng(seed)
+    grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(6, 6)).to_directed()
+    links = [(*ends, rng.integers(3) if ties else rng.exponential()) for ends in grid.edges if rng.random() < 0.8]
+    graph = nx.empty_graph(36, nx.DiGraph)
+    graph.add_edges_from((tail, head, {"time": time, "link": k}) for k, (tail, head, time) in enumerate(links))
+    nodes = rng.choice(36, 4, replace=False).tolist()
+    network = make_network(links, {str(node): (node,) for node in nodes}, [], nodes=36)
+    for origin, destination in permutations(nodes, 2):
+        if nx.has_path(graph, origin, destination):
+            walks = islice(nx.shortest_simple_paths(graph, origin, destination, "time"), most)
+            expected = [[graph.edges[ends]["link"] for ends in nx.utils.pairwise(walk)] for walk in walks]
+            paths = find_paths(network, [(str(origin), str(destination))], most)
+            assert paths.total(network.free_time) == pytest.approx([network.free_time[k].sum() for k in expected])
+            assert len(set(map(tuple, routes(paths)))) == len(expected)
+            assert ties or routes(paths) == expected
+
+
+def test_quickest_routes_follow_the_given_times(make_network):
+    network = make_network([(0, 1, 1), (1, 2, 1), (0, 2, 9)], {"a": (0,), "b": (1,), "c": (2,)}, [0, 2])
+    pairs = [("a", "c"), ("a", "b"), ("b", "c")]
+    assert routes(quickest_routes(network, pairs, np.array([1.0, 7.0, 9.0]))) == [[0, 1], [0], [1]]
+    assert routes(quickest_routes(network, pairs, np.array([1.0, 9.0, 9.0]))) == [[2], [0], [1]]
+    with pytest.raises(InputError, match='from zone "b" to zone "c"'):
+        quickest_routes(network, pairs, np.array([1.0, np.inf, 9.0]))
+    with pytest.raises(ValueError, match="negative or NaN"):
+        quickest_routes(network, pairs, np.array([1.0, np.nan, 9.0]))
