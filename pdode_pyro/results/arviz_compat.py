@@ -133,6 +133,7 @@ def plot_intervals(axes: "Axes", draws: Floats, labels: Sequence[str], colour: s
         axes.set_title("")
         axes.set_yticks(sorted(axes.get_yticks(), reverse=True), labels)
         return
+    ticks = axes.xaxis.get_major_locator()  # ArviZ clears them from its column of labels, which is these same axes
     plot = xr.DataArray(np.array([axes, axes], dtype=object), {"column": ["labels", "forest"]})
     collection = _collection(axes, data.expand_dims(column=plot["column"].values), plot, y=["item"])
     shade = {"color": colour}
@@ -146,5 +147,7 @@ def plot_intervals(axes: "Axes", draws: Floats, labels: Sequence[str], colour: s
         plot_collection=collection,
         visuals={"trunk": shade, "twig": shade, "point_estimate": shade, "remove_axis": False},
     )
+    axes.xaxis.set_major_locator(ticks)
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.set_yticks(range(len(labels)), labels)
     axes.set_ylim(len(labels) - 0.5, -0.5)

@@ -50,7 +50,8 @@ def _membership(demand: xr.Dataset, by: Sequence[str]) -> tuple[pd.DataFrame, In
     cells = demand_table(pairs, demand["start"].values.tolist(), {})
     if not (columns := [_COLUMNS[name] for name in dict.fromkeys(by)]):
         return pd.DataFrame(index=range(1)), np.zeros(len(cells), dtype=int)
-    return cells[columns].drop_duplicates(ignore_index=True), cells.groupby(columns, sort=False).ngroup().to_numpy(int)
+    total_of = np.asarray(cells.groupby(columns, sort=False).ngroup(), dtype=np.int64)
+    return cells[columns].drop_duplicates(ignore_index=True), total_of
 
 
 def _summed(values: Floats, total_of: Ints) -> Floats:

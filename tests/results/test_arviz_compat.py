@@ -51,3 +51,4 @@ def test_each_interval_is_drawn_beside_its_own_label():
         reach = np.concatenate([line[:, 0] for line in lines if np.allclose(line[:, 1], rows[name])])
         assert_allclose([reach.min(), reach.max()], [centre - 1.645, centre + 1.645], atol=0.02)
     assert axes.transData.transform((0, rows["top"]))[1] > axes.transData.transform((0, rows["bottom"]))[1]
+    assert {"20", "80"} <= {label.get_text() for label in axes.get_xticklabels()}
