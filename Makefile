@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint format models
+.PHONY: install demo test lint format models report-check
 
 install: $(INSTALLED)
 
@@ -31,3 +31,19 @@ format: $(INSTALLED)
 
 models: $(INSTALLED)
 	$(BIN)/python inference/make_models.py
+
+# Build the report of a saved result, and run its tests, under another ArviZ and without torch:
+#     make report-check ARVIZ=1 PYTHON=python3.12
+ARVIZ ?= 1
+RESULT ?= out/demo
+SMALL ?= .venv-arviz-$(ARVIZ)
+report-check:
+	test -x $(SMALL)/bin/pip || $(PYTHON) -m venv $(SMALL)
+	$(SMALL)/bin/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+		| grep -Ev '^(torch|pyro-ppl)' > $(SMALL)/requirements.txt
+	grep -v '^arviz$(if $(filter 1,$(ARVIZ)),==0)' constraints.txt > $(SMALL)/constraints.txt
+	$(SMALL)/bin/pip install -q --disable-pip-version-check -c $(SMALL)/constraints.txt -r $(SMALL)/requirements.txt \
+		'arviz==$(ARVIZ).*' pytest hypothesis
+	$(SMALL)/bin/pip install -q --disable-pip-version-check --no-deps -e .
+	$(SMALL)/bin/pdode report $(RESULT)
+	$(SMALL)/bin/python -m pytest tests/report tests/results/test_groups.py tests/results/test_arviz_compat.py
