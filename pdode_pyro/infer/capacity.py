@@ -31,7 +31,7 @@ def relieved_network(prior: Prior, data: CountData, empty: Simulation, best: Run
         return None
     for attempt in range(4):
         point, loss = objective.improve(point)
-        if attempt and loss > 1.1 * best.score:
+        if loss > (1.0 if attempt else 1.25) * best.score:
             return None
     if loss > CLEARLY_BETTER * best.score:
         return None

@@ -100,11 +100,11 @@ def guide_draws(
 
 
 def informed_share(tangent: Tangent, draws: Draws) -> Floats:
-    """(demand cells,) the share of the prior variance of each log mean that the counts removed."""
+    """(demand cells,) the share of the prior sd of each log mean that the counts removed."""
     before = (tangent.to_log_mean * tangent.to_log_mean).sum(1)
     # The overall level is left out of the comparison: any counter at all informs it.
     level = tangent.to_log_mean[:, [0]].toarray().ravel() ** 2
-    return np.clip(1 - np.log(draws.mean).var(0) / (before - level), 0.0, 1.0)
+    return np.clip(1 - np.log(draws.mean).std(0) / np.sqrt(np.maximum(before - level, 1e-12)), 0.0, 1.0)
 
 
 def centred(replicates: Draws, estimate: Draws) -> Draws:

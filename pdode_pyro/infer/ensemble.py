@@ -86,6 +86,10 @@ class Ensembles:
             spanning = 2 * size + 4
             rough = make(max(spanning, 32) if spanning <= days // 2 else days // 4, 2 * days, 1.5e-3, 30)
             return cls(make(8, 2 * days, 3e-3, 20), rough, make(days, 6 * days, 5e-4, 40), starts=8, cheap=True)
+        if days <= 4:
+            # Each link then carries so many pairs that one mirrored pair of days has nearly the right mean.
+            pair = make(2, 6, 5e-3, 3)
+            return cls(replace(pair, probes=2 * corrected), pair, pair, starts=1, cheap=False)
         full = make(days, 4 * days, 2e-3, 2 + days)
         return cls(make(2, 2 * days, 5e-3, 2 + days), full, full, starts=2 if days >= 16 else 1, cheap=False)
 

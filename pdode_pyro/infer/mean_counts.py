@@ -27,9 +27,10 @@ class MeanCounts:
         residuals = data.values - step.mean_counts(demand, np.zeros_like(step.taste))
         day = model.day_law(point)
         densities, pulls = day.score(residuals if step.day_shifts is None else residuals - step.day_shifts)
-        density, pull, root = data.weights @ densities, data.weights @ pulls, model.mean_root(day)
-        self._mean, self._misfit = demand.mean.ravel(), root @ (root.T @ pull)
-        self._shifts = CountSpace(model.shift_blocks(point), root @ root.T)
+        density, pull = data.weights @ densities, data.weights @ pulls
+        (covariance, root), blocks = model.mean_covariance(day), model.shift_blocks(point)
+        self._mean, self._misfit = demand.mean.ravel(), covariance @ pull
+        self._shifts = CountSpace(blocks, model.with_shifts(covariance, point, blocks))
         latents = point.latents[prior.of_law.start :]
         self._rest = (self._shifts.total.log_det - pull @ self._misfit + latents @ latents) / 2
         self._rest -= density + np.log(np.diag(root)).sum()
@@ -69,7 +70,7 @@ class MeanCounts:
             ),
             lambda gradient: precision.solve(padded(gradient))[prior.of_mean],
             lambda step: prior.bounded(moved, padded(step))[prior.of_mean],
-            steps=15,
+            steps=12,
         )
         shifts = self._shifts.explain(misfit(best)[1])
         return replace(moved, latents=np.concatenate([best, shifts, moved.latents[prior.of_law.start :]]))

@@ -16,7 +16,7 @@ class Outcome:
     simulation: days at the estimated demand.
     step: the loading step behind the draws, if it is not that of the simulation.
     noise: (cells,) variance of counter noise, or None if the method does not estimate it.
-    informed: (demand cells,) the share of the prior variance of each log mean that the counts removed.
+    informed: (demand cells,) the share of the prior sd of each log mean that the counts removed.
     failures: reasons why the fit has not converged.
     """
 

@@ -70,6 +70,7 @@ def make_record(
         time_p95=by_link(flows.time_p95 if demand.sd.any() else half),
         converged=not outcome.failures,
         warnings=[*outcome.failures, *setup.cautions, *suspects, *advice.cautions(flows, seen < 1e-3)],
+        failures=outcome.failures,
         history=outcome.history,
         timings=timings,
         diagnostics=outcome.diagnostics

@@ -14,7 +14,7 @@ from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.lbfgs import lbfgs
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import LoadingStep
-from pdode_pyro.model.count_space import CountSpace, mean_blocks
+from pdode_pyro.model.count_space import CountSpace, mean_blocks, with_blocks
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import USUAL_MISFIT, Point, Prior
 from pdode_pyro.model.tangent import Tangent
@@ -66,7 +66,8 @@ class LeastSquares:
         prior, counter = self._prior, self._data.counter
         tangent = Tangent(prior, point, prior.bias.matrix)
         variance = self._variance * self._inflation(self._misfit(point))[counter]
-        counts = CountSpace(mean_blocks(self._step.mean_map, tangent, prior.shape[1]), np.diag(variance))
+        blocks = mean_blocks(self._step.mean_map, tangent, prior.shape[1])
+        counts = CountSpace(blocks, with_blocks(np.diag(variance), blocks))
 
         def at(latents: Floats) -> Point:
             return replace(point, latents=np.concatenate([latents, point.latents[len(latents) :]]))

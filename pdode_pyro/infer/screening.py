@@ -4,12 +4,12 @@ import numpy as np
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.model.data import CountData
+from pdode_pyro.results.record import SUSPECT_MISFIT
 
 UNUSUAL_WEIGHT = 0.01
 FEWEST_DAYS = 4
 LEVEL_SDS, LEAST_LEVEL = 5.0, 0.15  # a day's total must be this far out, both in robust sds and as a share
 SHAPE_RATIO = 3.0  # or its departure from the usual pattern this many times the typical one
-SUSPECT_MISFIT = 2.5
 
 
 def day_weights(data: CountData, dates: tuple[str, ...]) -> tuple[Floats, list[str]]:

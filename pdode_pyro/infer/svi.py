@@ -88,7 +88,7 @@ class Elbo:
     def improve(self, point: Point, steps: int | None = None) -> tuple[Point, float]:
         prior = self.model.prior
         rate, previous, score = 1.0, np.zeros(prior.size), np.inf
-        for _ in range(steps or (4 if self._small else 3)):
+        for _ in range(steps or (4 if self._small else 3 if prior.n_cells < 1500 else 2)):
             tangent = self.model.tangent(point)
             precision = curvature(self.model, tangent)
             moved, score, decrement = self._svi_step(tangent, precision, rate)

@@ -72,13 +72,11 @@ def _load_days(
 
 def default_time_step(network: Network, paths: PathSet, grid: TimeGrid) -> float:
     """Ten seconds, or twenty for long intervals where that delays trips little; at most a tenth of an interval."""
-    ends = set(zip(network.tail.tolist(), network.head.tolist(), strict=True))
-    two_way = np.array([(head, tail) in ends for tail, head in zip(network.tail, network.head, strict=True)])
-    two_way &= ~(network.centroid[network.tail] | network.centroid[network.head])
-    # One direction of a two-way road that is shorter than a step takes a whole step.
-    delay = paths.total(two_way * np.maximum(20.0 - network.free_time, 0.0) / 2).sum()
-    coarse = grid.interval >= 600 and delay < 0.02 * paths.total(network.free_time).sum()
-    return min(grid.interval / 10, 20.0 if coarse else 10.0)
+    if grid.interval >= 600:
+        padding = build_layout(network, paths, 20.0)[0].padding[: network.n_links]
+        if 20.0 * padding[paths.links].sum() < 0.05 * network.free_time[paths.links].sum():
+            return 20.0
+    return min(grid.interval / 10, 10.0)
 
 
 class TransmissionLoader:

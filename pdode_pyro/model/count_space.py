@@ -1,12 +1,17 @@
 """A linear-Gaussian update of many standard normal latents by few counts, solved among the counts."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.tangent import Tangent
+
+MOST_EXACT_CELLS, PROBES = 500, 64
 
 
 def mean_blocks(mean_map: LinearMap, tangent: Tangent, intervals: int) -> list[LinearMap]:
@@ -20,15 +25,25 @@ def mean_blocks(mean_map: LinearMap, tangent: Tangent, intervals: int) -> list[L
     return [LinearMap.of(mean_map.times(to_mean[:, :split]).dense()), mean_map.times(to_mean[:, split:])]
 
 
-class CountSpace:
-    """counts = H latents + noise, with H given as blocks of columns. ``noise``, its covariance, is overwritten."""
+def with_blocks(covariance: Floats, blocks: list[LinearMap]) -> Floats:
+    """A new matrix: the covariance plus what the latents of these blocks add to it."""
+    total = covariance.copy()
+    for block in blocks:
+        total += block.gram()
+    return total
 
-    def __init__(self, blocks: list[LinearMap], noise: Floats) -> None:
+
+class CountSpace:
+    """counts = H latents + noise, with H given as blocks of columns.
+
+    Args:
+        total: the covariance of the counts, H Hᵀ plus that of the noise. It is overwritten.
+    """
+
+    def __init__(self, blocks: list[LinearMap], total: Floats) -> None:
         self._blocks = blocks
         self._edges = np.cumsum([block.shape[1] for block in blocks])[:-1]
-        for block in blocks:
-            noise += block.gram()
-        self.total = Factored(noise)
+        self.total = Factored(total)
 
     def forward(self, latents: Floats) -> Floats:
         parts = zip(self._blocks, np.split(latents, self._edges), strict=True)
@@ -43,4 +58,12 @@ class CountSpace:
 
     def explained(self) -> Floats:
         """The share of each latent's variance that the counts remove."""
-        return np.concatenate([block.quadratic_forms(self.total.inverse) for block in self._blocks])
+        if len(self.total.lower) <= MOST_EXACT_CELLS:
+            return np.concatenate([block.quadratic_forms(self.total.inverse) for block in self._blocks])
+        return (self.backward(self.probes) ** 2).mean(1)
+
+    @cached_property
+    def probes(self) -> Floats:
+        """(cells, k) whose mean outer product is about the inverse of the total covariance. Always the same signs."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(self.total.lower))).T
+        return solve_triangular(self.total.lower.T, signs, check_finite=False)

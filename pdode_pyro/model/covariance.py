@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import blas, cho_solve, lapack
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap, mirror_lower
@@ -24,6 +24,8 @@ class Factored:
         self.log_det = 2 * float(np.log(np.diag(upper)).sum())
 
     def solve(self, columns: Floats) -> Floats:
+        if columns.ndim == 1:  # LAPACK's routine for many columns is several times slower on one
+            return blas.dtrsv(self.lower.T, blas.dtrsv(self.lower.T, columns, trans=1))
         return cho_solve((self.lower.T, False), columns, check_finite=False)
 
     @cached_property
@@ -49,6 +51,7 @@ def count_covariance(day_map: LinearMap, own: Floats, loadings: Floats, noise: F
 class DayLaw:
     """The Gaussian law of a day's counts about their mean."""
 
+    matrix: Floats
     covariance: Factored
 
     def score(self, residuals: Floats) -> tuple[Floats, Floats]:
@@ -97,8 +100,12 @@ class CountLaw:
 
     def at(self, own: Floats, loadings: Floats, noise: Floats) -> DayLaw:
         key = np.concatenate([own, loadings.ravel(), noise])
-        if self._last is None or not np.allclose(key, self._last[0], rtol=1e-12, atol=0):
+        if (
+            self._last is None
+            or key.shape != self._last[0].shape
+            or not np.allclose(key, self._last[0], rtol=1e-12, atol=0)
+        ):
             self._last = None
             covariance = count_covariance(self.step.day_map, own, loadings, noise, self.step.residual)
-            self._last = key, DayLaw(Factored(covariance))
+            self._last = key, DayLaw(covariance, Factored(covariance.copy()))
         return self._last[1]

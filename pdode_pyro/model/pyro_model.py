@@ -14,6 +14,7 @@ from torch import Tensor
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.model.count_space import with_blocks
 from pdode_pyro.model.covariance import CountLaw, DayLaw, Factored
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.likelihood import DailyCounts, by_observed_day, mean_counts, product
@@ -100,11 +101,25 @@ class DemandModel:
         """(cells, cells) what all the days say about the mean counts."""
         return day.precision(np.isnan(self.data.values), self.data.weights)
 
-    def mean_root(self, day: DayLaw) -> Floats:
-        """The lower Cholesky factor of the sampling covariance of the mean counts."""
+    def mean_covariance(self, day: DayLaw) -> tuple[Floats, Floats]:
+        """The sampling covariance of the mean counts, and its lower Cholesky factor."""
         if np.isfinite(self.data.values).all():
-            return day.covariance.lower / np.sqrt(self.data.weights.sum())
-        return Factored(Factored(self.precision(day)).inverse).lower
+            days = self.data.weights.sum()
+            return day.matrix / days, day.covariance.lower / np.sqrt(days)
+        covariance = Factored(self.precision(day)).inverse
+        return covariance, Factored(covariance.copy()).lower
+
+    @cached_property
+    def _taste_grams(self) -> dict[int, Floats]:
+        effect, tastes = self.prior.effect_of[self.prior.of_taste], self.step.taste_map
+        return {k: LinearMap.of(np.ascontiguousarray(tastes[:, effect == k])).gram() for k in np.unique(effect)}
+
+    def with_shifts(self, covariance: Floats, point: Point, blocks: list[LinearMap]) -> Floats:
+        """A covariance of the mean counts plus what the `shift_blocks` add."""
+        total = with_blocks(covariance, blocks[1:])
+        for effect, gram in self._taste_grams.items():
+            total += point.scales[effect] ** 2 * gram
+        return total
 
     def shift_blocks(self, point: Point) -> list[LinearMap]:
         """How the latents of the tastes, the bias and the loading error shift the mean counts."""
