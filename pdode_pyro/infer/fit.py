@@ -3,38 +3,66 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.infer.checkpoint import Checkpoint, CheckpointFolder
 from pdode_pyro.infer.methods import METHODS
 from pdode_pyro.infer.record import make_record
 from pdode_pyro.infer.setup import Setup, suitable_threads
 from pdode_pyro.io.settings import parse_settings
+from pdode_pyro.loading.executor import open_executor
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import READING
 from pdode_pyro.results.assemble import make_estimate
 from pdode_pyro.results.estimate import Estimate
 
 
-def fit(problem: Problem, *, progress: Callable[[str], None] | None = None, **settings: object) -> Estimate:
+def fit(
+    problem: Problem,
+    *,
+    progress: Callable[[str], None] | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: bool = False,
+    **settings: object,
+) -> Estimate:
     """Estimate the mean and the day-to-day sd of demand for every OD pair and interval.
 
     Args:
         progress: called with a line of text as the work goes on.
+        scheduler: the address of a Dask scheduler, whose workers then take the simulated days, the starts and the
+            bootstrap replicates. By default this machine's cores do.
+        checkpoint: a folder in which to keep the state after each outer iteration. It stays when the fit ends.
+        resume: go on from ``checkpoint``, to the same result as if the fit had not been interrupted.
         settings: ``method``, ``seed`` or any other setting of the fit, in place of the problem's own.
     """
     problem, progress = with_settings(problem, settings), progress or (lambda _: None)
     rng, timings, clock = np.random.default_rng(problem.settings.seed), {}, time.perf_counter
-    with suitable_threads(problem):
+    stages = _open_checkpoint(problem, checkpoint, resume)
+    with open_executor(scheduler) as executor, suitable_threads(problem):
         began = clock()
-        setup = Setup.of(problem, rng, progress)
+        setup = Setup.of(problem, rng, progress, executor, stages)
         timings["setup"] = clock() - began
         outcome = METHODS[problem.settings.method](setup, rng, progress)
         timings["fit"] = clock() - began - timings["setup"]
         record = make_record(problem, setup, outcome, rng, timings)
         timings["total"] = clock() - began
     return make_estimate(problem, record)
+
+
+def _open_checkpoint(problem: Problem, folder: str | PathLike[str] | None, resume: bool) -> Checkpoint:
+    if resume and problem.settings.optimizer != "lbfgs":
+        raise InputError(
+            f'The paper\'s algorithm (optimizer "{problem.settings.optimizer}") keeps no checkpoint, so it cannot be '
+            "resumed. Fit from the beginning."
+        )
+    if resume and folder is None:
+        raise InputError("resume needs the checkpoint to go on from. Pass the same checkpoint as to the earlier fit.")
+    return Checkpoint() if folder is None else CheckpointFolder(Path(folder), problem, resume=resume)
 
 
 def with_settings(problem: Problem, given: dict[str, object]) -> Problem:

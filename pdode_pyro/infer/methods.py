@@ -1,12 +1,14 @@
 """Each method from a `Setup` to an `Outcome`."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.infer import advice
 from pdode_pyro.infer.draws import centred, exact_draws, guide_draws, informed_share
+from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.linearisation_error import refit_shifts
 from pdode_pyro.infer.minimise import Minimiser
 from pdode_pyro.infer.nuts import CHAINS, sample_chains
@@ -18,6 +20,7 @@ from pdode_pyro.infer.predictive import bayesian_record
 from pdode_pyro.infer.search import search
 from pdode_pyro.infer.setup import Progress, Setup
 from pdode_pyro.infer.svi import Variational
+from pdode_pyro.infer.tasks import side_by_side
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.curvature import DenseCurvature, curvature
 from pdode_pyro.model.priors import Point
@@ -26,7 +29,8 @@ from pdode_pyro.model.tangent import MOST_DENSE_LATENTS, is_small
 
 
 def _search(method: Estimator, setup: Setup, progress: Progress) -> tuple[Point, Outcome]:
-    found = search(method, setup.scouts, setup.ensembles, setup.problem.settings.iterations, progress)
+    iterations = setup.problem.settings.iterations
+    found = search(method, setup.scouts, setup.ensembles, iterations, progress, setup.checkpoint)
     prior, point = setup.prior, found.best.point
     return point, Outcome(
         simulation=found.best.simulation,
@@ -103,9 +107,21 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
         return outcome
     progress(f"Refitting {settings.bootstrap} bootstrap replicates")
     objective = method.objective(outcome.simulation, point)
-    points = objective.replicate(point, np.random.SeedSequence(settings.seed).spawn(settings.bootstrap))
+    seeds = np.random.SeedSequence(settings.seed).spawn(settings.bootstrap)
+    size = -(-len(seeds) // setup.executor.workers)
+    shares = [seeds[first : first + size] for first in range(0, len(seeds), size)]
+    refit = partial(_replicates, method, outcome.simulation, point)
+    parts = side_by_side(setup.executor, refit, shares, [setup.prior, setup.data, outcome.simulation])
+    points = [replicate for part in parts for replicate in part]
     draws = centred(exact_draws(objective.model, points), exact_draws(objective.model, [point]))
     return replace(outcome, draws=draws, informed=informed_share(objective.model.tangent(point), draws))
+
+
+def _replicates(
+    method: Minimiser, simulation: Simulation, point: Point, seeds: list[np.random.SeedSequence]
+) -> list[Point]:
+    """One worker's share of the bootstrap. It has an objective of its own, since resampling changes that."""
+    return method.objective(simulation, point).replicate(point, seeds)
 
 
 DISTANCES = ("w2", "l1", "l2", "kl", "bhattacharyya", "deterministic")

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.capacity import relieved_network
+from pdode_pyro.infer.checkpoint import Checkpoint
 from pdode_pyro.infer.ensemble import Ensembles, Simulation
 from pdode_pyro.infer.gauges import with_gauges
 from pdode_pyro.infer.outer import Run
@@ -17,6 +18,7 @@ from pdode_pyro.infer.screening import day_weights
 from pdode_pyro.infer.search import explore
 from pdode_pyro.infer.starts import empty_roads, explicable, first_point, free_ratios, prior_level
 from pdode_pyro.loading.equilibrium import Traffic
+from pdode_pyro.loading.executor import Executor, Threads
 from pdode_pyro.loading.simulation import ensemble_days, make_traffic
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point, Prior
@@ -33,6 +35,7 @@ class Setup:
     empty, point: a simulation of empty roads, and a loose fit of the mean counts on them.
     scouts: robust least-squares fits of the mean counts, best first. The paper's algorithm has none.
     cautions: what had to be changed to fit the counts.
+    executor, checkpoint: where the work of the fit runs, and where its progress is kept.
     """
 
     problem: Problem
@@ -43,33 +46,52 @@ class Setup:
     point: Point
     scouts: list[Run]
     cautions: list[str]
+    executor: Executor
+    checkpoint: Checkpoint
 
     @classmethod
-    def of(cls, problem: Problem, rng: np.random.Generator, progress: Progress = lambda _: None) -> "Setup":
-        settings = problem.settings
+    def of(
+        cls,
+        problem: Problem,
+        rng: np.random.Generator,
+        progress: Progress = lambda _: None,
+        executor: Executor | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> "Setup":
+        settings, executor, checkpoint = problem.settings, executor or Threads(), checkpoint or Checkpoint()
         weights, cautions = day_weights(CountData.of(problem.counts), problem.counts.dates)
         timed = problem.travel_times is not None and settings.use_speeds
         measurable = settings.loading == "corrected" and settings.optimizer == "lbfgs"
         if timed and measurable and ensemble_days(problem.paths, problem.grid) >= 128:
-            gauged = cls._scouted(
-                *with_gauges(problem, _traffic(problem, problem.network, timed=False)), weights, rng, progress
-            )
+            extended = with_gauges(problem, _traffic(problem, problem.network, executor, timed=False))
+            gauged = cls._scouted(*extended, weights, rng, progress, executor, checkpoint)
             if gauged._reproduces_delays(problem.network.n_links):
                 return replace(gauged, cautions=cautions)
-        setup = cls._scouted(problem, _traffic(problem, problem.network, timed=timed), weights, rng, progress)
+        traffic = _traffic(problem, problem.network, executor, timed=timed)
+        setup = cls._scouted(problem, traffic, weights, rng, progress, executor, checkpoint)
         setup = replace(setup, cautions=cautions)
         if settings.keep_capacities or not setup.scouts:
             return setup
         relief = relieved_network(setup.prior, setup.data, setup.empty, setup.scouts[0])
         if relief is None:
             return setup
-        ensembles, point = setup.ensembles.on(_traffic(problem, relief[0], timed=timed)), setup.point
-        scouts = explore(setup.prior, setup.data, point, ensembles, settings.starts or 1, rng, progress)
+        ensembles, starts = (
+            setup.ensembles.on(_traffic(problem, relief[0], executor, timed=timed)),
+            settings.starts or 1,
+        )
+        scouts = explore(setup.prior, setup.data, setup.point, ensembles, starts, rng, progress, executor, checkpoint)
         return replace(setup, ensembles=ensembles, scouts=scouts, cautions=[*cautions, relief[1]])
 
     @classmethod
     def _scouted(
-        cls, problem: Problem, traffic: Traffic, weights: Floats, rng: np.random.Generator, progress: Progress
+        cls,
+        problem: Problem,
+        traffic: Traffic,
+        weights: Floats,
+        rng: np.random.Generator,
+        progress: Progress,
+        executor: Executor,
+        checkpoint: Checkpoint,
     ) -> "Setup":
         settings, ratios = problem.settings, free_ratios(traffic)
         data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights)
@@ -81,8 +103,8 @@ class Setup:
             ensembles = ensembles.mean_day_only()
         point, scouts = first_point(prior, data, empty), []
         if settings.optimizer == "lbfgs":
-            scouts = explore(prior, data, point, ensembles, settings.starts, rng, progress)
-        return cls(problem, data, prior, ensembles, empty, point, scouts, [])
+            scouts = explore(prior, data, point, ensembles, settings.starts, rng, progress, executor, checkpoint)
+        return cls(problem, data, prior, ensembles, empty, point, scouts, [], executor, checkpoint)
 
     def _reproduces_delays(self, n_links: int) -> bool:
         """Whether there are gauges, and the best scout's queues are within a quarter of what they read."""
@@ -91,7 +113,7 @@ class Setup:
         return bool(np.linalg.norm(misfit) < 0.25 * np.linalg.norm(self.data.mean[gauge]))
 
 
-def _traffic(problem: Problem, network: Network, *, timed: bool) -> Traffic:
+def _traffic(problem: Problem, network: Network, executor: Executor, *, timed: bool) -> Traffic:
     settings = problem.settings
     return make_traffic(
         network,
@@ -100,6 +122,7 @@ def _traffic(problem: Problem, network: Network, *, timed: bool) -> Traffic:
         theta=settings.theta,
         time_step=settings.time_step,
         travel_times=problem.travel_times if timed else None,
+        executor=executor,
     )
 
 

@@ -1,0 +1,63 @@
+from functools import cache
+
+import numpy as np
+import pytest
+
+import pdode_pyro as pdode
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.network.timegrid import TimeGrid
+from pdode_pyro.scenarios.building import Link, Node, gmns_files, supply_from
+from pdode_pyro.scenarios.synthetic import make_scenario
+
+NODES = (Node("a", 0, 1, "A"), Node("b", 0, -1, "B"), Node("merge", 1, 0), Node("c", 2, 0, "C"))
+LINKS = (
+    Link("from_a", "a", "merge", 0.5, 2, 60, 2000, "freeway"),
+    Link("from_b", "b", "merge", 0.5, 2, 60, 2000, "freeway"),
+    Link("narrow", "merge", "c", 0.5, 1, 60, 1200, "freeway"),
+    Link("detour", "merge", "c", 1.5, 1, 60, 1200, "freeway"),
+)
+
+
+@pytest.fixture(scope="session")
+def problem():
+    """Two origins, and a choice between a narrow road with a queue and a detour."""
+    files, mean = gmns_files("detour", NODES, LINKS), np.array([[80.0, 120], [110, 70]])
+    return make_scenario(
+        supply_from(files, [("A", "C"), ("B", "C")], paths=2, seed=0),
+        files,
+        TimeGrid(start=7 * 3600, interval=300, reported=2),
+        DemandDistribution(mean, mean / 10),
+        days=20,
+        counters=["from_a", "narrow", "detour"],
+        noise=2.0,
+        travel_times="none",
+        truth_days=2,
+    ).problem
+
+
+@pytest.fixture(scope="session", params=["svi", "w2"])
+def settings(request):
+    return {"method": request.param, "iterations": 4} | (
+        {"draws": 20} if request.param == "svi" else {"bootstrap": 10, "starts": 2}
+    )
+
+
+@pytest.fixture(scope="session")
+def plain_fit(problem):
+    """An uninterrupted fit on this machine, and its lines of progress. Each is made once."""
+
+    @cache
+    def fit(**settings):
+        lines = []
+        return pdode.fit(problem, progress=lines.append, **settings), lines
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def assert_same():
+    def check(estimate, expected):
+        assert estimate.run | {"timings": None} == expected.run | {"timings": None}
+        assert estimate.groups.equals(expected.groups)
+
+    return check

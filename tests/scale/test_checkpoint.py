@@ -1,0 +1,117 @@
+"""An interrupted fit goes on to the result that it would have reached."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pdode_pyro as pdode
+
+QUICK = {"method": "deterministic", "starts": 1, "iterations": 2}
+
+
+def interrupt(problem, folder, *, after, **settings):
+    """Fit until so many lines of progress have come, and return those lines."""
+    lines = []
+
+    def progress(line):
+        lines.append(line)
+        if len(lines) == after:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        pdode.fit(problem, progress=progress, checkpoint=folder, **settings)
+    return lines
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "fit.checkpoint"
+
+
+def test_a_fit_interrupted_after_every_iteration_repeats_none_and_ends_the_same(
+    problem, settings, plain_fit, assert_same, folder
+):
+    expected, lines = plain_fit(**settings)
+    iterations = [line for line in lines if "iteration" in line]
+    assert {line.split(",")[0].split(" from")[0] for line in iterations} == {
+        "Fitting the mean counts",
+        "Fitting",
+        "Refining",
+    }
+    seen = [interrupt(problem, folder, after=1, resume=k > 0, **settings)[0] for k in range(len(iterations))]
+    assert seen == iterations
+    assert_same(pdode.fit(problem, checkpoint=folder, resume=True, **settings), expected)
+
+
+def test_a_failure_while_writing_leaves_the_last_checkpoint(problem, plain_fit, assert_same, folder, monkeypatch):
+    def full_disk(file, **_):
+        file.write(b"PK half a file")
+        raise OSError(28, "No space left on device")
+
+    expected, lines = plain_fit(**QUICK)
+    interrupt(problem, folder, after=2, **QUICK)
+    with monkeypatch.context() as patch, pytest.raises(pdode.InputError, match="No space left"):
+        patch.setattr(np, "savez", full_disk)
+        pdode.fit(problem, checkpoint=folder, resume=True, **QUICK)
+    rest = []
+    assert_same(pdode.fit(problem, checkpoint=folder, resume=True, progress=rest.append, **QUICK), expected)
+    assert rest == lines[2:]
+
+
+def test_a_new_fit_leaves_no_stage_of_an_earlier_one(problem, plain_fit, assert_same, folder):
+    pdode.fit(problem, checkpoint=folder, theta=0.05, **QUICK)
+    interrupt(problem, folder, after=1, **QUICK)
+    assert_same(pdode.fit(problem, checkpoint=folder, resume=True, **QUICK), plain_fit(**QUICK)[0])
+
+
+def test_another_fit_is_refused_by_what_differs(problem, folder):
+    def refusal(problem, **settings):
+        with pytest.raises(pdode.InputError, match="Cannot resume") as caught:
+            pdode.fit(problem, checkpoint=folder, resume=True, **QUICK | settings)
+        return str(caught.value)
+
+    assert "no checkpoint there" in refusal(problem)
+    interrupt(problem, folder, after=1, **QUICK)
+    assert "seed was 0 and is now 1" in refusal(problem, seed=1)
+    values = problem.counts.values.copy()
+    values[-1, -1, -1] += 1
+    assert ": the counts changed." in refusal(replace(problem, counts=replace(problem.counts, values=values)))
+    wider = replace(problem.network, capacity=2 * problem.network.capacity)
+    assert ": the network changed." in refusal(replace(problem, network=wider))
+    header = folder / "checkpoint.json"
+    header.write_text(json.dumps(json.loads(header.read_text()) | {"format_version": 0}))
+    assert "format_version was 0" in refusal(problem)
+    header.write_text("[")
+    assert "checkpoint.json is damaged" in refusal(problem)
+
+
+@pytest.mark.parametrize("damage", ["cut short", "pickled"])
+def test_a_damaged_stage_is_refused(problem, folder, damage):
+    interrupt(problem, folder, after=1, **QUICK)
+    stage = folder / "stage-1.npz"
+    if damage == "cut short":
+        stage.write_bytes(stage.read_bytes()[:-100])
+    else:
+        with np.load(stage) as stored:
+            arrays = dict(stored)
+        np.savez(stage, **arrays | {"0": arrays["0"].astype(object)})
+    with pytest.raises(pdode.InputError, match=r"stage-1\.npz is damaged"):
+        pdode.fit(problem, checkpoint=folder, resume=True, **QUICK)
+
+
+def test_a_folder_of_the_users_is_not_taken_for_a_checkpoint(problem, folder):
+    folder.mkdir()
+    (folder / "notes.txt").write_text("mine")
+    with pytest.raises(pdode.InputError, match="is not a checkpoint"):
+        pdode.fit(problem, checkpoint=folder)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({}, "needs the checkpoint"), ({"method": "w2", "optimizer": "adam"}, "paper's algorithm")],
+)
+def test_what_cannot_be_resumed_says_why(problem, settings, message):
+    with pytest.raises(pdode.InputError, match=message):
+        pdode.fit(problem, resume=True, **settings)
