@@ -41,9 +41,12 @@ def fit(
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,
+    resume: options.Resume = False,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Estimate the mean and day-to-day standard deviation of OD demand from counts."""
     from pdode_pyro.cli.summary import describe_fit
+    from pdode_pyro.infer.checkpoint import checkpoint_beside, discard_checkpoint
     from pdode_pyro.io.result import RESULT_FOLDER
 
     began = time.perf_counter()
@@ -82,8 +85,10 @@ def fit(
         )
         terminal.warn(problem.warnings)
         report("Starting the fit")
-        estimate = pdode.fit(problem, progress=report)
+        checkpoint = checkpoint_beside(out)
+        estimate = pdode.fit(problem, progress=report, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
         estimate.save(out)
+        discard_checkpoint(checkpoint)
     terminal.warn(warning for warning in estimate.warnings if warning not in problem.warnings)
     terminal.out.print(describe_fit(estimate, time.perf_counter() - began))
     terminal.out.print(f"Saved in {out}. Start with demand.csv.")

@@ -11,6 +11,7 @@ _PANEL = "Settings (these override pdode.toml)"
 _FIT = "Settings of the fit"
 _PAPER = "Settings of the paper's algorithm"
 _FILES = "Settings for reading the files"
+_LONG = "Long fits"
 
 METHODS = "svi (the default), nuts, w2, l1, l2, kl, bhattacharyya or deterministic."
 
@@ -60,6 +61,9 @@ Optimizer = Annotated[
 ]
 LearningRate = Annotated[float | None, _setting("X", "Step size. Default: set for each optimizer.", _PAPER)]
 BatchDays = Annotated[int | None, _setting("N", "Days in a mini-batch. Default: 20.", _PAPER)]
+
+Resume = Annotated[bool, Option("--resume", help="Go on with an interrupted fit to this --out.", rich_help_panel=_LONG)]
+Scheduler = Annotated[str | None, _setting("ADDRESS", "A Dask scheduler whose workers share the fit.", _LONG)]
 
 LengthUnit = Annotated[str | None, _setting("UNIT", "km, m, mile or foot. Default: that of config.csv.", _FILES)]
 SpeedUnit = Annotated[str | None, _setting("UNIT", "km/h, mph or m/s. Default: that of config.csv.", _FILES)]
