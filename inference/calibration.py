@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-
 from study.command import parser
 from study.jobs import METHODS, on_grid13
 from study.runner import run_jobs

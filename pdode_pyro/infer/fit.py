@@ -3,22 +3,26 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.infer.budget import refuse_if_too_large
 from pdode_pyro.infer.checkpoint import Checkpoint, CheckpointFolder
 from pdode_pyro.infer.methods import METHODS
 from pdode_pyro.infer.record import make_record
-from pdode_pyro.infer.setup import Setup, suitable_threads
+from pdode_pyro.infer.setup import Progress, Setup, suitable_threads
+from pdode_pyro.infer.windows import join, split_in_time
 from pdode_pyro.io.settings import parse_settings
-from pdode_pyro.loading.executor import open_executor
+from pdode_pyro.loading.executor import Executor, open_executor
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import READING
 from pdode_pyro.results.assemble import make_estimate
 from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.record import FitRecord
 
 
 def fit(
@@ -41,17 +45,35 @@ def fit(
         settings: ``method``, ``seed`` or any other setting of the fit, in place of the problem's own.
     """
     problem, progress = with_settings(problem, settings), progress or (lambda _: None)
-    rng, timings, clock = np.random.default_rng(problem.settings.seed), {}, time.perf_counter
-    stages = _open_checkpoint(problem, checkpoint, resume)
+    windows = split_in_time(problem)
+    refuse_if_too_large(problem, max((window.problem for window in windows), key=lambda part: part.grid.total))
+    rng, stages, records = (
+        np.random.default_rng(problem.settings.seed),
+        _open_checkpoint(problem, checkpoint, resume),
+        [],
+    )
     with open_executor(scheduler) as executor, suitable_threads(problem):
-        began = clock()
-        setup = Setup.of(problem, rng, progress, executor, stages)
-        timings["setup"] = clock() - began
-        outcome = METHODS[problem.settings.method](setup, rng, progress)
-        timings["fit"] = clock() - began - timings["setup"]
-        record = make_record(problem, setup, outcome, rng, timings)
-        timings["total"] = clock() - began
-    return make_estimate(problem, record)
+        for k, window in enumerate(windows):
+            report = progress if len(windows) == 1 else partial(_in_window, progress, k + 1, len(windows))
+            records.append(_fit_window(window.problem, rng, report, executor, stages))
+    return make_estimate(problem, join(problem, windows, records))
+
+
+def _in_window(progress: Progress, number: int, count: int, text: str) -> None:
+    progress(f"Window {number} of {count}. {text}")
+
+
+def _fit_window(
+    problem: Problem, rng: np.random.Generator, progress: Progress, executor: Executor, stages: Checkpoint
+) -> FitRecord:
+    began = time.perf_counter()
+    setup = Setup.of(problem, rng, progress, executor, stages)
+    timings = {"setup": time.perf_counter() - began}
+    outcome = METHODS[problem.settings.method](setup, rng, progress)
+    timings["fit"] = time.perf_counter() - began - timings["setup"]
+    record = make_record(problem, setup, outcome, rng, timings)
+    timings["total"] = time.perf_counter() - began
+    return record
 
 
 def _open_checkpoint(problem: Problem, folder: str | PathLike[str] | None, resume: bool) -> Checkpoint:

@@ -62,14 +62,16 @@ def with_gauges(problem: Problem, traffic: Traffic) -> tuple[Problem, Traffic]:
     rate = np.minimum(network.capacity[links], np.median(network.capacity))
     loader = GaugedLoader(traffic.loader, network.n_links, links, network.free_time[links], rate)
     values = np.where(chosen[timed], np.maximum(loader.read(times.values[:, timed]), 0.0), np.nan)
+    nodes, zeros, ample = np.zeros(added, int), np.zeros(added), np.full(added, 1e9)
     extended = replace(
         network,
         link_ids=(*network.link_ids, *(f"queue on {network.link_ids[link]}" for link in links)),
-        **{
-            name: np.append(getattr(network, name), np.zeros(added, int))
-            for name in ("tail", "head", "length", "free_time")
-        },
-        **{name: np.append(getattr(network, name), np.full(added, 1e9)) for name in ("capacity", "storage")},
+        tail=np.append(network.tail, nodes),
+        head=np.append(network.head, nodes),
+        length=np.append(network.length, zeros),
+        free_time=np.append(network.free_time, zeros),
+        capacity=np.append(network.capacity, ample),
+        storage=np.append(network.storage, ample),
     )
     counted = np.append(counts.links, network.n_links + np.arange(added))
     counts = Observations(counts.dates, counted, np.concatenate([counts.values, values], axis=1))

@@ -45,9 +45,10 @@ def make_record(
     seen = np.abs(flows.ratios.rows(cells).transposed_times(np.ones(len(cells)))).reshape(demand.mean.shape).sum(1)
     counters, suspects, bayesian = len(problem.counts.links), [], outcome.bayesian
     if outcome.counter_misfit is not None:
-        totals = (np.bincount(setup.data.counter, values)[:counters] for values in (setup.data.mean, flows.mean[cells]))
+        counter = setup.data.counter
+        read, fitted = (np.bincount(counter, x)[:counters].astype(float) for x in (setup.data.mean, flows.mean[cells]))
         names = [problem.network.link_ids[link] for link in problem.counts.links]
-        suspects = suspect_counters(names, outcome.counter_misfit[:counters], *totals)
+        suspects = suspect_counters(names, outcome.counter_misfit[:counters], read, fitted)
     if bayesian is not None:
         bayesian = replace(bayesian, predicted=bayesian.predicted[:, :, :counters])
     return FitRecord(
@@ -74,5 +75,9 @@ def make_record(
         history=outcome.history,
         timings=timings,
         diagnostics=outcome.diagnostics
-        | {"equilibrium_gap": outcome.simulation.equilibrium.gap, "finished_share": flows.finished_share},
+        | {
+            "equilibrium_gap": outcome.simulation.equilibrium.gap,
+            "finished_share": flows.finished_share,
+            "paths": setup.problem.paths.n_paths,
+        },
     )

@@ -19,6 +19,7 @@ from pdode_pyro.infer.search import explore
 from pdode_pyro.infer.starts import empty_roads, explicable, first_point, free_ratios, prior_level
 from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.executor import Executor, Threads
+from pdode_pyro.loading.routes import with_attractive_routes
 from pdode_pyro.loading.simulation import ensemble_days, make_traffic
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point, Prior
@@ -31,7 +32,7 @@ Progress = Callable[[str], None]
 @dataclass(frozen=True, eq=False)
 class Setup:
     """Attributes:
-    problem: as fitted, so with any gauges.
+    problem: as fitted, so with any gauges and added routes.
     empty, point: a simulation of empty roads, and a loose fit of the mean counts on them.
     scouts: robust least-squares fits of the mean counts, best first. The paper's algorithm has none.
     cautions: what had to be changed to fit the counts.
@@ -64,7 +65,7 @@ class Setup:
         measurable = settings.loading == "corrected" and settings.optimizer == "lbfgs"
         if timed and measurable and ensemble_days(problem.paths, problem.grid) >= 128:
             extended = with_gauges(problem, _traffic(problem, problem.network, executor, timed=False))
-            gauged = cls._scouted(*extended, weights, rng, progress, executor, checkpoint)
+            gauged = cls._scouted(*extended, weights, rng, progress, executor, checkpoint, gauged=True)
             if gauged._reproduces_delays(problem.network.n_links):
                 return replace(gauged, cautions=cautions)
         traffic = _traffic(problem, problem.network, executor, timed=timed)
@@ -76,7 +77,7 @@ class Setup:
         if relief is None:
             return setup
         ensembles, starts = (
-            setup.ensembles.on(_traffic(problem, relief[0], executor, timed=timed)),
+            setup.ensembles.on(_traffic(setup.problem, relief[0], executor, timed=timed)),
             settings.starts or 1,
         )
         scouts = explore(setup.prior, setup.data, setup.point, ensembles, starts, rng, progress, executor, checkpoint)
@@ -92,16 +93,28 @@ class Setup:
         progress: Progress,
         executor: Executor,
         checkpoint: Checkpoint,
+        gauged: bool = False,
     ) -> "Setup":
         settings, ratios = problem.settings, free_ratios(traffic)
         data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights)
         empty = empty_roads(traffic, data, ratios)
         prior = Prior(problem, data, prior_level(problem, data, empty), settings.factors)
+        point = first_point(prior, data, empty)
+        if traffic.has_choice and settings.extra_paths and not traffic.timed_days and not gauged:
+            wider = with_attractive_routes(
+                traffic,
+                prior.demand(point).mean,
+                settings.extra_paths,
+                lambda paths: _traffic(replace(problem, paths=paths), problem.network, executor, timed=False),
+            )
+            if wider is not traffic:
+                problem = replace(problem, paths=wider.paths, settings=replace(settings, extra_paths=0))
+                return cls._scouted(problem, wider, weights, rng, progress, executor, checkpoint)
         size = prior.n_demand + prior.n_factors
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
         if settings.method == "deterministic":
             ensembles = ensembles.mean_day_only()
-        point, scouts = first_point(prior, data, empty), []
+        scouts = []
         if settings.optimizer == "lbfgs":
             scouts = explore(prior, data, point, ensembles, settings.starts, rng, progress, executor, checkpoint)
         return cls(problem, data, prior, ensembles, empty, point, scouts, [], executor, checkpoint)

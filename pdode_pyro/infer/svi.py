@@ -157,5 +157,6 @@ def update_scales(prior: Prior, point: Point, explained: Floats, *, variances: b
     for _ in range(8):
         shrunk = size * np.exp(-2 * shift)
         shift = np.clip(shift + (shrunk - determined - pull * (away + shift)) / (2 * shrunk + pull), -0.7, 1.5)
-    shift = learnt * np.clip(shift, *np.log(prior.scale_limits / point.scales))
+    lowest, highest = np.log(prior.scale_limits / point.scales)
+    shift = np.where(learnt, np.clip(shift, lowest, highest), 0.0)
     return prior.rescaled(point, replace(point, scales=point.scales * np.exp(shift)))

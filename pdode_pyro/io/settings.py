@@ -146,6 +146,7 @@ PARSERS: dict[str, Parser] = {
     "days": _days,
     "exclude_dates": _dates,
     "paths": _integer(1),
+    "extra_paths": _integer(0),
     "theta": _number(0),
     "time_step": _time_step,
     "method": _word,

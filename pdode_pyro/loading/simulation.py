@@ -1,6 +1,7 @@
 """Days of traffic from a demand distribution."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic, equilibrate
 from pdode_pyro.loading.executor import Executor, ParallelLoader, Threads
 from pdode_pyro.loading.loader import TransmissionLoader
+from pdode_pyro.loading.routes import with_attractive_routes
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
@@ -83,9 +85,13 @@ def simulate_days(
     theta: float,
     seed: int,
     time_step: float | None = None,
+    extra_paths: int = 0,
 ) -> SimulatedDays:
     """Find the route shares on an ensemble of its own, then load ``days`` new days with them."""
-    traffic = make_traffic(network, paths, grid, theta=theta, time_step=time_step)
+    rebuild = partial(make_traffic, network, grid=grid, theta=theta, time_step=time_step)
+    traffic = rebuild(paths)
+    if traffic.has_choice:
+        traffic = with_attractive_routes(traffic, demand.mean, extra_paths, rebuild)
     for_shares, for_days = np.random.default_rng(seed).spawn(2)
     normals = balanced_normals(2 * ensemble_days(paths, grid), demand.mean.size + demand.n_factors, for_shares)
     rough = equilibrate(traffic, demand.days(normals[: max(len(normals) // 8, 2)]), tolerance=3e-3)

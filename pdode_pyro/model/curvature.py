@@ -113,7 +113,7 @@ class DenseCurvature:
         )
 
     def covariance_root(self) -> Floats:
-        return np.linalg.inv(self._factored.lower.T)
+        return solve_triangular(self._factored.lower.T, np.eye(len(self._matrix)))
 
     def mean_step(self, counts: Floats) -> Floats:
         chain, on_counts = self._pull

@@ -31,6 +31,9 @@ VARIANCE_LAW = {
 }
 FACTOR_VARIANCE = (0.015**2, 3.0)
 IDLE_COUNT = 2.0  # vehicles
+# With more demand cells than this for each count, the scales of the mean are fixed. Learning them would widen them to
+# absorb every error of the routes.
+MOST_CELLS_PER_COUNT = 10
 USUAL_MISFIT = 0.03  # of a sound counter's mean counts, relative to their size
 # Noise is never less than rounding plus a share of a typical cell's variance. Without that floor a counter that always
 # reads zero would outweigh all the others.
@@ -70,7 +73,6 @@ class Prior:
     def __init__(self, problem: Problem, data: CountData, level: Floats, factors: int) -> None:
         self.shape = level.shape
         self.n_demand, self.n_cells = level.size, data.n_cells
-        self.noise_floor = ROUNDING + NOISE_FLOOR * float(np.median(data.variance))
         self.log_centre = np.log(level).ravel()
         intervals = self.shape[1]
         waves = np.cos(np.pi * np.outer(np.arange(min(factors, intervals)), np.arange(intervals) + 0.5) / intervals)
@@ -93,7 +95,7 @@ class Prior:
         # A cell that is nearly always zero is far from Gaussian, and would drag the law of all the others down.
         idle = data.mean < IDLE_COUNT
         self.fixed_terms[self.noise_rows][idle] *= 1e-6
-        self.noise_floor = self.noise_floor + idle * data.variance
+        self.noise_floor = ROUNDING + NOISE_FLOOR * np.median(data.variance) + idle * data.variance
         self.fixed_terms[self.noise_rows.stop :, 5:] = np.eye(self.n_factors)
 
         edges = np.cumsum(
@@ -227,6 +229,8 @@ def _mean_effects(problem: Problem, data: CountData) -> list[Effect]:
             varying.insert(1, Effect("road_time", over_time(roads, smooth), 0.15, 0.7))
     if problem.historical is not None:
         lasting, varying = _around_history(lasting, varying, problem.historical), []
+    if pairs.shape[0] * intervals > MOST_CELLS_PER_COUNT * data.n_cells:
+        lasting, varying = ([replace(effect, doubt=0.0) for effect in effects] for effects in (lasting, varying))
     # Those of single pairs go last, which is the order that `mean_blocks` relies on.
     return sorted(lasting + varying, key=lambda effect: effect.name in ("pair", "stated", "pair_time", "cell"))
 

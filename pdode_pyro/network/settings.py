@@ -14,6 +14,7 @@ class Settings:
         days: "all", "weekdays", "weekends", or day names.
         exclude_dates: ISO dates to leave out.
         paths: most routes per OD pair.
+        extra_paths: most routes to add to a pair around queues, where there is route choice at all.
         theta: logit dispersion, per second of travel time.
         time_step: the loader's step. None chooses it from the interval and the links.
         method: how to fit.
@@ -39,6 +40,7 @@ class Settings:
     days: tuple[str, ...] = ("all",)
     exclude_dates: tuple[str, ...] = ()
     paths: int = 3
+    extra_paths: int = 2
     theta: float = 0.01
     time_step: float | None = None
     method: str = "svi"

@@ -1,0 +1,144 @@
+"""Long horizons, as overlapping windows in time.
+
+A count says next to nothing about demand that set out more than a trip's length before it. So a long horizon is fitted
+window by window, each with a warm-up before it and one interval after it, and costs in proportion to its length.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.problem import HistoricalMatrix, Problem
+from pdode_pyro.network.timegrid import TimeGrid
+from pdode_pyro.results.record import BayesianRecord, FitRecord
+
+MOST_CELLS = 4500  # counted cells in one window
+MOST_INTERVALS = 32
+FEWEST_KEPT = 3  # intervals that a window contributes
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Attributes:
+    kept: the intervals of ``problem`` whose results are used.
+    counters: which of the whole problem's counters have a value in it.
+    """
+
+    problem: Problem
+    kept: slice
+    counters: np.ndarray
+
+
+def split_in_time(problem: Problem) -> list[Window]:
+    """One window if the problem is short enough."""
+    grid, counters = problem.grid, len(problem.counts.links)
+    lead = max(grid.warmup, math.ceil(problem.paths.total(problem.network.free_time).max() / grid.interval), 1)
+    length = max(min(MOST_CELLS // counters, MOST_INTERVALS), lead + 1 + FEWEST_KEPT)
+    if grid.total <= length:
+        return [Window(problem, slice(0, grid.total), np.arange(counters))]
+    parts = np.array_split(np.arange(grid.warmup, grid.total), math.ceil(grid.reported / (length - lead - 1)))
+    windows: list[Window] = []
+    for part in parts:
+        first, last = max(int(part[0]) - lead, 0), min(int(part[-1]) + 2, grid.total)
+        warmup = int(part[0]) - first
+        start = grid.start + (int(part[0]) - grid.warmup) * grid.interval
+        counts, history = _during(problem.counts, first, last), problem.historical
+        if counts is None:  # nothing to fit on its own, so it must be bridged by its neighbours
+            return [Window(problem, slice(0, grid.total), np.arange(counters))]
+        piece = replace(
+            problem,
+            grid=TimeGrid(start, grid.interval, last - first - warmup, warmup),
+            counts=counts,
+            travel_times=_during(problem.travel_times, first, last),
+            historical=history and HistoricalMatrix(history.volume[:, first:last], history.sd[:, first:last]),
+        )
+        kept = slice(warmup if windows else 0, warmup + len(part))
+        windows.append(Window(piece, kept, np.searchsorted(problem.counts.links, counts.links)))
+    return windows
+
+
+def _during(seen: Observations | None, first: int, last: int) -> Observations | None:
+    if seen is None:
+        return None
+    values = seen.values[..., first:last]
+    present = np.isfinite(values).sum((0, 2)) > 0
+    return Observations(seen.dates, seen.links[present], values[:, present]) if present.any() else None
+
+
+def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> FitRecord:
+    """One record from those of the windows. Draws of different windows are independent of each other."""
+    if len(records) == 1:
+        return records[0]
+
+    def along_time(owners: list, name: str) -> Floats | None:  # type: ignore[type-arg]
+        parts = [getattr(owner, name) for owner in owners]
+        if any(part is None for part in parts):
+            return None
+        # Windows may differ in their number of draws or of factors.
+        fewest = min(len(part) for part in parts)
+        return np.concatenate([part[:fewest, ..., w.kept] for part, w in zip(parts, windows, strict=True)], axis=-1)
+
+    def labelled(name: str) -> list[str]:
+        """Each message once, with the start of the first window that raised it."""
+        first = {
+            text: w.problem.grid.labels[0]
+            for w, r in zip(windows[::-1], records[::-1], strict=True)
+            for text in getattr(r, name)
+        }
+        return [f"From {start}: {text}" for text, start in sorted(first.items(), key=lambda item: item[1])]
+
+    timed = ("mean_draws", "sd_draws", "informed", "link_mean", "link_sd", "count_lower", "count_upper")
+    fields: dict = {
+        name: along_time(records, name) for name in (*timed, "count_mean", "count_sd", "time_mean", "time_p95")
+    }  # type: ignore[type-arg]
+    demands: dict = {name: along_time([r.demand for r in records], name) for name in ("mean", "sd", "loadings")}  # type: ignore[type-arg]
+    misfit = np.ones(len(problem.counts.links))
+    for window, record in zip(windows, records, strict=True):
+        if record.counter_misfit is not None:
+            misfit[window.counters] = np.maximum(misfit[window.counters], record.counter_misfit)
+    bayesian = None
+    if found := [record.bayesian for record in records if record.bayesian is not None]:
+        spread = [replace(one, predicted=_all_counters(problem, w, one)) for w, one in zip(windows, found, strict=True)]
+        names = ("prior_mean", "prior_sd", "predicted", "day_mean", "day_lower", "day_upper")
+        draws, factors = len(fields["mean_draws"]), min(one.factor_sd.shape[1] for one in found)
+        shares = [(w.kept.stop - w.kept.start) / w.problem.grid.total for w in windows]
+        bayesian = BayesianRecord(
+            chains=found[0].chains,
+            # Each window's share stands for the cells that it contributes, so that overlaps are not counted twice.
+            log_likelihood=np.sum(
+                [s * one.log_likelihood[:draws] for s, one in zip(shares, found, strict=True)], axis=0
+            ),
+            factor_sd=np.mean([one.factor_sd[:draws, :factors] for one in found], axis=0),
+            **{name: along_time(spread, name) for name in names},  # type: ignore[arg-type]
+        )
+    return replace(
+        records[0],
+        demand=DemandDistribution(**demands),
+        counter_misfit=None if records[0].counter_misfit is None else misfit,
+        day_weights=np.min([r.day_weights for r in records if r.day_weights is not None], axis=0),
+        bayesian=bayesian,
+        converged=all(record.converged for record in records),
+        failures=labelled("failures"),
+        warnings=labelled("warnings"),
+        history=[row | {"iteration": k + 1} for k, row in enumerate(row for r in records for row in r.history)],
+        timings={name: sum(record.timings[name] for record in records) for name in records[0].timings},
+        diagnostics={
+            "equilibrium_gap": max(record.diagnostics["equilibrium_gap"] for record in records),
+            "finished_share": min(record.diagnostics["finished_share"] for record in records),
+            "windows": [
+                r.diagnostics | {"start": w.problem.grid.labels[0]} for w, r in zip(windows, records, strict=True)
+            ],
+        },
+        **fields,
+    )
+
+
+def _all_counters(problem: Problem, window: Window, record: BayesianRecord) -> Floats:
+    draws, days, _, intervals = record.predicted.shape
+    predicted = np.full((draws, days, len(problem.counts.links), intervals), np.nan, record.predicted.dtype)
+    predicted[:, :, window.counters] = record.predicted
+    return predicted
