@@ -11,7 +11,7 @@ MODELS = Path(__file__).resolve().parents[1] / "models"
 
 
 def main() -> None:
-    for name, make in {"bottleneck": bottleneck, "grid13": example, "corridor": corridor, "crossing": crossing}.items():
+    for name, make in {"two-links": bottleneck, "grid13": example, "corridor": corridor, "crossing": crossing}.items():
         scenario = make()
         scenario.save(MODELS / name)
         print(f"{name}: queues add {scenario.run['delay_share']:.0%} to travel time", *scenario.run["warnings"])

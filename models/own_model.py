@@ -7,9 +7,6 @@ covariance, so this suits problems of up to a few hundred OD-intervals.
 import sys
 from pathlib import Path
 
-if __name__ == "__main__" and not sys.flags.safe_path:
-    del sys.path[0]  # or pandas takes the folder models/bottleneck for the package of that name
-
 import pandas as pd
 import pyro
 import pyro.distributions as dist

@@ -27,6 +27,7 @@ def compare(
     days: options.Days = None,
     exclude_dates: options.ExcludeDates = None,
     paths: options.Paths = None,
+    extra_paths: options.ExtraPaths = None,
     theta: options.Theta = None,
     time_step: options.TimeStep = None,
     loading: options.Loading = None,

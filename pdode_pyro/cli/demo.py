@@ -15,7 +15,7 @@ def demo(
     method: Annotated[str, typer.Option(metavar="NAME", help=options.METHODS, show_default=False)] = "svi",
 ) -> None:
     """Simulate the 13-node network, fit it, and compare the estimate with the truth."""
-    from pdode_pyro.cli.summary import accuracy_table, describe_fit, describe_scenario
+    from pdode_pyro.cli.summary import accuracy_table, describe_fit, describe_result, describe_scenario
     from pdode_pyro.io.result import RESULT_FOLDER
     from pdode_pyro.scenarios.grid13 import example
 
@@ -30,4 +30,4 @@ def demo(
     terminal.out.print(describe_scenario(scenario))
     terminal.out.print(describe_fit(estimate, time.perf_counter() - began))
     terminal.out.print(accuracy_table(scenario.accuracy(estimate)))
-    terminal.out.print(f"Saved in {out}. Start with demand.csv.")
+    terminal.out.print(describe_result(out))

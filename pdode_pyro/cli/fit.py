@@ -22,6 +22,7 @@ def fit(
     days: options.Days = None,
     exclude_dates: options.ExcludeDates = None,
     paths: options.Paths = None,
+    extra_paths: options.ExtraPaths = None,
     theta: options.Theta = None,
     time_step: options.TimeStep = None,
     method: options.Method = None,
@@ -45,7 +46,7 @@ def fit(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Estimate the mean and day-to-day standard deviation of OD demand from counts."""
-    from pdode_pyro.cli.summary import describe_fit
+    from pdode_pyro.cli.summary import describe_fit, describe_result
     from pdode_pyro.infer.checkpoint import checkpoint_beside, discard_checkpoint
     from pdode_pyro.io.result import RESULT_FOLDER
 
@@ -64,6 +65,7 @@ def fit(
             days=days,
             exclude_dates=exclude_dates or None,
             paths=paths,
+            extra_paths=extra_paths,
             theta=theta,
             time_step=time_step,
             loading=loading,
@@ -91,4 +93,4 @@ def fit(
         discard_checkpoint(checkpoint)
     terminal.warn(warning for warning in estimate.warnings if warning not in problem.warnings)
     terminal.out.print(describe_fit(estimate, time.perf_counter() - began))
-    terminal.out.print(f"Saved in {out}. Start with demand.csv.")
+    terminal.out.print(describe_result(out))

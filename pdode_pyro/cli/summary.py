@@ -1,5 +1,7 @@
 """The closing words of each command."""
 
+from pathlib import Path
+
 import pandas as pd
 from rich import box
 from rich.table import Table
@@ -31,6 +33,14 @@ def describe_fit(estimate: Estimate, seconds: float) -> str:
     if len(counted):
         lines.append(f"{matched.mean():.0%} of the counted means are matched to GEH < 5; the usual target is 85%.")
     return "\n".join(lines)
+
+
+def describe_result(folder: Path) -> str:
+    """Where the result is, and what to open first."""
+    return (
+        f"Saved in {folder}. Open report.html in a browser; the estimate itself is demand.csv.\n"
+        f"To draw the report again: pdode report {folder}"
+    )
 
 
 def describe_scenario(scenario: Scenario) -> str:

@@ -18,7 +18,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.results.accuracy import r_squared
+from pdode_pyro.results.accuracy import accuracy
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.tables import demand_table, link_table
 
@@ -68,15 +68,7 @@ class Scenario:
 
     def accuracy(self, estimate: Estimate) -> pd.DataFrame:
         """R² of the ``mean`` and ``sd`` (columns) for ``counted links``, ``all links`` and ``OD demand`` (rows)."""
-        links = _beside(self.true_links, estimate.links, ["link_id", "start"])
-        demand = _beside(self.true_demand, estimate.demand, ["o_zone_id", "d_zone_id", "start"])
-        levels = {"counted links": links[links["observed"] == 1], "all links": links, "OD demand": demand}
-        return pd.DataFrame(
-            {
-                moment: {level: r_squared(cells[f"{moment}_true"], cells[moment]) for level, cells in levels.items()}
-                for moment in ("mean", "sd")
-            }
-        )
+        return accuracy(estimate, demand=self.true_demand, links=self.true_links)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a problem folder, with the generating moments under truth/."""
@@ -204,10 +196,3 @@ def _simulation_warnings(simulated: SimulatedDays) -> list[str]:
             "Lower the demand or theta."
         )
     return warnings
-
-
-def _beside(truth: pd.DataFrame, fitted: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    cells = truth.merge(fitted, on=keys, suffixes=("_true", ""))
-    if missing := len(truth) - len(cells):
-        raise InputError(f"The estimate lacks {missing} of the scenario's {len(truth)} cells. Fit its own problem.")
-    return cells

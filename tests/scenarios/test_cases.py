@@ -72,7 +72,7 @@ def test_a_saved_case_reads_back_as_the_same_problem(grid, tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "make"), [("bottleneck", bottleneck), ("grid13", example), ("corridor", corridor), ("crossing", crossing)]
+    ("name", "make"), [("two-links", bottleneck), ("grid13", example), ("corridor", corridor), ("crossing", crossing)]
 )
 def test_the_model_folders_hold_the_built_in_cases(name, make):
     """If this fails after a change to a case or to the loader, run ``make models``."""
