@@ -25,9 +25,8 @@ def main() -> None:
         program = Path(sys.executable).with_name("pdode")
         subprocess.run([program, "fit", case, "--out", out, "--method", method], check=True)
         seconds, usage = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
-        print(
-            f"{seconds:.0f} s ({usage.ru_utime + usage.ru_stime:.0f} CPU s), or {seconds / peer:.0f} UXsim loadings of {peer:.1f} s"
-        )
+        cpu = usage.ru_utime + usage.ru_stime
+        print(f"{seconds:.0f} s ({cpu:.0f} CPU s), or {seconds / peer:.0f} UXsim loadings of {peer:.1f} s")
         print(f"Peak memory {usage.ru_maxrss / 1e6:.1f} GB")  # Linux reports kilobytes
         print(
             ", ".join(f"{name} {(out / name).stat().st_size / 1e6:.1f} MB" for name in ("report.html", "posterior.nc"))

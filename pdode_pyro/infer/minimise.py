@@ -67,17 +67,17 @@ class Distance:
 
     def simulated(self, point: Point, latents: torch.Tensor) -> Simulated:
         """The moments of the reparameterised days."""
-        values = parameters(
-            self._prior, latents, torch.from_numpy(self._prior.multipliers(point)), self.model.bias_matrix
-        )
         step, centre, n = self._simulation.step, self._simulation.demand, self._prior.n_demand
+        multipliers, level = torch.from_numpy(self._prior.multipliers(point)), torch.from_numpy(centre.mean.ravel())
+        values = parameters(self._prior, latents, multipliers, self.model.bias_matrix, level)
         mean = mean_counts(step, values.mean, values.sd, values.taste)
         if self._days is None:
             return Simulated(mean, mean.new_zeros(0, len(mean)), values.noise)
         normals = torch.from_numpy(self._simulation.ensemble.normals)
         before, loadings = torch.from_numpy(centre.own_variance), torch.from_numpy(centre.flat_loadings)
         swing = (values.own.sqrt() - before.sqrt()) * normals[:, :n] + normals[:, n:] @ (values.loadings - loadings)
-        days = self._days.deviations(values.mean - torch.from_numpy(centre.mean.ravel()) + swing)
+        # The days move about the mean only: a misfit of the covariance must not be mended by moving the mean.
+        days = self._days.deviations(swing)
         if spans_demand(len(days), centre):
             return Simulated(mean, days / len(days) ** 0.5, values.noise)
         # Too few days for a covariance: take its linear part exactly, and only the rest from the days.

@@ -37,18 +37,25 @@ class Parameters(NamedTuple):
         return (self.own + self.loadings.square().sum(-2)).sqrt()
 
 
-def parameters(prior: Prior, latents: Tensor, multipliers: Tensor, bias: sparse.sparray) -> Parameters:
-    """The differentiable twin of the maps in `Prior`, from (..., size) latents and their multipliers."""
+def parameters(
+    prior: Prior, latents: Tensor, multipliers: Tensor, bias: sparse.sparray, level: Tensor | None = None
+) -> Parameters:
+    """The differentiable twin of the maps in `Prior`, from (..., size) latents and their multipliers.
+
+    Args:
+        level: (demand cells,) a mean at which to hold the variance law, so that it does not pull on the real one.
+    """
     effects = latents * multipliers
     mean = (torch.from_numpy(prior.log_centre) + product(prior.mean.matrix, effects[..., prior.of_mean])).exp()
+    level = mean if level is None else level
     law = torch.from_numpy(prior.law_median) * (torch.from_numpy(prior.law_doubt) * latents[..., prior.of_law]).exp()
     variances = law @ torch.from_numpy(prior.fixed_terms).T
     variances = variances + torch.nn.functional.pad(
-        law[..., :1] * mean + law[..., 1:2] * mean**2, (0, prior.n_cells + prior.n_factors)
+        law[..., :1] * level + law[..., 1:2] * level**2, (0, prior.n_cells + prior.n_factors)
     )
     variances = variances * product(prior.spread.matrix, effects[..., prior.of_spread]).exp()
     return _assemble(
-        prior, mean, mean, variances, product(bias, effects[..., prior.of_bias]), effects[..., prior.of_taste]
+        prior, mean, level, variances, product(bias, effects[..., prior.of_bias]), effects[..., prior.of_taste]
     )
 
 
