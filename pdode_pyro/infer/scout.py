@@ -16,7 +16,8 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.count_space import CountSpace, mean_blocks, with_blocks
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.priors import USUAL_MISFIT, Point, Prior
+from pdode_pyro.model.pooling import USUAL_MISFIT
+from pdode_pyro.model.priors import Point, Prior
 from pdode_pyro.model.tangent import Tangent
 
 TOLERANCES = (0.4, 0.25, 0.15, 0.1, 0.06, 0.04, USUAL_MISFIT)  # error allowed in a mean count, relative to its size
