@@ -36,7 +36,10 @@ class Window:
 def split_in_time(problem: Problem) -> list[Window]:
     """One window if the problem is short enough."""
     grid, counters = problem.grid, len(problem.counts.links)
-    lead = max(grid.warmup, math.ceil(problem.paths.total(problem.network.free_time).max() / grid.interval), 1)
+    # Counts within a trip's length of a window's start include earlier trips, and are left out. One more interval
+    # lets counts fix the demand that spills into the first kept one.
+    trip = max(math.ceil(problem.paths.total(problem.network.free_time).max() / grid.interval), 1)
+    lead = max(grid.warmup, trip + 1)
     length = max(min(MOST_CELLS // counters, MOST_INTERVALS), lead + 1 + FEWEST_KEPT)
     if grid.total <= length:
         return [Window(problem, slice(0, grid.total), np.arange(counters))]
