@@ -19,6 +19,9 @@ def test_simulate_then_fit_recovers_the_demand(run, problem, tmp_path, method):
     assert result.exit_code == 0, result.output
     assert f"2 intervals to 98 days of counts on 2 links, by {method.upper()}" in result.stdout
     assert "100% of the counted means" in result.stdout
+    assert "report.html" in result.stdout
+    assert "pdode report" in result.stdout
+    assert (tmp_path / "out" / "report.html").is_file()
     estimate = pdode.load(tmp_path / "out")
     assert (estimate.run["method"], estimate.run["seed"]) == (method, 4)
     # Four standard errors at 98 days, with a coefficient of variation of 0.1.
@@ -30,12 +33,13 @@ def test_the_flags_of_the_fit_reach_it(run, problem, tmp_path):
     (problem / "pdode.toml").write_text("use_speeds = true\nfactors = 3\n")
     flags = (
         "--method l2 --loading dar --no-speeds --keep-capacities --factors 0 --starts 2 --iterations 1 "
-        "--optimizer adam --learning-rate 0.01 --batch-days 50 --draws 16"
+        "--optimizer adam --learning-rate 0.01 --batch-days 50 --draws 16 --extra-paths 1"
     )
     result = run("fit", problem, "--out", tmp_path / "out", *flags.split())
     assert result.exit_code == 0, result.output
     expected = {"loading": "dar", "use_speeds": False, "keep_capacities": True, "factors": 0, "starts": 2}
     expected |= {"iterations": 1, "optimizer": "adam", "learning_rate": 0.01, "batch_days": 50, "draws": 16}
+    expected |= {"extra_paths": 1}
     settings = pdode.load(tmp_path / "out").run["settings"]
     assert {name: settings[name] for name in expected} == expected
     assert "did NOT converge" in result.stdout

@@ -18,25 +18,36 @@ class Fork:
     The counts are worked out here and not by the package's loader. Link b has no counter.
     """
 
-    mean = np.array([[100.0, 220, 300, 160], [200, 150, 90, 120]])
-    sd = np.array([[14.0, 18, 30, 24], [22, 12, 14, 10]])
+    repeats: int = 1  # of the profile of four intervals
     noise = 2.0
+
+    @property
+    def mean(self):
+        return np.tile([[100.0, 220, 300, 160], [200, 150, 90, 120]], self.repeats)
+
+    @property
+    def sd(self):
+        return np.tile([[14.0, 18, 30, 24], [22, 12, 14, 10]], self.repeats)
 
     def demand(self, days):
         """(days, pairs, intervals). Fewer days are the first of more."""
         return np.random.default_rng(0).normal(self.mean, self.sd, (days, *self.mean.shape))
 
-    def counts(self, days, seconds=60):
-        """(days, 2, intervals) on a and the trunk, when a and b take ``seconds`` to cross."""
-        demand = self.demand(days)
+    def counts(self, days, seconds=60, busy=1.0):
+        """(days, 2, intervals) on a and the trunk, when a and b take ``seconds`` to cross.
+
+        ``busy`` multiplies the demand, and may differ from day to day.
+        """
+        demand = self.demand(days) * np.reshape(busy, (-1, 1, 1))
         flows = np.stack([demand[:, 0], demand.sum(1) @ self.ratios(seconds).T], axis=1)
         return np.maximum(np.random.default_rng(1).normal(flows, self.noise), 0)
 
     def ratios(self, seconds):
         late = seconds / INTERVAL
-        return (1 - late) * np.eye(4) + late * np.eye(4, k=-1)
+        intervals = self.mean.shape[1]
+        return (1 - late) * np.eye(intervals) + late * np.eye(intervals, k=-1)
 
-    def problem(self, counts, *, free_time=60, observed_time=None, warmup=0, start=None):
+    def problem(self, counts, *, free_time=60, observed_time=None, warmup=0, **settings):
         nodes = pd.DataFrame({"node_id": list("ABjC"), "x_coord": 0, "y_coord": 0, "zone_id": ["A", "B", None, "C"]})
         ends = {"link_id": ["a", "b", "trunk"], "from_node_id": list("ABj"), "to_node_id": list("jjC")}
         road = {"directed": 1, "length": np.array([free_time, free_time, 60]) / 60, "free_speed": 60}
@@ -48,7 +59,7 @@ class Fork:
         if observed_time:
             timed = rows[rows.link_id == "a"].assign(travel_time=observed_time)
             rows = pd.concat([timed, timed.assign(link_id="b", count=np.nan), rows[rows.link_id == "trunk"]])
-        return pdode.build_problem(nodes=nodes, links=links, counts=rows, warmup=warmup, start=start)
+        return pdode.build_problem(nodes=nodes, links=links, counts=rows, warmup=warmup, **settings)
 
 
 @pytest.fixture(scope="session")
