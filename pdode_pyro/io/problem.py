@@ -156,7 +156,8 @@ def _assemble(
     rows = parse_counts(counts, network, links.name, settings, warnings)
     grid = choose_window(settings, counts.name, rows.time[rows.at_counter], rows.spacing, warnings)
     paths = find_paths(network, pairs, settings.paths)
-    grid = replace(grid, warmup=warmup_intervals(settings, grid.interval, paths.total(network.free_time).max()))
+    longest_trip = paths.total(network.free_time).max()
+    grid = replace(grid, warmup=warmup_intervals(settings, grid, longest_trip, rows.time[rows.at_counter]))
     observed, travel_times = sum_counts(rows, grid, network, settings, warnings)
     historical = None
     if prior is not None:

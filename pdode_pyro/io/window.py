@@ -95,7 +95,15 @@ def choose_window(settings: Settings, name: str, times: Ints, spacing: int, warn
     return TimeGrid(start, interval, reported)
 
 
-def warmup_intervals(settings: Settings, interval: int, longest_trip: float) -> int:
-    """Whole intervals that cover the warm-up that is set, else the longest free-flow trip (seconds) with a margin."""
-    seconds = min(_QUEUE_MARGIN * longest_trip, DAY) if settings.warmup is None else settings.warmup
-    return math.ceil(seconds / interval)
+def warmup_intervals(settings: Settings, grid: TimeGrid, longest_trip: float, times: Ints) -> int:
+    """Whole intervals that cover the warm-up that is set, else the longest free-flow trip (seconds) with a margin.
+
+    Counts within a trip's length of the warm-up's start include earlier trips, and the fit leaves them out. So where
+    the ``times`` of the counts go back far enough, the default is long enough to keep those just before the window.
+    """
+    if settings.warmup is not None:
+        return math.ceil(settings.warmup / grid.interval)
+    least = math.ceil(min(_QUEUE_MARGIN * longest_trip, DAY) / grid.interval)
+    informed = math.ceil(min(longest_trip, DAY) / grid.interval) + 1
+    counted = ((times - grid.start + informed * grid.interval) % DAY < grid.interval).any()
+    return max(least, informed) if counted else least
