@@ -171,10 +171,10 @@ def test_the_default_time_step_on_one_way_roads(make_roads, interval, step):
     assert TransmissionLoader(network, paths, TimeGrid(0, interval, 1)).time_step == pytest.approx(step)
 
 
-@pytest.mark.parametrize(("rest", "step"), [(300, 10), (400, 20)])
-def test_short_two_way_roads_keep_the_default_step_short(make_roads, rest, step):
-    """At 20 s a two-way road of 5 s is 15 s late in one of its directions: 7.5 s on average, or 2% of 375 s."""
-    network, paths = make_roads([(rest, 1, ROOMY), (5, 1, ROOMY), (5, 1, ROOMY)], [[[0, 1]]])
+@pytest.mark.parametrize(("rest", "step"), [(500, 10), (700, 20)])
+def test_a_ring_of_short_links_keeps_the_default_step_short(make_roads, rest, step):
+    """At 20 s one 5 s link of the ring is 15 s late. Both routes use it, and 30 s is 5% of their 600 s."""
+    network, paths = make_roads([(rest, 1, ROOMY), (5, 1, ROOMY), (5, 1, ROOMY)], [[[0, 1, 2]], [[2, 1]]])
     network = with_ends(network, [0, 1, 2], [1, 2, 1])
     assert TransmissionLoader(network, paths, TimeGrid(0, 900, 1)).time_step == step
 
@@ -270,11 +270,18 @@ def test_a_gap_in_the_observed_times_is_simulated(make_loader):
 
 def test_nobody_overtakes_when_an_observed_time_collapses(make_loader):
     times = timed(0, [300, 20, 20, 20, 20])
-    loader = make_loader([(20, 1, ROOMY), (30, 1, ROOMY)], [[0, 1]], 5, travel_times=times)
+    loader = make_loader([(20, 1, ROOMY), (30, 1, ROOMY)], [[0, 1]], 5, travel_times=times, sharpen=False)
     curves = loader.curves(np.full((1, 5), 30.0))
     # Who enters at 50 s leaves at 350 s, and so does everyone who enters before 330 s, to within a step.
     assert curves.left[[30, 34, 36], 0] == exact([0, 0.3 * 40, 0.3 * 340])
     assert (np.diff(curves.left[:, 0]) >= 0).all()
+
+
+def test_the_first_interval_keeps_its_observed_mean_time_when_the_next_is_lower(make_loader):
+    """A plain line between the middles of the intervals would give 95 s."""
+    times = timed(0, [100, 60, 60, 60, 60])
+    loader = make_loader([(20, 1, ROOMY), (30, 1, ROOMY)], [[0, 1]], 5, travel_times=times)
+    assert loader.load(np.full((1, 1, 5), 30.0)).link_time[0, 0, 0] == pytest.approx(100, abs=1)
 
 
 def test_seven_link_reference(make_loader, shared_data):
