@@ -201,8 +201,12 @@ def in_nats(name: str, observed: Observed, simulated: Simulated, scale: Scale) -
         mean, covariance = gaps(observed, simulated)
         mean, covariance = mean * (scale.days / scale.variance) ** 0.5, covariance * scale.days**0.5 / scale.variance
         if name == "l2":
-            return mean.square().sum() / 2 + covariance.square().sum() / 4
+            # The errors of overlapping covariances largely cancel, so they say more than their number suggests.
+            return mean.square().sum() / 2 + 1.5 * covariance.square().sum()
         # The kink at zero is rounded off, well within the sampling error, for the quasi-Newton steps.
         return (mean.square() + 0.1).sqrt().sum() + (covariance.square() + 0.1).sqrt().sum() / 2
+    if name == "w2":
+        # An sd is known twice as precisely as a mean, in variance.
+        return scale.days / scale.variance * (w2(observed, simulated) - squared_error(observed, simulated) / 2)
     weight = {"kl": 1.0, "bhattacharyya": 4.0}.get(name, 0.5 / scale.variance)
     return scale.days * weight * as_published(name, observed, simulated, scale)

@@ -24,12 +24,13 @@ from pdode_pyro.model.likelihood import product
 OPTIMIZERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], float]] = {
     "adagrad": (torch.optim.Adagrad, 0.2),
     "adam": (torch.optim.Adam, 0.03),
-    "adadelta": (torch.optim.Adadelta, 30.0),
-    "sgd": (torch.optim.SGD, 0.1),
+    "adadelta": (torch.optim.Adadelta, 20.0),
+    "sgd": (torch.optim.SGD, 0.3),
 }
 EPOCHS = 100
 TOLERANCE = 0.01  # relative change over an epoch of the mean; three times that for the sd
 QUIET_EPOCHS = 3
+DECAY = 0.98  # of the learning rate, per epoch
 
 
 def published_algorithm(setup: Setup, rng: np.random.Generator, progress: Callable[[str], None]) -> Outcome:
@@ -68,6 +69,8 @@ def published_algorithm(setup: Setup, rng: np.random.Generator, progress: Callab
             with torch.no_grad():
                 q.clamp_(0.0, 1e3)
                 sigma.clamp_(0.0, 1e3)
+        if settings.optimizer in ("adadelta", "sgd"):  # whose steps would otherwise never settle
+            optimizer.param_groups[0]["lr"] *= DECAY
         change, sd_change = relative_change(before.mean, demand().mean), relative_change(before.sd, demand().sd)
         quiet = quiet + 1 if change < TOLERANCE and sd_change < 3 * TOLERANCE else 0
         gap = simulation.equilibrium.gap

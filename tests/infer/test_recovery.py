@@ -54,10 +54,13 @@ def test_from_25_to_400_days_the_sd_holds_while_its_interval_narrows(fork, fit_f
     assert width(many, "mean").mean() < width(few, "mean").mean()
 
 
-@pytest.mark.parametrize("method", ["svi", "w2"])
-def test_missing_cells_are_left_out_and_not_filled(fork, method):
-    """Zeros in the gaps would lower the mean by 40%, and the cell's mean would lower the sd by 23%."""
-    counts = fork.counts(1000)
+@pytest.mark.parametrize(("method", "days"), [("svi", 1000), ("w2", 4000)])
+def test_missing_cells_are_left_out_and_not_filled(fork, method, days):
+    """Zeros in the gaps would lower the mean by 40%, and the cell's mean would lower the sd by 23%.
+
+    W2 takes each covariance from the days that have both cells, so it needs more days for the same precision.
+    """
+    counts = fork.counts(days)
     counts[np.random.default_rng(2).random(counts.shape) < 0.4] = np.nan
     counts[:20, 1] = np.nan
     estimate = pdode.fit(fork.problem(counts), method=method)
