@@ -202,7 +202,7 @@ def in_nats(name: str, observed: Observed, simulated: Simulated, scale: Scale) -
         mean, covariance = mean * (scale.days / scale.variance) ** 0.5, covariance * scale.days**0.5 / scale.variance
         if name == "l2":
             # The errors of overlapping covariances largely cancel, so they say more than their number suggests.
-            return mean.square().sum() / 2 + 1.5 * covariance.square().sum()
+            return mean.square().sum() / 2 + covariance.square().sum()
         # The kink at zero is rounded off, well within the sampling error, for the quasi-Newton steps.
         return (mean.square() + 0.1).sqrt().sum() + (covariance.square() + 0.1).sqrt().sum() / 2
     if name == "w2":
