@@ -52,7 +52,7 @@ KeepCapacities = Annotated[
 ]
 Factors = Annotated[int | None, _setting("N", "Day factors that move demand together; 0 for none. Default: 2.", _FIT)]
 Starts = Annotated[int | None, _setting("N", "Fits from different beginnings. Default: up to 8 with queues.", _FIT)]
-Iterations = Annotated[int | None, _setting("N", "Most outer iterations (default 20), or epochs (100).", _FIT)]
+Iterations = Annotated[int | None, _setting("N", "Most outer iterations (20; 4 if very large), or epochs (100).", _FIT)]
 Draws = Annotated[int | None, _setting("N", "Draws from the posterior. Default: by method and size.", _FIT)]
 Bootstrap = Annotated[int | None, _setting("N", "Refits that give a distance method intervals. Default: 0.", _FIT)]
 
