@@ -1,12 +1,9 @@
 """What every method starts from."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.capacity import relieved_network
@@ -137,15 +134,3 @@ def _traffic(problem: Problem, network: Network, executor: Executor, *, timed: b
         travel_times=problem.travel_times if timed else None,
         executor=executor,
     )
-
-
-@contextmanager
-def suitable_threads(problem: Problem) -> Iterator[None]:
-    """Threads only slow small matrices down, and torch has no large ones here."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1 if problem.counts.values[0].size < 600 else None, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)

@@ -3,15 +3,17 @@
 import pickle
 import random
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from threading import Barrier, BrokenBarrierError
 
 import numpy as np
 import pyro
 import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pdode_pyro as pdode
+from pdode_pyro.infer.threads import one_thread
 
 PATIENCE = 120  # seconds that a thread waits for the other
 
@@ -62,3 +64,18 @@ def test_fits_that_take_turns_in_two_threads_equal_fits_made_alone(fork, fit_for
         estimates = list(pool.map(fit, [queue.problem, fork.problem(fork.counts(25))]))
     assert len(meetings) >= 6
     assert [one.groups.equals(other.groups) for one, other in zip(estimates, alone, strict=True)] == [True, True]
+
+
+def test_a_fit_that_ends_does_not_lift_the_thread_limit_of_one_that_goes_on():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), ExitStack() as first, ExitStack() as second:
+        before = threads(), torch.get_num_threads()
+        first.enter_context(one_thread())
+        with ThreadPoolExecutor(1) as other:
+            other.submit(second.enter_context, one_thread()).result()
+            first.close()
+            assert (threads(), other.submit(torch.get_num_threads).result()) == ({1}, 1)
+            other.submit(second.close).result()
+        assert (threads(), torch.get_num_threads()) == before
