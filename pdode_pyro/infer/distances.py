@@ -167,18 +167,29 @@ def bhattacharyya(observed: Observed, simulated: Simulated, ridge: float) -> Ten
 
 @dataclass(frozen=True)
 class Scale:
-    """The size of the data: the number of days, and a typical cell's variance over days in vehicles²."""
+    """The size of the data.
+
+    Attributes:
+        variance: a typical cell's, over days, in vehicles².
+        redundancy: the cells for each direction in which the counts really vary. Counters on one route repeat each
+            other's sampling error, and a norm that took them as independent would overrule the prior to fit it.
+    """
 
     days: float
     variance: float
     cells: int
+    redundancy: float
 
     @classmethod
     def of(cls, observed: Observed) -> "Scale":
         cells = len(observed.mean)
         # Counts are rarely good to one part in a hundred, however little they vary.
         floor = float((0.01 * observed.mean.nanmean()) ** 2) + 1e-3
-        return cls(float(observed.present.sum(0).mean()), float(observed.root.square().sum()) / cells + floor, cells)
+        days, sizes = float(observed.present.sum(0).mean()), observed.root.square().sum(1)
+        total = float(sizes.sum()) + floor * cells
+        # The squared norm of a sample covariance exceeds the true one by about its squared trace over the days.
+        redundancy = (float(sizes.square().sum()) / total**2 - 1 / days) * cells
+        return cls(days, total / cells, cells, max(redundancy, 1.0))
 
     @property
     def ridge(self) -> float:
@@ -200,8 +211,8 @@ def in_nats(name: str, observed: Observed, simulated: Simulated, scale: Scale) -
     if name in ("l1", "l2"):
         mean, covariance = gaps(observed, simulated)
         mean, covariance = mean * (scale.days / scale.variance) ** 0.5, covariance * scale.days**0.5 / scale.variance
+        covariance = covariance / scale.redundancy
         if name == "l2":
-            # The errors of overlapping covariances largely cancel, so they say more than their number suggests.
             return mean.square().sum() / 2 + covariance.square().sum()
         # The kink at zero is rounded off, well within the sampling error, for the quasi-Newton steps.
         return (mean.square() + 0.1).sqrt().sum() + (covariance.square() + 0.1).sqrt().sum() / 2
