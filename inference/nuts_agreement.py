@@ -8,7 +8,7 @@ from pdode_pyro.scenarios.grid13 import grid13
 
 def main() -> None:
     problem = grid13(0, scale=0.4).problem
-    svi, nuts = (pdode.fit(problem, method=method) for method in ("svi", "nuts"))
+    svi, nuts = pdode.fit(problem, method="svi"), pdode.fit(problem, method="nuts", draws=1200)
     print(f"NUTS: {nuts.run['timings']['total']:.0f} s, converged {nuts.converged}", *nuts.warnings, sep="\n")
     for name in ("demand_mean", "demand_sd"):
         ours, reference = (fit.groups["posterior"][name] for fit in (svi, nuts))

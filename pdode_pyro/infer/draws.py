@@ -89,7 +89,8 @@ def guide_draws(
         left, rate = np.where(better, trial, left), np.where(better, np.minimum(1.2 * rate, 0.8), rate / 3)
     offsets[prior.of_mean] += bend
     log_mean = to_log_mean @ offsets[prior.of_mean]
-    log_variances = tangent.to_log_variances @ offsets + tangent.through_mean @ log_mean
+    # A larger mean brings a larger variance, except where the counts show the variance itself.
+    log_variances = tangent.to_log_variances @ offsets + precision.resisted(tangent.through_mean @ log_mean)
     # A variance too small to notice has a wide logarithm, but the counts still rule out its being large.
     rest = log_variances[prior.n_demand :]
     rest[:] = np.minimum(rest, np.log1p(np.maximum(rest, 0.0)))

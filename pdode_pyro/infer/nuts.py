@@ -19,6 +19,7 @@ from pdode_pyro.model.pyro_model import DemandModel
 
 CHAINS = 2
 MOST_DOUBLINGS = 7
+ACCEPTANCE = 0.9  # above the usual 0.8, since the sums that the counts fix are a thin, curved set
 
 
 def log_joint(model: DemandModel, point: Point, latents: torch.Tensor) -> torch.Tensor:
@@ -52,7 +53,13 @@ def sample_chains(
 
         with private_pyro(), torch.random.fork_rng(devices=[]):
             torch.manual_seed(int(rng.integers(2**31)))
-            kernel = NUTS(potential_fn=potential, step_size=0.1, adapt_mass_matrix=False, max_tree_depth=MOST_DOUBLINGS)
+            kernel = NUTS(
+                potential_fn=potential,
+                step_size=0.1,
+                adapt_mass_matrix=False,
+                target_accept_prob=ACCEPTANCE,
+                max_tree_depth=MOST_DOUBLINGS,
+            )
             start = {"white": torch.from_numpy(0.3 * rng.standard_normal(len(centre)))}
             run = MCMC(kernel, draws, max(draws // 4, 30), initial_params=start, hook_fn=report, disable_progbar=True)
             run.run()

@@ -36,6 +36,9 @@ class Curvature(Protocol):
     def mean_step(self, counts: Floats) -> Floats:
         """(mean latents, k) the change that best explains a (cells, k) change of the mean counts."""
 
+    def resisted(self, log_variances: Floats) -> Floats:
+        """What is left of a (variances, k) change of the log variances once their latents have answered the counts."""
+
     @property
     def explained(self) -> Floats:
         """(size,) the share of each latent's prior variance that the counts remove."""
@@ -88,7 +91,10 @@ class DenseCurvature:
         on_mean = _bordered(precision, step.mean_map.dense())
         chain = np.vstack([local.mean[:, None] * log_mean, shift])
         weighted = local.variances[:, None] * log_variances
-        self._matrix = np.eye(size) + chain.T @ (on_mean @ chain) + weighted.T @ (on_variances @ weighted)
+        informed = on_variances @ weighted
+        self._matrix = np.eye(size) + chain.T @ (on_mean @ chain) + weighted.T @ informed
+        rest = slice(prior.of_law.start, size)
+        self._variances = log_variances[:, rest], local.variances[:, None] * informed[:, rest]
         self._factored = Factored(self._matrix.copy())
         self._pull, self._of_mean, self._split = (chain, on_mean[:, n:]), prior.of_mean, prior.of_law.start
         self.log_det = self._factored.log_det
@@ -118,6 +124,11 @@ class DenseCurvature:
     def mean_step(self, counts: Floats) -> Floats:
         chain, on_counts = self._pull
         return self.solve(chain.T @ (on_counts @ counts))[self._of_mean]
+
+    def resisted(self, log_variances: Floats) -> Floats:
+        effects, informed = self._variances
+        precision = Factored(np.eye(effects.shape[1]) + effects.T @ informed)
+        return log_variances - effects @ precision.solve(informed.T @ log_variances)
 
     @property
     def explained(self) -> Floats:
@@ -226,6 +237,10 @@ class StructuredCurvature:
 
     def mean_step(self, counts: Floats) -> Floats:
         return self._counts.explain(counts)[self._local.prior.of_mean]
+
+    def resisted(self, log_variances: Floats) -> Floats:
+        # The diagonal cannot say which sums of variances the counts fix. Leaving the change whole errs on the wide side.
+        return log_variances
 
     @cached_property
     def explained(self) -> Floats:
