@@ -239,7 +239,7 @@ class StructuredCurvature:
         return self._counts.explain(counts)[self._local.prior.of_mean]
 
     def resisted(self, log_variances: Floats) -> Floats:
-        # The diagonal cannot say which sums of variances the counts fix. Leaving the change whole errs on the wide side.
+        # The diagonal cannot say which sums of variances the counts fix. The whole change errs on the wide side.
         return log_variances
 
     @cached_property
