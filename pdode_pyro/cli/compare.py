@@ -29,6 +29,7 @@ def compare(
     paths: options.Paths = None,
     extra_paths: options.ExtraPaths = None,
     theta: options.Theta = None,
+    route_choice: options.RouteChoice = None,
     time_step: options.TimeStep = None,
     loading: options.Loading = None,
     use_speeds: options.UseSpeeds = None,

@@ -11,6 +11,7 @@ from pdode_pyro.cli import options, terminal
 
 
 def fit(
+    context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem: a GMNS network and counts.csv.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the result. An earlier one is replaced.")],
     counts: Annotated[Path | None, typer.Option(metavar="FILE", help="Counts to use in place of counts.csv.")] = None,
@@ -24,6 +25,7 @@ def fit(
     paths: options.Paths = None,
     extra_paths: options.ExtraPaths = None,
     theta: options.Theta = None,
+    route_choice: options.RouteChoice = None,
     time_step: options.TimeStep = None,
     method: options.Method = None,
     loading: options.Loading = None,
@@ -53,38 +55,7 @@ def fit(
     began = time.perf_counter()
     RESULT_FOLDER.check_destination(out)
     with terminal.working("Reading the inputs and finding routes") as report:
-        problem = pdode.read_problem(
-            folder,
-            counts=counts,
-            method=method,
-            seed=seed,
-            start=start,
-            end=end,
-            interval=interval,
-            warmup=warmup,
-            days=days,
-            exclude_dates=exclude_dates or None,
-            paths=paths,
-            extra_paths=extra_paths,
-            theta=theta,
-            time_step=time_step,
-            loading=loading,
-            use_speeds=use_speeds,
-            keep_capacities=keep_capacities,
-            factors=factors,
-            starts=starts,
-            iterations=iterations,
-            draws=draws,
-            bootstrap=bootstrap,
-            optimizer=optimizer,
-            learning_rate=learning_rate,
-            batch_days=batch_days,
-            length_unit=length_unit,
-            speed_unit=speed_unit,
-            encoding=encoding,
-            decimal=decimal,
-            date_order=date_order,
-        )
+        problem = pdode.read_problem(folder, counts=counts, **options.given_settings(context))
         terminal.warn(problem.warnings)
         report("Starting the fit")
         checkpoint = checkpoint_beside(out)

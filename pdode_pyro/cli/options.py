@@ -40,6 +40,7 @@ ExcludeDates = Annotated[list[str] | None, _setting("DATES", "Dates to leave out
 Paths = Annotated[int | None, _setting("N", "Most routes per OD pair. Default: 3.")]
 ExtraPaths = Annotated[int | None, _setting("N", "Most routes to add to a pair around queues. Default: 2.")]
 Theta = Annotated[float | None, _setting("X", "Logit dispersion per second of travel time. Default: 0.01.")]
+RouteChoice = Annotated[str | None, _setting("NAME", "equilibrium, habit (ignores queues) or auto (the default).")]
 TimeStep = Annotated[str | None, _setting("TIME", "The loader's step, such as 5s. Default: chosen from the links.")]
 Seed = Annotated[int | None, _setting("N", "Seed of every random draw. Default: 0.")]
 
@@ -52,7 +53,7 @@ KeepCapacities = Annotated[
 ]
 Factors = Annotated[int | None, _setting("N", "Day factors that move demand together; 0 for none. Default: 2.", _FIT)]
 Starts = Annotated[int | None, _setting("N", "Fits from different beginnings. Default: up to 8 with queues.", _FIT)]
-Iterations = Annotated[int | None, _setting("N", "Most outer iterations (20; 4 if very large), or epochs (100).", _FIT)]
+Iterations = Annotated[int | None, _setting("N", "Most outer iterations (20; 6 if very large), or epochs (100).", _FIT)]
 Draws = Annotated[int | None, _setting("N", "Draws from the posterior. Default: by method and size.", _FIT)]
 Bootstrap = Annotated[int | None, _setting("N", "Refits that give a distance method intervals. Default: 0.", _FIT)]
 

@@ -21,7 +21,7 @@ class Ensemble:
         free_ratios: (links × intervals, demand cells) the DAR of the empty network.
         normals: (days, demand cells + factors) the draws behind the days.
         probes: loadings to spend on the congestion correction; zero gives the plain DAR.
-        tolerance, iterations: of the search for the equilibrium.
+        tolerance, iterations, spare: of the search for the equilibrium.
     """
 
     traffic: Traffic
@@ -31,6 +31,7 @@ class Ensemble:
     probes: int
     tolerance: float
     iterations: int
+    spare: int = 0
 
     def free_flows(self, mean: Floats) -> Floats:
         """(links × intervals,) the flows that a (pairs, intervals) demand would make if nothing held it up."""
@@ -50,6 +51,7 @@ class Ensemble:
             taste=taste,
             tolerance=self.tolerance,
             iterations=self.iterations,
+            spare=self.spare,
         )
         return Simulation(self, demand, tastes, found)
 
@@ -61,6 +63,7 @@ class Ensembles:
     Attributes:
         starts: how many starts are affordable where there are queues.
         cheap: whether a day loads in a few milliseconds.
+        costly: whether it takes so long that one mirrored pair of days must do.
     """
 
     tiny: Ensemble
@@ -68,6 +71,7 @@ class Ensembles:
     full: Ensemble
     starts: int
     cheap: bool
+    costly: bool = False
 
     @classmethod
     def of(cls, base: Ensemble, size: int, *, corrected: bool, rng: np.random.Generator) -> "Ensembles":
@@ -88,8 +92,8 @@ class Ensembles:
             return cls(make(8, 2 * days, 3e-3, 20), rough, make(days, 6 * days, 5e-4, 40), starts=8, cheap=True)
         if days <= 4:
             # Each link then carries so many pairs that one mirrored pair of days has nearly the right mean.
-            pair = make(2, 6, 5e-3, 3)
-            return cls(replace(pair, probes=2 * corrected), pair, pair, starts=1, cheap=False)
+            pair = replace(make(2, 6, 5e-3, 3), spare=30)
+            return cls(replace(pair, probes=2 * corrected), pair, pair, starts=1, cheap=False, costly=True)
         full = make(days, 4 * days, 2e-3, 2 + days)
         return cls(make(2, 2 * days, 5e-3, 2 + days), full, full, starts=2 if days >= 16 else 1, cheap=False)
 

@@ -78,6 +78,7 @@ def make_record(
         | {
             "equilibrium_gap": outcome.simulation.equilibrium.gap,
             "finished_share": flows.finished_share,
+            "route_choice": "habit" if setup.problem.settings.route_choice == "habit" else "equilibrium",
             "paths": setup.problem.paths.n_paths,
         },
     )

@@ -14,7 +14,7 @@ from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.lbfgs import lbfgs
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import LoadingStep
-from pdode_pyro.model.count_space import CountSpace, mean_blocks, with_blocks
+from pdode_pyro.model.count_space import CountSpace, add_blocks, mean_blocks
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.pooling import USUAL_MISFIT
 from pdode_pyro.model.priors import Point, Prior
@@ -68,7 +68,7 @@ class LeastSquares:
         tangent = Tangent(prior, point, prior.bias.matrix)
         variance = self._variance * self._inflation(self._misfit(point))[counter]
         blocks = mean_blocks(self._step.mean_map, tangent, prior.shape[1])
-        counts = CountSpace(blocks, with_blocks(np.diag(variance), blocks))
+        counts = CountSpace(blocks, add_blocks(np.diag(variance), blocks))
 
         def at(latents: Floats) -> Point:
             return replace(point, latents=np.concatenate([latents, point.latents[len(latents) :]]))

@@ -15,13 +15,13 @@ from pdode_pyro.infer.tasks import side_by_side
 from pdode_pyro.io.wording import plural
 from pdode_pyro.loading.executor import Executor
 from pdode_pyro.loading.probes import queue_weights
-from pdode_pyro.loading.simulation import ensemble_days
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point, Prior
 
 ROUGH = 3.0  # how much looser the test of convergence is during the search
 ITERATIONS = 20
-FEW_ITERATIONS = 4  # where a day is so costly that one pair is simulated, and more iterations do not settle the fit
+# Where a day is so costly that only one pair is simulated, the noise of the simulation is larger too.
+FEW_ITERATIONS, FEW_DAYS_SLACK = 6, 1.5
 FIRST_STARTS = 4  # if so many agree, no more are tried
 SAME, DIFFERENT = 0.08, 0.15  # distances between two fits' means, relative to the demand
 RIVAL_SCORE = 0.25  # per counted cell: a start this close to the best explains the counts as well
@@ -124,8 +124,7 @@ def search(
     checkpoint: Checkpoint,
 ) -> Search:
     """Pursue the promising scouts with a method, and refine the best."""
-    traffic = ensembles.full.traffic
-    iterations = iterations or (ITERATIONS if ensemble_days(traffic.paths, traffic.grid) > 4 else FEW_ITERATIONS)
+    iterations = iterations or (FEW_ITERATIONS if ensembles.costly else ITERATIONS)
 
     def stage(name: str, ensemble: Ensemble, point: Point, after: Run, most: int, slack: float) -> Run:
         """At most so many more outer iterations than ``after`` had."""
@@ -150,7 +149,9 @@ def search(
         if run is leader or run.score - leader.score < max(RIVAL_SCORE * method.prior.n_cells, 5.0)
     ]
     rival = max(distance(run, leader) for run in close)
-    best = stage("Refining", ensembles.full, leader.point, leader, iterations, 1.0)
+    best = stage(
+        "Refining", ensembles.full, leader.point, leader, iterations, FEW_DAYS_SLACK if ensembles.costly else 1.0
+    )
     table = [
         {"scout_loss": run.score, "distance": distance(pursued.get(run, run), best)}
         | ({"loss": pursued[run].score} if run in pursued else {})

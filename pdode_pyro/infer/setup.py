@@ -10,6 +10,7 @@ from pdode_pyro.infer.capacity import relieved_network
 from pdode_pyro.infer.checkpoint import Checkpoint
 from pdode_pyro.infer.ensemble import Ensembles, Simulation
 from pdode_pyro.infer.gauges import with_gauges
+from pdode_pyro.infer.habit import avoids_queues, habit_warning
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.screening import day_weights
 from pdode_pyro.infer.search import explore
@@ -67,6 +68,12 @@ class Setup:
                 return replace(gauged, cautions=cautions)
         traffic = _traffic(problem, problem.network, executor, timed=timed)
         setup = cls._scouted(problem, traffic, weights, rng, progress, executor, checkpoint)
+        if settings.route_choice == "auto" and setup.scouts and not timed and avoids_queues(setup.scouts[0]):
+            usual = replace(problem, settings=replace(settings, route_choice="habit", starts=1))
+            own, traffic = np.random.default_rng(settings.seed), _traffic(usual, usual.network, executor, timed=False)
+            rival = cls._scouted(usual, traffic, weights, own, progress, executor, checkpoint)
+            if warning := habit_warning(rival.scouts[0], setup.scouts[0]):
+                setup, cautions = rival, [*cautions, warning]
         setup = replace(setup, cautions=cautions)
         if settings.keep_capacities or not setup.scouts:
             return setup
@@ -97,15 +104,11 @@ class Setup:
         empty = empty_roads(traffic, data, ratios)
         prior = Prior(problem, data, prior_level(problem, data, empty), settings.factors)
         point = first_point(prior, data, empty)
-        if traffic.has_choice and settings.extra_paths and not traffic.timed_days and not gauged:
-            wider = with_attractive_routes(
-                traffic,
-                prior.demand(point).mean,
-                settings.extra_paths,
-                lambda paths: _traffic(replace(problem, paths=paths), problem.network, executor, timed=False),
-            )
-            if wider is not traffic:
-                problem = replace(problem, paths=wider.paths, settings=replace(settings, extra_paths=0))
+        if traffic.reroutes and settings.extra_paths and not traffic.timed_days and not gauged:
+            paths = with_attractive_routes(traffic, prior.demand(point).mean, settings.extra_paths)
+            if paths is not traffic.paths:
+                problem = replace(problem, paths=paths, settings=replace(settings, extra_paths=0))
+                wider = _traffic(problem, problem.network, executor, timed=False)
                 return cls._scouted(problem, wider, weights, rng, progress, executor, checkpoint)
         size = prior.n_demand + prior.n_factors
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
@@ -133,4 +136,5 @@ def _traffic(problem: Problem, network: Network, executor: Executor, *, timed: b
         time_step=settings.time_step,
         travel_times=problem.travel_times if timed else None,
         executor=executor,
+        habit=settings.route_choice == "habit",
     )

@@ -148,6 +148,7 @@ PARSERS: dict[str, Parser] = {
     "paths": _integer(1),
     "extra_paths": _integer(0),
     "theta": _number(0),
+    "route_choice": _choice(("auto", "equilibrium", "habit")),
     "time_step": _time_step,
     "method": _word,
     "seed": _integer(0),

@@ -79,6 +79,7 @@ def _settings_toml(problem: Problem) -> str:
         "warmup": _duration(grid.warmup * grid.interval),
         "paths": settings.paths,
         "theta": settings.theta,
+        "route_choice": None if settings.route_choice == "auto" else settings.route_choice,
         "time_step": None if settings.time_step is None else _duration(settings.time_step),
         "length_unit": settings.length_unit,
         "speed_unit": settings.speed_unit,

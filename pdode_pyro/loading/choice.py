@@ -35,6 +35,20 @@ class Logit:
         return weight / np.add.reduceat(weight, first)[paths.pair]
 
 
+@dataclass(frozen=True, eq=False)
+class Habit:
+    """Another rule's choice on the (paths, intervals) ``usual`` cost, whatever the queues."""
+
+    rule: RouteChoice
+    usual: Floats
+
+    def cost(self, path_time: Floats) -> Floats:
+        return self.usual
+
+    def shares(self, paths: PathSet, cost: Floats) -> Floats:
+        return self.rule.shares(paths, cost)
+
+
 def share_derivative(choice: RouteChoice, paths: PathSet, cost: Floats) -> sparse.csr_array:
     """(paths × intervals)² how shares answer to costs, by differences. Pairs and intervals do not affect each other."""
     intervals, first, nudge = cost.shape[1], paths.first_of_pair[paths.pair], 1e-3

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.loading.choice import RouteChoice
+from pdode_pyro.loading.choice import Habit, RouteChoice
 from pdode_pyro.loading.protocol import Loader, Loading
+from pdode_pyro.loading.static import assign
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.timegrid import TimeGrid
@@ -16,6 +17,7 @@ MEMORY = 12  # iterates that Anderson acceleration combines
 PATIENCE = 6  # steps without gain before it forgets them
 NEAR = 0.05  # the gap below which it takes over from plain steps
 GROW = 1.25
+LEAST_DAMPING, WARY_DAMPING = 0.005, 0.03
 LARGEST_SHIFT = 0.15  # share of a pair's trips that may change route in one step
 
 
@@ -40,6 +42,11 @@ class Traffic:
     @property
     def has_choice(self) -> bool:
         return self.paths.n_paths > len(self.paths.pairs)
+
+    @property
+    def reroutes(self) -> bool:
+        """Whether delays can change anyone's route."""
+        return self.has_choice and not isinstance(self.choice, Habit)
 
     def load(self, demand: Floats, shares: Floats, days: Ints | None = None) -> Loading:
         """Load (days, pairs, intervals) demand with the same (paths, intervals) shares on every day.
@@ -83,18 +90,21 @@ def equilibrate(
     taste: Floats | float = 0.0,
     tolerance: float = 1e-3,
     iterations: int = 100,
+    spare: int = 0,
 ) -> Equilibrium:
     """Seek the equilibrium of (days, pairs, intervals) demand from a first guess at the cost.
 
     The fixed point is sought among costs by bounded steps, whose length adapts for each pair and interval, and near
-    the end by Anderson acceleration. The iterate with the smallest gap is returned.
+    the end by Anderson acceleration. If the routes of empty roads lock the network, the search starts again from a
+    static assignment. The iterate with the smallest gap is returned, one without gridlock if there was any.
 
     Args:
         taste: (paths, intervals) seconds added to the cost of each route.
         damping: from the `SearchState` of an earlier search.
+        spare: further iterations for as long as the gap is large.
     """
-    paths = traffic.paths
-    cost = traffic.free_cost + taste if cost is None else cost
+    paths, afresh = traffic.paths, cost is None
+    cost = traffic.free_cost + taste if cost is None or isinstance(traffic.choice, Habit) else cost
     trips = demand.mean(0)[paths.pair]
     total = max(demand.mean(0).sum(), 1e-12)
     first = paths.first_of_pair
@@ -102,23 +112,32 @@ def equilibrate(
     residuals: list[Floats] = []
     damping = np.full((len(first), cost.shape[1]), 0.3) if damping is None else damping
     pushed, best, since = np.zeros(cost.shape), None, 0
-    for _ in range(iterations):
+    for done in range(iterations + spare):
+        if best is not None and done >= iterations and best.gap < NEAR:
+            break
         shares = traffic.choice.shares(paths, cost)
         loading = traffic.load(demand, shares)
         wanted = traffic.choice.cost(loading.path_time) + taste
         answer = traffic.choice.shares(paths, wanted)
         gap = float((trips * np.abs(answer - shares)).sum() / (2 * total))
         since += 1
-        if best is None or gap < best.gap:
+        locked = bool(loading.gridlocked.any())
+        if best is None or (locked, gap) < (bool(best.loading.gridlocked.any()), best.gap):
             best, since = Equilibrium(demand, cost, shares, loading, gap), 0
         if gap <= tolerance:
             break
+        if locked and afresh and done == 0 and traffic.reroutes:
+            cost = assign(traffic.network, paths, traffic.choice, demand.mean(0) / traffic.grid.interval).cost + taste
+            damping = np.minimum(damping, WARY_DAMPING)
+            continue
         # Only cost differences within a pair matter, and only on routes that someone takes or would take.
         used = (shares + answer) / 2
         residual = wanted - cost - np.add.reduceat(used * (wanted - cost), first)[paths.pair]
         if gap > NEAR or since >= PATIENCE:
             overshot = np.add.reduceat((answer - shares) * pushed, first)
-            damping = np.clip(damping * np.where(overshot < 0, 0.5, np.where(overshot > 0, GROW, 1.0)), 0.005, 1.0)
+            damping = np.clip(
+                damping * np.where(overshot < 0, 0.5, np.where(overshot > 0, GROW, 1.0)), LEAST_DAMPING, 1.0
+            )
             tried, residuals, since = [], [], since % PATIENCE
         pushed = answer - shares
         tried, residuals = [*tried[-MEMORY:], cost.ravel()], [*residuals[-MEMORY:], residual.ravel()]

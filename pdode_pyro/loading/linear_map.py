@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import blas
 
 from pdode_pyro.arrays import Floats, Ints
 
@@ -99,15 +100,25 @@ class LinearMap:
         """M diag(weights) Mᵀ, dense. The weights default to one."""
         if isinstance(self.base, np.ndarray):
             return (self.base if weights is None else self.base * weights) @ self.base.T
-        weights = np.ones(self.shape[1]) if weights is None else weights
         out = np.zeros((self.shape[0], self.shape[0]))
+        self.add_lower_gram(out, weights)
+        mirror_lower(out)
+        return out
+
+    def add_lower_gram(self, out: Floats, weights: Floats | None = None) -> None:
+        """Add `gram` to the lower triangle of a C-ordered matrix, in place. What is above it may change too."""
+        if isinstance(self.base, np.ndarray):
+            if weights is not None:
+                out += self.gram(weights)
+            elif self.base.size:
+                blas.dsyrk(1.0, self.base.T, 1.0, out.T, trans=1, overwrite_c=True)
+            return
+        weights = np.ones(self.shape[1]) if weights is None else weights
         _lower_gram(self.base.indptr, self.base.indices, self.base.data, weights, out)
         if len(self.right):
             weighted = (self.right * weights).T
             half = self._by_rows @ weighted + self.left @ (self.right @ weighted) / 2
-            out += np.hstack([half, self.left]) @ np.hstack([self.left, half]).T
-        mirror_lower(out)
-        return out
+            blas.dsyr2k(1.0, half, self.left, 1.0, out.T, overwrite_c=True)
 
     def quadratic_forms(self, middle: Floats) -> Floats:
         """The diagonal of Mᵀ ``middle`` M, for a symmetric ``middle``."""

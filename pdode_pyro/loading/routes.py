@@ -1,40 +1,43 @@
 """Routes that congestion makes attractive."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.loading.equilibrium import Traffic, equilibrate
+from pdode_pyro.loading.equilibrium import Traffic
+from pdode_pyro.loading.static import assign
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.routing import quickest_routes
 
-SAVING = 0.1  # share of the time on a pair's best route that a new one must save
-FEWEST_TRIPS = 0.02  # share of trips that must gain for another round to be worth its cost
+ROUNDS = 8
+SAVING = 0.05  # share of the time on a pair's best route that a new one must save
+FEWEST_TRIPS = 0.005  # share of trips that must gain for another round to be worth its cost
+LEAST_SHARE = 0.01  # of its pair's trips that a new route must carry in the end
 
 
-def with_attractive_routes(
-    traffic: Traffic, demand: Floats, rounds: int, rebuild: Callable[[PathSet], Traffic]
-) -> Traffic:
-    """Give each pair up to ``rounds`` more routes, around the queues that (pairs, intervals) ``demand`` causes.
+def with_attractive_routes(traffic: Traffic, demand: Floats, most: int) -> PathSet:
+    """The paths with up to ``most`` more for each pair, around the queues that (pairs, intervals) ``demand`` causes.
 
     The quickest routes at free flow tend to share their bottlenecks, so on their own they can lock a network that
-    drivers would keep moving. Each round loads the demand and offers the quickest route under the times it found.
+    drivers would keep moving. Each round assigns the busiest interval and offers the quickest route under its times.
+    Where no route is added, the result is the very same object.
     """
-    trips, times = demand.sum(1), None
-    for _ in range(rounds):
-        paths, loading = traffic.paths, equilibrate(traffic, demand[None], tolerance=0.02, iterations=6).loading
-        # Half of the earlier rounds' delay is remembered, or new routes would lead back into the queues just avoided.
-        latest = np.minimum(loading.link_time[0], traffic.network.free_time[:, None] + traffic.grid.interval).mean(1)
-        times = latest if times is None else (times + latest) / 2
-        offered = quickest_routes(traffic.network, paths.pairs, times)
+    network, paths, peak = traffic.network, traffic.paths, demand[:, [demand.sum(0).argmax()]] / traffic.grid.interval
+    routes: list[list[list[int]]] = [[] for _ in paths.pairs]
+    for path, pair in enumerate(paths.pair):
+        routes[pair].append(paths.route(path).tolist())
+    given = np.bincount(paths.pair)
+    found = assign(network, paths, traffic.choice, peak)
+    for _ in range(ROUNDS if most and found.overloaded else 0):
+        times = found.link_time[:, 0]
+        offered = quickest_routes(network, paths.pairs, times)
         gains = offered.total(times) < (1 - SAVING) * np.minimum.reduceat(paths.total(times), paths.first_of_pair)
-        if trips[gains].sum() < FEWEST_TRIPS * trips.sum():
+        if peak[gains].sum() < FEWEST_TRIPS * peak.sum():
             break
-        routes: list[list[list[int]]] = [[] for _ in paths.pairs]
-        for path, pair in enumerate(paths.pair):
-            routes[pair].append(paths.route(path).tolist())
         for pair in np.flatnonzero(gains).tolist():
             routes[pair].append(offered.route(pair).tolist())
-        traffic = rebuild(PathSet.from_routes(paths.pairs, routes))
-    return traffic
+        paths = PathSet.from_routes(paths.pairs, routes)
+        found = assign(network, paths, traffic.choice, peak)
+    for pair, shares in enumerate(np.split(found.shares[:, 0], paths.first_of_pair[1:])):
+        added = given[pair] + np.argsort(-shares[given[pair] :], kind="stable")[:most]
+        routes[pair][given[pair] :] = [routes[pair][k] for k in added if shares[k] >= LEAST_SHARE]
+    return traffic.paths if sum(map(len, routes)) == given.sum() else PathSet.from_routes(paths.pairs, routes)

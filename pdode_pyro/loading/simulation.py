@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.loading.choice import Logit
+from pdode_pyro.loading.choice import Habit, Logit
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic, equilibrate
 from pdode_pyro.loading.executor import Executor, ParallelLoader, Threads
@@ -46,10 +46,13 @@ def make_traffic(
     time_step: float | None = None,
     travel_times: Observations | None = None,
     executor: Executor | None = None,
+    habit: bool = False,
 ) -> Traffic:
-    """Logit choice on the package's own loader."""
+    """Logit choice on the package's own loader; with ``habit``, on the times of empty roads."""
     loader = TransmissionLoader(network, paths, grid, time_step=time_step, travel_times=travel_times)
     traffic = Traffic(network, paths, grid, Logit(theta), ParallelLoader(loader, executor or Threads()))
+    if habit:
+        traffic = replace(traffic, choice=Habit(traffic.choice, traffic.free_cost))
     if travel_times is None:
         return traffic
     rival = TransmissionLoader(network, paths, grid, time_step=time_step, travel_times=travel_times, sharpen=False)
@@ -86,12 +89,13 @@ def simulate_days(
     seed: int,
     time_step: float | None = None,
     extra_paths: int = 0,
+    habit: bool = False,
 ) -> SimulatedDays:
     """Find the route shares on an ensemble of its own, then load ``days`` new days with them."""
-    rebuild = partial(make_traffic, network, grid=grid, theta=theta, time_step=time_step)
+    rebuild = partial(make_traffic, network, grid=grid, theta=theta, time_step=time_step, habit=habit)
     traffic = rebuild(paths)
-    if traffic.has_choice:
-        traffic = with_attractive_routes(traffic, demand.mean, extra_paths, rebuild)
+    if traffic.reroutes and (wider := with_attractive_routes(traffic, demand.mean, extra_paths)) is not paths:
+        traffic = rebuild(wider)
     for_shares, for_days = np.random.default_rng(seed).spawn(2)
     normals = balanced_normals(2 * ensemble_days(paths, grid), demand.mean.size + demand.n_factors, for_shares)
     rough = equilibrate(traffic, demand.days(normals[: max(len(normals) // 8, 2)]), tolerance=3e-3)

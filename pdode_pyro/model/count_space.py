@@ -25,19 +25,18 @@ def mean_blocks(mean_map: LinearMap, tangent: Tangent, intervals: int) -> list[L
     return [LinearMap.of(mean_map.times(to_mean[:, :split]).dense()), mean_map.times(to_mean[:, split:])]
 
 
-def with_blocks(covariance: Floats, blocks: list[LinearMap]) -> Floats:
-    """A new matrix: the covariance plus what the latents of these blocks add to it."""
-    total = covariance.copy()
+def add_blocks(lower: Floats, blocks: list[LinearMap]) -> Floats:
+    """Add what the latents of these blocks give to a C-ordered covariance, in place and in its lower triangle only."""
     for block in blocks:
-        total += block.gram()
-    return total
+        block.add_lower_gram(lower)
+    return lower
 
 
 class CountSpace:
     """counts = H latents + noise, with H given as blocks of columns.
 
     Args:
-        total: the covariance of the counts, H Hᵀ plus that of the noise. It is overwritten.
+        total: the covariance of the counts, H Hᵀ plus that of the noise, as a lower triangle. It is overwritten.
     """
 
     def __init__(self, blocks: list[LinearMap], total: Floats) -> None:

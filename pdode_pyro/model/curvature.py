@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.model.count_space import CountSpace, mean_blocks, with_blocks
+from pdode_pyro.model.count_space import CountSpace, add_blocks, mean_blocks
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.pyro_model import DemandModel
 from pdode_pyro.model.tangent import Tangent, is_small
@@ -160,7 +160,7 @@ class StructuredCurvature:
         else:
             total, self._noise_root = local.model.mean_covariance(local.day)
         blocks = mean_blocks(local.step.mean_map, local.tangent, prior.shape[1])
-        total = with_blocks(local.model.with_shifts(total, local.tangent.point, local.shifts), blocks)
+        total = add_blocks(local.model.with_shifts(total, local.tangent.point, local.shifts), blocks)
         self._counts = CountSpace([*blocks, *local.shifts], total)
 
         # Days drawn from the model, as the pull Σ⁻¹(x - mean) on each source of variance. Always the same draws.

@@ -10,9 +10,6 @@ from pdode_pyro.model.data import CountData
 from pdode_pyro.model.effects import Effect, membership, over_time, smooth_profiles
 from pdode_pyro.network.problem import HistoricalMatrix, Problem
 
-# With more demand cells than this for each count, the scales of the mean are fixed. Learning them would widen them to
-# absorb every error of the routes.
-MOST_CELLS_PER_COUNT = 10
 USUAL_MISFIT = 0.03  # of a sound counter's mean counts, relative to their size
 ENTRY_ERROR = 0.2  # error of the loading at a link where trips only start, relative to any other
 MOST_TIMED_ROADS = 1000  # counters × intervals, beyond which the effects of roads do not change over time
@@ -53,25 +50,15 @@ def mean_effects(problem: Problem, data: CountData) -> list[Effect]:
         varying.insert(1, Effect("warmup", over_time(everyone, before), 0.2, 1.0))
     if pairs.shape[0] > len(data.counted.links):
         # Pairs that use the same roads are alike. This is the family that entropy maximisation searches.
-        roads = _on_path(problem)[problem.paths.first_of_pair][:, data.counted.links]
+        roads = problem.paths.incidence(problem.network.n_links)[problem.paths.first_of_pair][:, data.counted.links]
         roads = roads / np.sqrt(max(roads.sum() / roads.shape[0], 1.0))
         lasting.insert(2, Effect("road", over_time(roads, constant), 0.4, 0.5, largest=1.0))
         if roads.shape[1] * intervals <= MOST_TIMED_ROADS:
             varying.insert(1, Effect("road_time", over_time(roads, smooth), 0.15, 0.7))
     if problem.historical is not None:
         lasting, varying = _around_history(lasting, varying, problem.historical), []
-    if pairs.shape[0] * intervals > MOST_CELLS_PER_COUNT * data.n_cells:
-        lasting, varying = ([replace(effect, doubt=0.0) for effect in effects] for effects in (lasting, varying))
     # Those of single pairs go last, which is the order that `mean_blocks` relies on.
     return sorted(lasting + varying, key=lambda effect: effect.name in ("pair", "stated", "pair_time", "cell"))
-
-
-def _on_path(problem: Problem) -> sparse.csr_array:
-    """(paths, links) one where a path uses a link."""
-    paths = problem.paths
-    return sparse.csr_array(
-        (np.ones(len(paths.links)), paths.links, paths.offsets), (paths.n_paths, problem.network.n_links)
-    )
 
 
 def _around_history(lasting: list[Effect], varying: list[Effect], history: HistoricalMatrix) -> list[Effect]:
@@ -97,7 +84,7 @@ def _around_history(lasting: list[Effect], varying: list[Effect], history: Histo
 def taste_effects(problem: Problem) -> list[Effect]:
     """Logit on simulated time is never quite how people choose. Unlike a counter's bias, a taste conserves vehicles."""
     paths, intervals = problem.paths, problem.grid.total
-    on_path = _on_path(problem)
+    on_path = problem.paths.incidence(problem.network.n_links)
     uses = (membership(paths.pair).T @ on_path).tocoo()
     optional = np.unique(uses.col[uses.data < np.bincount(paths.pair)[uses.row]])
     seconds = on_path[:, optional] @ sparse.diags_array(problem.network.free_time[optional])

@@ -9,12 +9,13 @@ import pyro
 import pyro.distributions as dist
 import torch
 from scipy import sparse
+from scipy.linalg import blas
 from torch import Tensor
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.step import LoadingStep
-from pdode_pyro.model.count_space import with_blocks
+from pdode_pyro.model.count_space import add_blocks
 from pdode_pyro.model.covariance import CountLaw, DayLaw, Factored
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.likelihood import DailyCounts, by_observed_day, mean_counts, product
@@ -122,10 +123,10 @@ class DemandModel:
         return {k: LinearMap.of(np.ascontiguousarray(tastes[:, effect == k])).gram() for k in np.unique(effect)}
 
     def with_shifts(self, covariance: Floats, point: Point, blocks: list[LinearMap]) -> Floats:
-        """A covariance of the mean counts plus what the `shift_blocks` add."""
-        total = with_blocks(covariance, blocks[1:])
+        """The lower triangle of a covariance of the mean counts plus what the `shift_blocks` add."""
+        total = add_blocks(covariance.copy(), blocks[1:])
         for effect, gram in self._taste_grams.items():
-            total += point.scales[effect] ** 2 * gram
+            blas.daxpy(gram.ravel(), total.ravel(), a=point.scales[effect] ** 2)
         return total
 
     def shift_blocks(self, point: Point) -> list[LinearMap]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pdode_pyro.arrays import Floats, Ints
 
@@ -47,6 +48,12 @@ class PathSet:
     def route(self, path: int) -> Ints:
         """The link positions of one path, in travel order."""
         return self.links[self.offsets[path] : self.offsets[path + 1]]
+
+    def incidence(self, n_links: int) -> sparse.csr_array:
+        """(paths, links) one where a path uses a link."""
+        return sparse.csr_array(
+            (np.ones(len(self.links)), self.links, self.offsets), (self.n_paths, n_links), copy=True
+        )
 
     def total(self, per_link: Floats) -> Floats:
         """(paths,) the sum of a (links,) quantity along each path."""

@@ -16,6 +16,8 @@ class Settings:
         paths: most routes per OD pair.
         extra_paths: most routes to add to a pair around queues, where there is route choice at all.
         theta: logit dispersion, per second of travel time.
+        route_choice: on the mean times at "equilibrium", or by "habit" on those of empty roads. With "auto" a fit
+            takes habit only if the counts clearly favour it.
         time_step: the loader's step. None chooses it from the interval and the links.
         method: how to fit.
         seed: of every random draw.
@@ -42,6 +44,7 @@ class Settings:
     paths: int = 3
     extra_paths: int = 2
     theta: float = 0.01
+    route_choice: str = "auto"
     time_step: float | None = None
     method: str = "svi"
     seed: int = 0

@@ -114,6 +114,7 @@ def make_scenario(
         seed=settings.seed,
         time_step=settings.time_step,
         extra_paths=settings.extra_paths,
+        habit=settings.route_choice == "habit",
     )
     dates = tuple(np.busday_offset(np.array([_FIRST_DAY]), np.arange(days)).astype(str).tolist())
     counts = Observations(dates, counted, _count(simulated.inflow[:days, counted], noise, for_noise))
