@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,10 +15,9 @@ from pdode_pyro.infer.habit import avoids_queues, habit_warning
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.screening import day_weights
 from pdode_pyro.infer.search import explore
-from pdode_pyro.infer.starts import empty_roads, explicable, first_point, free_ratios, prior_level
+from pdode_pyro.infer.starts import Beginning
 from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.executor import Executor, Threads
-from pdode_pyro.loading.routes import with_attractive_routes
 from pdode_pyro.loading.simulation import ensemble_days, make_traffic
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point, Prior
@@ -99,17 +99,10 @@ class Setup:
         checkpoint: Checkpoint,
         gauged: bool = False,
     ) -> "Setup":
-        settings, ratios = problem.settings, free_ratios(traffic)
-        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights)
-        empty = empty_roads(traffic, data, ratios)
-        prior = Prior(problem, data, prior_level(problem, data, empty), settings.factors)
-        point = first_point(prior, data, empty)
-        if traffic.reroutes and settings.extra_paths and not traffic.timed_days and not gauged:
-            paths = with_attractive_routes(traffic, prior.demand(point).mean, settings.extra_paths)
-            if paths is not traffic.paths:
-                problem = replace(problem, paths=paths, settings=replace(settings, extra_paths=0))
-                wider = _traffic(problem, problem.network, executor, timed=False)
-                return cls._scouted(problem, wider, weights, rng, progress, executor, checkpoint)
+        settings, widen = problem.settings, traffic.reroutes and not traffic.timed_days and not gauged
+        rebuild = partial(_traffic, network=problem.network, executor=executor, timed=False)
+        first = Beginning.of(problem, traffic, weights, rebuild if widen else None)
+        problem, data, empty, prior, point = first.problem, first.data, first.empty, first.prior, first.point
         size = prior.n_demand + prior.n_factors
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
         if settings.method == "deterministic":

@@ -1,6 +1,7 @@
 """Where a fit begins, and whether fits from different beginnings agree."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,9 @@ from pdode_pyro.infer.ensemble import Ensemble, Simulation
 from pdode_pyro.infer.scout import TOLERANCES, Scout
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic
-from pdode_pyro.loading.step import link_ratios
+from pdode_pyro.loading.routes import with_attractive_routes
+from pdode_pyro.loading.static import assign
+from pdode_pyro.loading.step import Tastes, link_ratios
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.priors import Point, Prior
 from pdode_pyro.network.counts import Observations
@@ -63,6 +66,56 @@ def first_point(prior: Prior, data: CountData, empty: Simulation) -> Point:
     for _ in range(2):
         point = objective.improve(point)[0]
     return point
+
+
+@dataclass(frozen=True, eq=False)
+class Beginning:
+    """A problem with all its routes, a simulation of its empty roads, and a loose fit without queues."""
+
+    problem: Problem
+    data: CountData
+    empty: Simulation
+    prior: Prior
+    point: Point
+
+    @classmethod
+    def of(
+        cls, problem: Problem, traffic: Traffic, weights: Floats, rebuild: Callable[[Problem], Traffic] | None
+    ) -> "Beginning":
+        """Given ``rebuild``, which makes the traffic of a problem, routes are added around the queues.
+
+        Counts on a detour would otherwise be explained by more demand on the pairs whose usual route it is. So the
+        routes and the fit take turns, beginning with the routes for the centre of the prior.
+        """
+        ratios = free_ratios(traffic)
+        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights)
+        empty = empty_roads(traffic, data, ratios)
+        demand, found = prior_level(problem, data, empty), None
+        for _ in range(2):
+            paths = with_attractive_routes(traffic, demand, problem.settings.extra_paths) if rebuild else traffic.paths
+            if rebuild and paths is not traffic.paths:
+                wider = replace(problem, paths=paths)
+                roads = empty_roads(rebuild(wider), data)
+                found = cls._fitted(wider, data, roads, _detoured(roads, demand))
+            elif found is None or found.problem is not problem:
+                found = cls._fitted(problem, data, empty, empty)
+            demand = found.prior.demand(found.point).mean
+        assert found is not None
+        return found
+
+    @classmethod
+    def _fitted(cls, problem: Problem, data: CountData, empty: Simulation, roads: Simulation) -> "Beginning":
+        prior = Prior(problem, data, prior_level(problem, data, roads), problem.settings.factors)
+        return cls(problem, data, empty, prior, first_point(prior, data, roads))
+
+
+def _detoured(empty: Simulation, demand: Floats) -> Simulation:
+    """Empty roads, with the route shares of a static assignment of (pairs, intervals) ``demand``."""
+    traffic = empty.ensemble.traffic
+    delay = (
+        assign(traffic.network, traffic.paths, traffic.choice, demand / traffic.grid.interval).cost - traffic.free_cost
+    )
+    return empty.ensemble.simulate(empty.demand, Tastes(sparse.csc_array(delay.reshape(-1, 1)), np.ones(1)))
 
 
 def scattered(prior: Prior, point: Point, n: int, rng: np.random.Generator) -> list[Point]:
