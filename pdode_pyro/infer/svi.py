@@ -66,8 +66,10 @@ class Variational:
         misfit = (
             (self.data.mean - simulation.counts.mean(0)) / prior.error_size / point.counter_scales[self.data.counter]
         )
-        biases, scales = np.unique(prior.effect_of[prior.of_bias])[1:-1], point.scales.copy()
-        scales[biases] = np.clip(np.sqrt(np.mean(misfit**2)), *prior.scale_limits[:, biases])
+        scales = point.scales.copy()
+        scales[prior.ordinary_biases] = np.clip(
+            np.sqrt(np.mean(misfit**2)), *prior.scale_limits[:, prior.ordinary_biases]
+        )
         return replace(point, scales=scales)
 
     def demand(self, point: Point) -> DemandDistribution:
@@ -97,6 +99,7 @@ class Elbo:
             reversed_ = taken @ previous < -0.5 * np.linalg.norm(taken) * np.linalg.norm(previous)
             rate, previous = (rate / 2 if reversed_ else min(1.0, 1.5 * rate)), taken
             point = update_scales(prior, moved, precision.explained, variances=bool(taken[prior.of_law].any()))
+            point = _with_room(prior, point, self.model.step.unsettled)
             if decrement < 0.05 and np.abs(np.log(point.scales / moved.scales)).max() < 0.05:
                 break
         return point, score
@@ -141,6 +144,19 @@ class Elbo:
         if self._last is None or self._last.point is not point:
             self._last = MeanCounts(self.model, point)
         return self._last.loss(surprise)
+
+
+def _with_room(prior: Prior, point: Point, unsettled: Floats | None) -> Point:
+    """The point with a bias at least as wide as the error of an equilibrium that has not settled.
+
+    With many pairs the demand can match any counts, so nothing else keeps it from chasing that error.
+    """
+    if unsettled is None:
+        return point
+    biases, scales = prior.ordinary_biases, point.scales.copy()
+    least = np.sqrt(np.mean((unsettled / prior.error_size) ** 2))
+    scales[biases] = np.maximum(scales[biases], np.minimum(least, prior.scale_limits[1, biases]))
+    return prior.rescaled(point, replace(point, scales=scales))
 
 
 def update_scales(prior: Prior, point: Point, explained: Floats, *, variances: bool) -> Point:

@@ -56,6 +56,7 @@ class LoadingStep:
         residual: (cells, cells) covariance, or (cells,) variance, of what the day map leaves unexplained.
         day_shifts: (observed days, cells) what each day's own DAR, from its observed travel times, adds, or None.
             It is not differentiated: errors in the times would reward demand that the times cannot move.
+        unsettled: (cells,) how the mean counts would move if everyone who still wants another route took it, or None.
     """
 
     centre: DemandDistribution
@@ -67,6 +68,7 @@ class LoadingStep:
     sd_map: Floats | None
     residual: Floats
     day_shifts: Floats | None = None
+    unsettled: Floats | None = None
 
     @cached_property
     def residual_root(self) -> Floats:
@@ -171,7 +173,17 @@ def linearise(
     mean, residual = _unexplained(swing, counts, day_map, timing, full=bool(regress))
     taste_map = np.empty((n_cells, 0)) if tastes is None else reroute.to_costs(tastes.basis)
     taste = np.empty(0) if tastes is None else tastes.weights
-    return LoadingStep(centre, taste, mean, mean_map, day_map, taste_map, sd_map, residual, shifts)
+    unsettled = None if regress else ratios @ _still_moving(traffic, equilibrium, tastes)
+    return LoadingStep(centre, taste, mean, mean_map, day_map, taste_map, sd_map, residual, shifts, unsettled)
+
+
+def _still_moving(traffic: Traffic, found: Equilibrium, tastes: Tastes | None) -> Floats:
+    """(paths × intervals,) the change of mean path flows that the equilibrium's gap stands for."""
+    cost = traffic.choice.cost(found.loading.path_time)
+    cost = cost if tastes is None else cost + (tastes.basis @ tastes.weights).reshape(cost.shape)
+    return (
+        found.demand.mean(0)[traffic.paths.pair] * (traffic.choice.shares(traffic.paths, cost) - found.shares)
+    ).ravel()
 
 
 def restep(step: LoadingStep, centre: DemandDistribution, taste: Floats, demand: Floats, counts: Floats) -> LoadingStep:

@@ -109,6 +109,7 @@ class Prior:
         law = Effect("law", sparse.csc_array((0, len(self.law))), 1.0)
         self.effects = [*self.mean.effects, *self.taste.effects, *self.bias.effects, error, law, *self.spread.effects]
         self.effect_of = np.repeat(np.arange(len(self.effects)), [effect.matrix.shape[1] for effect in self.effects])
+        self.ordinary_biases = np.unique(self.effect_of[self.of_bias])[1:-1]  # effects that are not gains or suspects
         self.scale_median = np.array([effect.scale for effect in self.effects])
         self.scale_doubt = np.array([effect.doubt for effect in self.effects])
         self.scale_limits = np.array([(effect.smallest, effect.largest) for effect in self.effects]).T
