@@ -30,6 +30,7 @@ OPTIMIZERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], float]] = {
 EPOCHS = 100
 TOLERANCE = 0.01  # relative change over an epoch of the mean; three times that for the sd
 QUIET_EPOCHS = 3
+LARGEST_MISFIT = 0.02  # of the mean counts, relative to their size
 DECAY = 0.98  # of the learning rate, per epoch
 
 
@@ -83,7 +84,20 @@ def published_algorithm(setup: Setup, rng: np.random.Generator, progress: Callab
     )
     full = setup.ensembles.full
     final = replace(full, normals=full.normals[:, : len(level)]).simulate(demand(), near=simulation)
-    return Outcome(simulation=final, failures=[] if quiet == QUIET_EPOCHS else [advice], history=history)
+    failures = _stopped_short(setup, final) if quiet == QUIET_EPOCHS else [advice]
+    return Outcome(simulation=final, failures=failures, history=history)
+
+
+def _stopped_short(setup: Setup, final: Simulation) -> list[str]:
+    """The stopping rule is also met when the steps have merely become small."""
+    data = setup.data
+    misfit, size = np.linalg.norm(final.counts.mean(0) - data.mean), np.linalg.norm(data.mean)
+    if misfit < max(LARGEST_MISFIT * size, 3 * np.sqrt((data.variance / data.days_counted).sum())):
+        return []
+    return [
+        f"The steps died out while the mean counts were still {misfit / size:.0%} off. Raise `learning_rate`, or "
+        'use the optimizer "lbfgs".'
+    ]
 
 
 def _batch_loss(setup: Setup, simulation: Simulation, demand: torch.Tensor, batch: np.ndarray) -> torch.Tensor:

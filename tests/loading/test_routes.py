@@ -1,13 +1,17 @@
 """Routes that are added around queues."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
+from pdode_pyro.loading.choice import Habit
 from pdode_pyro.loading.equilibrium import equilibrate
 from pdode_pyro.loading.routes import with_attractive_routes
 from pdode_pyro.loading.simulation import make_traffic
+from pdode_pyro.loading.static import assign
 from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.scenarios.building import Link, Node, gmns_files, supply_from
 
@@ -32,7 +36,7 @@ NECK = 450  # vehicles per interval
 def widen():
     supply = supply_from(gmns_files("neck", NODES, LINKS), [("O", "D")], paths=2)
     rebuild = partial(make_traffic, supply.network, grid=TimeGrid(0, 900, 2), theta=0.01)
-    return lambda demand, rounds: with_attractive_routes(rebuild(supply.paths), demand, rounds, rebuild)
+    return lambda demand, most: rebuild(with_attractive_routes(rebuild(supply.paths), demand, most))
 
 
 def routes(traffic):
@@ -51,3 +55,28 @@ def test_a_bypass_is_added_once_when_the_quickest_routes_share_a_queue(widen):
 
 def test_no_route_is_added_without_queues(widen):
     assert len(routes(widen(np.full((1, 2), 0.5 * NECK), 2))) == 2
+
+
+def test_the_static_assignment_solves_its_fixed_point(widen):
+    demand = np.array([[1.8 * NECK, 0.5 * NECK]])
+    traffic = widen(demand, 2)
+
+    def through_neck(load):
+        delay = 60 * (max(load - 0.8, 0) / 0.2) ** 2
+        weights = np.exp(-0.01 * np.array([180 + delay, 192 + delay, 300]))
+        return weights[:2].sum() / weights.sum()
+
+    expected = [through_neck(brentq(lambda x: x - 1.8 * through_neck(x), 0, 2)), through_neck(0.5)]
+    found = assign(traffic.network, traffic.paths, traffic.choice, demand / 900)
+    assert found.overloaded
+    assert found.shares[:2].sum(0) == pytest.approx(expected, abs=0.005)
+
+
+def test_travellers_of_habit_ignore_the_queue_but_not_their_tastes(widen):
+    demand = np.full((1, 2), 1.8 * NECK)
+    traffic = widen(demand, 2)
+    traffic = replace(traffic, choice=Habit(traffic.choice, traffic.free_cost))
+    found = equilibrate(traffic, demand[None], traffic.free_cost, taste=np.array([[0.0], [0], [-50]]), iterations=1)
+    weights = np.exp(-0.01 * np.array([180, 192, 250]))
+    assert found.gap == 0
+    assert found.shares[:, 1] == pytest.approx(weights / weights.sum(), rel=1e-4)

@@ -75,6 +75,17 @@ def test_for_the_mean_and_bias_the_precision_is_the_hessian(make_model, run_mode
     assert_allclose(precision_of(model, point, dense=dense)[1][:first, :first], gradients[0] - gradients[1:], atol=1e-6)
 
 
+def test_the_counts_resist_a_change_of_the_variances_by_their_information(make_model, precision_of, slopes):
+    """Moving the prior's centre of the variance latents by z moves their posterior mean by precision⁻¹ z."""
+    model, point = make_model(missing=False)
+    rest, effects = slice(model.prior.of_law.start, None), model.tangent(point).to_log_variances
+    covariance, mean_slope, covariance_slope = slopes(model, point)
+    matrix = fisher(covariance, 0 * mean_slope[rest], covariance_slope[rest])
+    moved = np.random.default_rng(0).standard_normal((len(matrix), 3))
+    left = precision_of(model, point, dense=True)[0].resisted(effects[:, rest] @ moved)
+    assert_allclose(left, effects[:, rest] @ np.linalg.solve(matrix, moved), atol=1e-5)
+
+
 @each_form
 def test_the_precision_of_least_squares(make_model, precision_of, slopes, dense):
     model, point = make_model(large=not dense)
