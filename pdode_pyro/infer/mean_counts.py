@@ -28,12 +28,12 @@ class MeanCounts:
         day = model.day_law(point)
         densities, pulls = day.score(residuals if step.day_shifts is None else residuals - step.day_shifts)
         density, pull = data.weights @ densities, data.weights @ pulls
-        (covariance, root), blocks = model.mean_covariance(day), model.shift_blocks(point)
-        self._mean, self._misfit = demand.mean.ravel(), covariance @ pull
-        self._shifts = CountSpace(blocks, model.with_shifts(covariance, point, blocks))
+        (sampling, days), blocks = model.mean_covariance(day), model.shift_blocks(point)
+        self._mean, self._misfit = demand.mean.ravel(), sampling.matrix @ pull / days
+        self._shifts = CountSpace(blocks, model.with_shifts(sampling.matrix / days, point, blocks))
         latents = point.latents[prior.of_law.start :]
         self._rest = (self._shifts.total.log_det - pull @ self._misfit + latents @ latents) / 2
-        self._rest -= density + np.log(np.diag(root)).sum()
+        self._rest -= density + (sampling.covariance.log_det - prior.n_cells * np.log(days)) / 2
 
     def loss(self, surprise: Floats | None = None) -> float:
         """The negative log joint density at the point."""

@@ -99,7 +99,8 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         # Variances hardly move the traffic, so a short step in the mean need not hold them back.
         share = np.full(len(start.latents), max(fraction, 0.5))
         share[: method.prior.of_law.start] = fraction
-        candidate = replace(proposal, latents=start.latents + share * (proposal.latents - start.latents))
+        latents = start.latents + share * (proposal.latents - start.latents)
+        candidate = proposal if fraction == 1 else replace(proposal, latents=latents)
         trial = here.ensemble.simulate(method.demand(candidate), method.prior.tastes(candidate), here)
         predicted, actual = objective.loss(candidate), objective.loss(candidate, here.surprise(trial))
         gain = max(before - predicted, 0.0)

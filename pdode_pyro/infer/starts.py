@@ -60,10 +60,10 @@ def prior_level(problem: Problem, data: CountData, empty: Simulation) -> Floats:
     return np.where(np.isnan(volume), flat, np.maximum(volume, 0.02 * flat))
 
 
-def first_point(prior: Prior, data: CountData, empty: Simulation) -> Point:
+def first_point(prior: Prior, data: CountData, empty: Simulation, rounds: int) -> Point:
     """A loose fit of the mean counts as if there were no queues."""
     point, objective = prior.centre(), Scout(prior, data, TOLERANCES[0]).objective(empty)
-    for _ in range(2):
+    for _ in range(rounds):
         point = objective.improve(point)[0]
     return point
 
@@ -96,17 +96,19 @@ class Beginning:
             if rebuild and paths is not traffic.paths:
                 wider = replace(problem, paths=paths)
                 roads = empty_roads(rebuild(wider), data)
-                found = cls._fitted(wider, data, roads, _detoured(roads, demand))
+                found = cls._fitted(wider, data, roads, _detoured(roads, demand), rounds=1)
             elif found is None or found.problem is not problem:
-                found = cls._fitted(problem, data, empty, empty)
+                found = cls._fitted(problem, data, empty, empty, rounds=2)
             demand = found.prior.demand(found.point).mean
         assert found is not None
         return found
 
     @classmethod
-    def _fitted(cls, problem: Problem, data: CountData, empty: Simulation, roads: Simulation) -> "Beginning":
+    def _fitted(
+        cls, problem: Problem, data: CountData, empty: Simulation, roads: Simulation, rounds: int
+    ) -> "Beginning":
         prior = Prior(problem, data, prior_level(problem, data, roads), problem.settings.factors)
-        return cls(problem, data, empty, prior, first_point(prior, data, roads))
+        return cls(problem, data, empty, prior, first_point(prior, data, roads, rounds))
 
 
 def _detoured(empty: Simulation, demand: Floats) -> Simulation:

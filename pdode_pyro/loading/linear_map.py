@@ -94,7 +94,9 @@ class LinearMap:
         return LinearMap.of(self.base[wanted], self.left[wanted], self.right)
 
     def dense(self) -> Floats:
-        return self.base + self.left @ self.right
+        if not len(self.right):
+            return self.base.copy() if isinstance(self.base, np.ndarray) else self.base.toarray()
+        return blas.dgemm(1.0, self.left, self.right, 1.0, self.base.toarray(order="F"), overwrite_c=True)  # type: ignore[union-attr]
 
     def gram(self, weights: Floats | None = None) -> Floats:
         """M diag(weights) Mᵀ, dense. The weights default to one."""
@@ -111,7 +113,8 @@ class LinearMap:
             if weights is not None:
                 out += self.gram(weights)
             elif self.base.size:
-                blas.dsyrk(1.0, self.base.T, 1.0, out.T, trans=1, overwrite_c=True)
+                by_rows = self.base.flags.c_contiguous
+                blas.dsyrk(1.0, self.base.T if by_rows else self.base, 1.0, out.T, trans=by_rows, overwrite_c=True)
             return
         weights = np.ones(self.shape[1]) if weights is None else weights
         _lower_gram(self.base.indptr, self.base.indices, self.base.data, weights, out)

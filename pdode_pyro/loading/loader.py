@@ -41,18 +41,18 @@ def _load_days(
     recent: int,
     timed: Ints,
     observed_fronts: Floats,
-    pool_size: int,
+    pool: Floats,
     inflow: Floats,
     link_time: Floats,
     path_time: Floats,
     finished: Floats,
     gridlocked: Bools,
-) -> tuple[Floats, Floats, Floats, Floats, int]:
-    """Load each day into the output arrays. Return the last day's curves and the pool size that sufficed."""
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Load each day into the output arrays. Return the last day's curves and the pool that sufficed."""
     steps, n_pipes = observed_fronts.shape[1] - 1, len(net.lag)
     entered, left = np.empty((steps + 1, n_pipes)), np.empty((steps + 1, n_pipes))
     front, times = np.empty((steps + 1, n_pipes)), np.empty((n_pipes, steps + 1))
-    turning, pool = np.empty((steps, len(net.turn_to))), np.empty(pool_size)
+    turning = np.empty((steps, len(net.turn_to)))
     rows, run = np.empty((steps, n_pipes), np.int64), 0
     for j in range(len(flows)):
         observed = observed_fronts[days[j] % len(observed_fronts)]
@@ -67,7 +67,7 @@ def _load_days(
         link_summary(entered, times, per_interval, inflow[j], link_time[j])
         path_times(routes, times, per_interval, path_time[j])
         finished[j] = 1 - (entered[run] - left[run]).sum() / max(flows[j].sum(), 1e-9)
-    return entered[: run + 1], left[: run + 1], front[: run + 1], times[:, : run + 1], len(pool)
+    return entered[: run + 1], left[: run + 1], front[: run + 1], times[:, : run + 1], pool
 
 
 def default_time_step(network: Network, paths: PathSet, grid: TimeGrid) -> float:
@@ -114,9 +114,12 @@ class TransmissionLoader:
             self._timed[travel_times.links] = np.arange(len(travel_times.links))
             lags = travel_times.values / self.time_step + self._layout.padding[travel_times.links, None]
             self._observed_fronts = fronts_from_lags(lags, self._per_interval, steps, sharpen)
-        # Sizes of scratch space, which grow to what the queues have needed so far.
-        self._pool_size = 64 * len(self._layout.stream_to)
+        # Scratch space grows to what the queues have needed so far. Pools are kept, since fresh memory is slow.
+        self._spare_pools: list[Floats] = []
         self._ratios_per_crossing = 2.5
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_spare_pools": []}
 
     def load(self, path_flows: Floats, days: Ints | None = None) -> Loading:
         return self._run(path_flows, np.arange(len(path_flows)) if days is None else days)[0]
@@ -153,7 +156,11 @@ class TransmissionLoader:
             raise ValueError("path flows must be finite and not negative")
         by_link = (n, links, self._intervals)
         out = Loading(np.empty(by_link), np.empty(by_link), np.empty(path_flows.shape), np.empty(n), np.empty(n, bool))
-        entered, left, front, times, self._pool_size = _load_days(
+        try:
+            pool = self._spare_pools.pop()
+        except IndexError:
+            pool = np.empty(64 * len(self._layout.stream_to))
+        entered, left, front, times, pool = _load_days(
             self._layout,
             self._routes,
             np.ascontiguousarray(path_flows, dtype=float),
@@ -162,9 +169,10 @@ class TransmissionLoader:
             math.ceil(GRIDLOCK_SECONDS / self.time_step),
             self._timed,
             self._observed_fronts,
-            self._pool_size,
+            pool,
             *(getattr(out, field.name) for field in fields(out)),
         )
+        self._spare_pools.append(pool)
         out.link_time[:] *= self.time_step
         out.path_time[:] *= self.time_step
         return out, Curves(entered[:, :links], left[:, :links], times[:links].T * self.time_step), front

@@ -37,10 +37,10 @@ class Factored:
 
 def count_covariance(day_map: LinearMap, own: Floats, loadings: Floats, noise: Floats, residual: Floats) -> Floats:
     """(cells, cells) from demand's own variance, its (factors, demand cells) loadings, the noise and the residual."""
-    covariance = day_map.gram(own)
+    covariance = np.ascontiguousarray(day_map.gram(own))
     if len(loadings):
         moved = day_map @ loadings.T
-        covariance += moved @ moved.T
+        blas.dgemm(1.0, moved, moved, 1.0, covariance.T, trans_b=True, overwrite_c=True)
     if residual.ndim == 2:
         covariance += residual
     covariance.flat[:: len(noise) + 1] += noise if residual.ndim == 2 else noise + residual

@@ -155,10 +155,11 @@ class StructuredCurvature:
         self._rest = slice(prior.of_law.start, prior.size)
         self._days = data.weights.sum()
         if local.mean_variance is not None:
-            self._noise_root = np.sqrt(local.mean_variance) * np.eye(prior.n_cells)
+            self._noise_root, self._noise_size = np.eye(prior.n_cells), local.mean_variance
             total = local.mean_variance * np.eye(prior.n_cells)
         else:
-            total, self._noise_root = local.model.mean_covariance(local.day)
+            sampling, days = local.model.mean_covariance(local.day)
+            total, self._noise_root, self._noise_size = sampling.matrix / days, sampling.covariance.lower, 1 / days
         blocks = mean_blocks(local.step.mean_map, local.tangent, prior.shape[1])
         total = add_blocks(local.model.with_shifts(total, local.tangent.point, local.shifts), blocks)
         self._counts = CountSpace([*blocks, *local.shifts], total)
@@ -176,6 +177,7 @@ class StructuredCurvature:
         self.log_det = float(
             self._counts.total.log_det
             - 2 * np.log(np.diag(self._noise_root)).sum()
+            - prior.n_cells * np.log(self._noise_size)
             + np.linalg.slogdet(self._law)[1]
             + np.log(self._diagonal[self._n_law :]).sum()
         )
@@ -200,7 +202,9 @@ class StructuredCurvature:
     def times(self, columns: Floats) -> Floats:
         first, rest = columns[self._first], columns[self._rest]
         white = solve_triangular(self._noise_root.T, self._counts.forward(first), trans="T", check_finite=False)
-        pulled = self._counts.backward(solve_triangular(self._noise_root.T, white, check_finite=False))
+        pulled = (
+            self._counts.backward(solve_triangular(self._noise_root.T, white, check_finite=False)) / self._noise_size
+        )
         effects = (rest.T * self._diagonal).T[self._n_law :]
         return np.concatenate([first + pulled, self._law @ rest[: self._n_law], effects])
 
@@ -226,7 +230,7 @@ class StructuredCurvature:
     def draws(self, rng: np.random.Generator, n: int) -> Floats:
         white = rng.standard_normal((n, self._local.prior.size)).T
         first, rest = white[self._first], white[self._rest]
-        noise = self._noise_root @ rng.standard_normal((n, len(self._noise_root))).T
+        noise = self._noise_root @ rng.standard_normal((n, len(self._noise_root))).T * self._noise_size**0.5
         return np.vstack(
             [
                 first - self._counts.explain(self._counts.forward(first) + noise),

@@ -109,13 +109,12 @@ class DemandModel:
         """(cells, cells) what all the days say about the mean counts."""
         return day.precision(np.isnan(self.data.values), self.data.weights)
 
-    def mean_covariance(self, day: DayLaw) -> tuple[Floats, Floats]:
-        """The sampling covariance of the mean counts, and its lower Cholesky factor."""
+    def mean_covariance(self, day: DayLaw) -> tuple[DayLaw, float]:
+        """The sampling covariance of the mean counts, as a law and a number to divide it by. That spares a copy."""
         if np.isfinite(self.data.values).all():
-            days = self.data.weights.sum()
-            return day.matrix / days, day.covariance.lower / np.sqrt(days)
+            return day, float(self.data.weights.sum())
         covariance = Factored(self.precision(day)).inverse
-        return covariance, Factored(covariance.copy()).lower
+        return DayLaw(covariance, Factored(covariance.copy())), 1.0
 
     @cached_property
     def _taste_grams(self) -> dict[int, Floats]:
@@ -123,8 +122,8 @@ class DemandModel:
         return {k: LinearMap.of(np.ascontiguousarray(tastes[:, effect == k])).gram() for k in np.unique(effect)}
 
     def with_shifts(self, covariance: Floats, point: Point, blocks: list[LinearMap]) -> Floats:
-        """The lower triangle of a covariance of the mean counts plus what the `shift_blocks` add."""
-        total = add_blocks(covariance.copy(), blocks[1:])
+        """Add what the `shift_blocks` give to a covariance of the mean counts, as `add_blocks` does."""
+        total = add_blocks(np.ascontiguousarray(covariance), blocks[1:])
         for effect, gram in self._taste_grams.items():
             blas.daxpy(gram.ravel(), total.ravel(), a=point.scales[effect] ** 2)
         return total
