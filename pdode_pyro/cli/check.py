@@ -1,7 +1,7 @@
 """``pdode check``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,38 +9,30 @@ import pdode_pyro as pdode
 from pdode_pyro.cli import options, terminal
 
 
+@options.with_settings(*options.WINDOW, "paths", "theta", *options.NETWORK_FILES, *options.COUNT_FILES)
 def check(
-    context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem. It need not have counts yet.")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write the lists in full.")] = None,
-    counts: Annotated[Path | None, typer.Option(metavar="FILE", help="Counts to use in place of counts.csv.")] = None,
+    counts: options.Counts = None,
+    prior: options.Prior = None,
     new_counters: Annotated[int, typer.Option(metavar="N", min=0, help="Most links to suggest for a counter.")] = 10,
-    start: options.Start = None,
-    end: options.End = None,
-    interval: options.Interval = None,
-    warmup: options.Warmup = None,
-    days: options.Days = None,
-    exclude_dates: options.ExcludeDates = None,
-    paths: options.Paths = None,
-    theta: options.Theta = None,
-    length_unit: options.LengthUnit = None,
-    speed_unit: options.SpeedUnit = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
+    **settings: Any,
 ) -> None:
     """Validate the inputs, and say what the counters can and cannot see."""
     from pdode_pyro.cli.findings import describe_visibility
+    from pdode_pyro.io.count_files import find_counts
     from pdode_pyro.io.findings import CHECK_FOLDER
     from pdode_pyro.io.problem import read_supply
-    from pdode_pyro.io.text import find_file
 
     if out is not None:
         CHECK_FOLDER.check_destination(out)
-    settings = options.given_settings(context)
     with terminal.working("Reading the inputs and finding routes") as report:
-        counted = counts is not None or (folder.is_dir() and find_file(folder / "counts.csv") is not None)
-        problem = pdode.read_problem(folder, counts=counts, **settings) if counted else read_supply(folder, **settings)
+        counted = counts is not None or (folder.is_dir() and find_counts(folder) is not None)
+        problem = (
+            pdode.read_problem(folder, counts=counts, prior=prior, **settings)
+            if counted
+            else read_supply(folder, **settings)
+        )
         terminal.warn(problem.warnings)
         report("Working out what the counters see")
         visibility = pdode.check(problem, new_counters=new_counters)

@@ -1,11 +1,12 @@
 """The settings of pdode.toml as flags. None means not given; the readers parse and check the values."""
 
-from dataclasses import fields
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, signature
+from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Context, Option
-
-from pdode_pyro.network.settings import Settings
+from typer import Option
 
 _PANEL = "Settings (these override pdode.toml)"
 _FIT = "Settings of the fit"
@@ -14,12 +15,6 @@ _FILES = "Settings for reading the files"
 _LONG = "Long fits"
 
 METHODS = "svi (the default), nuts, w2, l1, l2, kl, bhattacharyya or deterministic."
-
-
-def given_settings(context: Context) -> dict[str, Any]:
-    """Those of a command's flags that are settings, and were given."""
-    names = {field.name for field in fields(Settings)}
-    return {name: value for name, value in context.params.items() if name in names and value not in (None, (), [])}
 
 
 def _setting(metavar: str, text: str, panel: str = _PANEL) -> object:
@@ -31,46 +26,101 @@ def _switch(flags: str, text: str) -> object:
     return Option(flags, help=text, rich_help_panel=_FIT, show_default=False)
 
 
-Start = Annotated[str | None, _setting("HH:MM", "Start of the window. Default: that of the counts.")]
-End = Annotated[str | None, _setting("HH:MM", "End of the window. Default: that of the counts.")]
-Interval = Annotated[str | None, _setting("TIME", "Length of an interval, such as 15min. Default: that of the data.")]
-Warmup = Annotated[str | None, _setting("TIME", "Unreported time before the window. Default: the longest trip.")]
-Days = Annotated[str | None, _setting("DAYS", "all (the default), weekdays, weekends, or names such as tue,wed.")]
-ExcludeDates = Annotated[list[str] | None, _setting("DATES", "Dates to leave out, such as 2026-01-05,2026-01-06.")]
-Paths = Annotated[int | None, _setting("N", "Most routes per OD pair. Default: 3.")]
-ExtraPaths = Annotated[int | None, _setting("N", "Most routes to add to a pair around queues. Default: 2.")]
-Theta = Annotated[float | None, _setting("X", "Logit dispersion per second of travel time. Default: 0.01.")]
-RouteChoice = Annotated[str | None, _setting("NAME", "equilibrium, habit (ignores queues) or auto (the default).")]
-TimeStep = Annotated[str | None, _setting("TIME", "The loader's step, such as 5s. Default: chosen from the links.")]
-Seed = Annotated[int | None, _setting("N", "Seed of every random draw. Default: 0.")]
-
-Method = Annotated[str | None, _setting("NAME", METHODS, _FIT)]
-Loading = Annotated[str | None, _setting("NAME", "corrected for queues (the default), or the plain dar.", _FIT)]
-UseSpeeds = Annotated[bool | None, _switch("--speeds/--no-speeds", "Follow observed speeds and times. Default: on.")]
-KeepCapacities = Annotated[
-    bool | None,
-    _switch("--keep-capacities/--no-keep-capacities", "Keep queues that the counts contradict. Default: off."),
-]
-Factors = Annotated[int | None, _setting("N", "Day factors that move demand together; 0 for none. Default: 2.", _FIT)]
-Starts = Annotated[int | None, _setting("N", "Fits from different beginnings. Default: up to 8 with queues.", _FIT)]
-Iterations = Annotated[int | None, _setting("N", "Most outer iterations (20; 6 if very large), or epochs (100).", _FIT)]
-Draws = Annotated[int | None, _setting("N", "Draws from the posterior. Default: by method and size.", _FIT)]
-Bootstrap = Annotated[int | None, _setting("N", "Refits that give a distance method intervals. Default: 0.", _FIT)]
-
-Optimizer = Annotated[
-    str | None,
-    _setting("NAME", "adagrad, adam, adadelta or sgd; not for svi or nuts. Default: lbfgs.", _PAPER),
-]
-LearningRate = Annotated[float | None, _setting("X", "Step size. Default: set for each optimizer.", _PAPER)]
-BatchDays = Annotated[int | None, _setting("N", "Days in a mini-batch. Default: 20.", _PAPER)]
-
+Counts = Annotated[Path | None, Option(metavar="PATH", help="A file or folder of counts, in place of counts.csv.")]
+Prior = Annotated[Path | None, Option(metavar="FILE", help="A historical matrix, in place of prior.csv.")]
 Resume = Annotated[bool, Option("--resume", help="Go on with an interrupted fit to this --out.", rich_help_panel=_LONG)]
 Scheduler = Annotated[str | None, _setting("ADDRESS", "A Dask scheduler whose workers share the fit.", _LONG)]
 
-LengthUnit = Annotated[str | None, _setting("UNIT", "km, m, mile or foot. Default: that of config.csv.", _FILES)]
-SpeedUnit = Annotated[str | None, _setting("UNIT", "km/h, mph or m/s. Default: that of config.csv.", _FILES)]
-Encoding = Annotated[
-    str | None, _setting("NAME", "Text encoding of the files, such as cp1252. Default: detected.", _FILES)
-]
-Decimal = Annotated[str | None, _setting("MARK", "Decimal mark, a point or a comma. Default: detected.", _FILES)]
-DateOrder = Annotated[str | None, _setting("ORDER", "dmy or mdy, for dates such as 03/04/2026.", _FILES)]
+_FLAGS: dict[str, Any] = {
+    "start": Annotated[str | None, _setting("HH:MM", "Start of the window. Default: that of the counts.")],
+    "end": Annotated[str | None, _setting("HH:MM", "End of the window. Default: that of the counts.")],
+    "interval": Annotated[
+        str | None, _setting("TIME", "Length of an interval, such as 15min. Default: that of the data.")
+    ],
+    "warmup": Annotated[str | None, _setting("TIME", "Unreported time before the window. Default: the longest trip.")],
+    "days": Annotated[str | None, _setting("DAYS", "all (the default), weekdays, weekends, or names such as tue,wed.")],
+    "exclude_dates": Annotated[
+        list[str] | None, _setting("DATES", "Dates to leave out, such as 2026-01-05,2026-01-06.")
+    ],
+    "paths": Annotated[int | None, _setting("N", "Most routes per OD pair. Default: 3.")],
+    "extra_paths": Annotated[int | None, _setting("N", "Most routes to add to a pair around queues. Default: 2.")],
+    "theta": Annotated[float | None, _setting("X", "Logit dispersion per second of travel time. Default: 0.01.")],
+    "route_choice": Annotated[
+        str | None, _setting("NAME", "equilibrium, habit (ignores queues) or auto (the default).")
+    ],
+    "time_step": Annotated[
+        str | None, _setting("TIME", "The loader's step, such as 5s. Default: chosen from the links.")
+    ],
+    "seed": Annotated[int | None, _setting("N", "Seed of every random draw. Default: 0.")],
+    "method": Annotated[str | None, _setting("NAME", METHODS, _FIT)],
+    "loading": Annotated[str | None, _setting("NAME", "corrected for queues (the default), or the plain dar.", _FIT)],
+    "use_speeds": Annotated[
+        bool | None, _switch("--speeds/--no-speeds", "Follow observed speeds and times. Default: on.")
+    ],
+    "keep_capacities": Annotated[
+        bool | None,
+        _switch("--keep-capacities/--no-keep-capacities", "Keep queues that the counts contradict. Default: off."),
+    ],
+    "factors": Annotated[
+        int | None, _setting("N", "Day factors that move demand together; 0 for none. Default: 2.", _FIT)
+    ],
+    "starts": Annotated[
+        int | None, _setting("N", "Fits from different beginnings. Default: up to 8 with queues.", _FIT)
+    ],
+    "iterations": Annotated[
+        int | None, _setting("N", "Most outer iterations (20; 6 if very large), or epochs (100).", _FIT)
+    ],
+    "draws": Annotated[int | None, _setting("N", "Draws from the posterior. Default: by method and size.", _FIT)],
+    "bootstrap": Annotated[
+        int | None, _setting("N", "Refits that give a distance method intervals. Default: 0.", _FIT)
+    ],
+    "optimizer": Annotated[
+        str | None,
+        _setting("NAME", "adagrad, adam, adadelta or sgd; not for svi or nuts. Default: lbfgs.", _PAPER),
+    ],
+    "learning_rate": Annotated[float | None, _setting("X", "Step size. Default: set for each optimizer.", _PAPER)],
+    "batch_days": Annotated[int | None, _setting("N", "Days in a mini-batch. Default: 20.", _PAPER)],
+    "length_unit": Annotated[str | None, _setting("UNIT", "km, m, mile or foot. Default: that of config.csv.", _FILES)],
+    "speed_unit": Annotated[str | None, _setting("UNIT", "km/h, mph or m/s. Default: that of config.csv.", _FILES)],
+    "encoding": Annotated[
+        str | None, _setting("NAME", "Text encoding of the files, such as cp1252. Default: detected.", _FILES)
+    ],
+    "decimal": Annotated[str | None, _setting("MARK", "Decimal mark, a point or a comma. Default: detected.", _FILES)],
+    "date_order": Annotated[str | None, _setting("ORDER", "dmy or mdy, for dates such as 03/04/2026.", _FILES)],
+    "time_unit": Annotated[
+        str | None, _setting("UNIT", "Of the free-flow times in a TNTP file. Default: min.", _FILES)
+    ],
+    "columns": Annotated[
+        str | None, _setting("MAP", "Unusual column names, such as count=Volume,link_id=Site.", _FILES)
+    ],
+    "time_zone": Annotated[
+        str | None, _setting("ZONE", "Of the roads, such as Europe/Paris, for UTC timestamps.", _FILES)
+    ],
+    "duplicates": Annotated[
+        str | None, _setting("RULE", "For rows in conflict: refuse (the default), sum, mean or drop.", _FILES)
+    ],
+    "min_observed": Annotated[
+        float | None, _setting("PERCENT", "A PeMS row observed less is missing. Default: 90.", _FILES)
+    ],
+}
+WINDOW = ("start", "end", "interval", "warmup", "days", "exclude_dates")
+NETWORK_FILES = ("length_unit", "speed_unit", "time_unit", "encoding", "decimal", "columns")
+COUNT_FILES = ("date_order", "time_zone", "duplicates", "min_observed")
+EVERY = tuple(_FLAGS)
+
+
+def with_settings(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags of these settings. Its ``**settings`` receives those that were given."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def run(**values: Any) -> None:
+            command(**{name: value for name, value in values.items() if name not in names or value not in (None, [])})
+
+        own = [parameter for parameter in signature(command).parameters.values() if parameter.name != "settings"]
+        flags = [Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=_FLAGS[name]) for name in names]
+        run.__signature__ = signature(command).replace(parameters=[*own, *flags])  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *flags)}
+        return run
+
+    return decorate

@@ -1,7 +1,7 @@
 """``pdode simulate``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +10,9 @@ from pdode_pyro.cli import options, terminal
 from pdode_pyro.errors import InputError
 
 
+@options.with_settings(
+    "seed", "interval", "paths", "extra_paths", "theta", "route_choice", "time_step", *options.NETWORK_FILES
+)
 def simulate(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A GMNS network. It needs no counts.")],
     demand: Annotated[Path, typer.Option(metavar="FILE", help="Columns o_zone_id, d_zone_id, start, mean, sd.")],
@@ -22,17 +25,7 @@ def simulate(
     truth_days: Annotated[
         int | None, typer.Option(metavar="N", help="Further days behind truth/links.csv. Default: by network size.")
     ] = None,
-    seed: options.Seed = None,
-    interval: options.Interval = None,
-    paths: options.Paths = None,
-    extra_paths: options.ExtraPaths = None,
-    theta: options.Theta = None,
-    route_choice: options.RouteChoice = None,
-    time_step: options.TimeStep = None,
-    length_unit: options.LengthUnit = None,
-    speed_unit: options.SpeedUnit = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
+    **settings: Any,
 ) -> None:
     """Simulate days of counts from a known demand, as a problem folder that is ready to fit."""
     from pdode_pyro.cli.summary import describe_scenario
@@ -50,17 +43,7 @@ def simulate(
             noise=noise,
             travel_times="counted" if travel_times else "none",
             truth_days=truth_days,
-            seed=seed,
-            interval=interval,
-            paths=paths,
-            extra_paths=extra_paths,
-            theta=theta,
-            route_choice=route_choice,
-            time_step=time_step,
-            length_unit=length_unit,
-            speed_unit=speed_unit,
-            encoding=encoding,
-            decimal=decimal,
+            **settings,
         )
         scenario.save(out)
     terminal.warn(scenario.run["warnings"])

@@ -45,6 +45,11 @@ class CountRows:
     at_counter: Bools
     spacing: int
 
+    @property
+    def name(self) -> str:
+        """What messages call the counts."""
+        return self.table.name
+
 
 def parse_counts(
     table: Table, network: Network, link_source: str, settings: Settings, warnings: list[str]

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.counts import COUNT_COLUMNS, parse_counts, sum_counts
+from pdode_pyro.io.count_files import find_counts, find_detectors, read_counts
+from pdode_pyro.io.counts import sum_counts
 from pdode_pyro.io.delimited import read_table
 from pdode_pyro.io.gmns import CONFIG_COLUMNS, LINK_COLUMNS, NODE_COLUMNS, parse_network, with_units
-from pdode_pyro.io.historical import PRIOR_COLUMNS, parse_historical
+from pdode_pyro.io.historical import parse_historical
 from pdode_pyro.io.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
+from pdode_pyro.io.prior_files import find_prior, read_prior
 from pdode_pyro.io.settings import parse_settings, read_settings
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.text import file_hash, find_file
@@ -30,7 +32,11 @@ __all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
 
 
 def read_problem(
-    folder: str | PathLike[str], *, counts: str | PathLike[str] | None = None, **settings: object
+    folder: str | PathLike[str],
+    *,
+    counts: str | PathLike[str] | None = None,
+    prior: str | PathLike[str] | None = None,
+    **settings: object,
 ) -> Problem:
     """Read a problem folder: node.csv, link.csv, config.csv, counts.csv, and any od_pairs.csv, prior.csv, pdode.toml.
 
@@ -44,10 +50,12 @@ def read_problem(
     """
     source = _Folder(Path(folder), settings)
     nodes, links = source.table("node.csv", NODE_COLUMNS), source.table("link.csv", LINK_COLUMNS)
-    counted = source.table("counts.csv" if counts is None else Path(counts), COUNT_COLUMNS)
-    prior = source.table("prior.csv", PRIOR_COLUMNS) if source.find("prior.csv") else None
-    problem = _assemble(nodes, links, counted, source.pairs(), prior, source.settings)
-    return replace(problem, input_hashes=source.hashes)
+    counted = find_counts(source.path) if counts is None else Path(counts)
+    if counted is None:
+        raise source._missing("counts.csv", ("link_id", "timestamp", "count"))
+    matrix = find_prior(source.path) if prior is None else Path(prior)
+    problem = _assemble(nodes, links, counted, find_detectors(source.path), source.pairs(), matrix, source.settings)
+    return replace(problem, input_hashes=source.hashes | problem.input_hashes)
 
 
 def build_problem(
@@ -55,6 +63,7 @@ def build_problem(
     nodes: pd.DataFrame,
     links: pd.DataFrame,
     counts: pd.DataFrame,
+    detectors: pd.DataFrame | None = None,
     od_pairs: pd.DataFrame | None = None,
     prior: pd.DataFrame | None = None,
     length_unit: str = "km",
@@ -75,9 +84,10 @@ def build_problem(
     return _assemble(
         Table.from_frame(nodes, "nodes", *NODE_COLUMNS, parsed),
         Table.from_frame(links, "links", *LINK_COLUMNS, parsed),
-        Table.from_frame(counts, "counts", *COUNT_COLUMNS, parsed),
+        counts,
+        detectors,
         None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed),
-        None if prior is None else Table.from_frame(prior, "prior", *PRIOR_COLUMNS, parsed),
+        prior,
         parsed,
     )
 
@@ -148,29 +158,38 @@ def _pairs(table: Table | None, network: Network, node_source: str, warnings: li
 
 
 def _assemble(
-    nodes: Table, links: Table, counts: Table, od_pairs: Table | None, prior: Table | None, settings: Settings
+    nodes: Table,
+    links: Table,
+    counts: Path | pd.DataFrame,
+    detectors: Path | pd.DataFrame | None,
+    od_pairs: Table | None,
+    prior: Path | pd.DataFrame | None,
+    settings: Settings,
 ) -> Problem:
     warnings: list[str] = []
     network = parse_network(nodes, links, settings, warnings)
     pairs = _pairs(od_pairs, network, nodes.name, warnings)
-    rows = parse_counts(counts, network, links.name, settings, warnings)
-    grid = choose_window(settings, counts.name, rows.time[rows.at_counter], rows.spacing, warnings)
+    hashes = {table.name: table.digest for table in (nodes, links, od_pairs) if table is not None}
+    rows = read_counts(counts, detectors, network, links.name, settings, warnings, hashes)
+    grid = choose_window(settings, rows.name, rows.time[rows.at_counter], rows.spacing, warnings)
     paths = find_paths(network, pairs, settings.paths)
     longest_trip = paths.total(network.free_time).max()
     grid = replace(grid, warmup=warmup_intervals(settings, grid, longest_trip, rows.time[rows.at_counter]))
     observed, travel_times = sum_counts(rows, grid, network, settings, warnings)
     historical = None
     if prior is not None:
-        historical = parse_historical(prior, list(network.zones), paths.pairs, grid, nodes.name, warnings)
+        matrix = read_prior(prior, settings, warnings)
+        hashes[matrix.name] = matrix.digest
+        historical = parse_historical(matrix, list(network.zones), paths.pairs, grid, nodes.name, warnings)
 
     carrying = observed.links[np.nanmax(observed.values, axis=(0, 2)) > 0]
     if unrouted := [network.link_ids[link] for link in np.setdiff1d(carrying, paths.links)]:
         warnings.append(
-            f"{counts.name}: no route uses {plural(len(unrouted), 'link')} with counted traffic ({some(unrouted)}), "
+            f"{rows.name}: no route uses {plural(len(unrouted), 'link')} with counted traffic ({some(unrouted)}), "
             "so no demand can explain those counts. Raise paths, or add OD pairs."
         )
     raised = raise_capacities(network, observed, grid.interval)
-    warnings += _capacity_warnings(counts.name, network, raised, observed, grid.interval)
+    warnings += _capacity_warnings(rows.name, network, raised, observed, grid.interval)
     return Problem(
         network=raised,
         paths=paths,
@@ -186,9 +205,7 @@ def _assemble(
         travel_times=travel_times,
         historical=historical,
         warnings=tuple(warnings),
-        input_hashes={
-            table.name: table.digest for table in (nodes, links, counts, od_pairs, prior) if table is not None
-        },
+        input_hashes=hashes,
     )
 
 

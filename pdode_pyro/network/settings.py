@@ -32,6 +32,11 @@ class Settings:
         optimizer: of the distance methods. Any but "lbfgs" runs the paper's algorithm.
         learning_rate, batch_days: of the paper's algorithm. None takes the optimiser's default rate.
         length_unit, speed_unit: of the input tables. None takes them from config.csv.
+        time_unit: of the free-flow times in a TNTP file. None takes minutes.
+        columns: pairs of one of our column names and what the files call it.
+        time_zone: of the roads, by its IANA name. Timestamps that state an offset are converted to it.
+        duplicates: what to do with different counts for one counter and time: "refuse", "sum", "mean" or "drop".
+        min_observed: percent of a PeMS row that must have been observed, not imputed, for it to count.
         encoding, decimal, date_order: how the input files are written. None lets each file show it.
     """
 
@@ -61,6 +66,11 @@ class Settings:
     batch_days: int = 20
     length_unit: str | None = None
     speed_unit: str | None = None
+    time_unit: str | None = None
+    columns: tuple[tuple[str, str], ...] = ()
+    time_zone: str | None = None
+    duplicates: str = "refuse"
+    min_observed: float = 90.0
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
@@ -69,5 +79,6 @@ class Settings:
 # Settings that shape the problem as it is read, and so cannot change at the fit.
 READING = (
     *("start", "end", "interval", "warmup", "days", "exclude_dates", "paths"),
-    *("length_unit", "speed_unit", "encoding", "decimal", "date_order"),
+    *("length_unit", "speed_unit", "time_unit", "encoding", "decimal", "date_order"),
+    *("columns", "time_zone", "duplicates", "min_observed"),
 )
