@@ -165,7 +165,7 @@ PARSERS: dict[str, Parser] = {
     "batch_days": _integer(2),
     "length_unit": _choice(units.METRES),
     "speed_unit": _choice(units.METRES_PER_SECOND),
-    "time_unit": _choice(units.SECONDS),
+    "time_unit": _choice(units.TNTP_SECONDS),
     "columns": lambda value: value,
     "time_zone": str,
     "duplicates": _choice(("refuse", "sum", "mean", "drop")),

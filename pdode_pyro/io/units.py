@@ -19,4 +19,4 @@ SECONDS = {
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
 }
-SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "0.01h": 36.0}
+TNTP_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "0.01h": 36.0}
