@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import blas
 
 from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.compiled import compiled
 
 DENSE_ENTRIES = 200_000
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _lower_gram(
     start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, weights: Floats, out: Floats
 ) -> None:
@@ -26,7 +26,7 @@ def _lower_gram(
                 line[np.uint32(rows[j])] += scaled * values[j]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def mirror_lower(matrix: Floats) -> None:
     """Copy the lower triangle onto the upper, in blocks that fit the cache."""
     n = len(matrix)
@@ -37,7 +37,7 @@ def mirror_lower(matrix: Floats) -> None:
                     matrix[j, i] = matrix[i, j]
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract", "reassoc"})
 def _quadratic_forms(start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, middle: Floats) -> Floats:
     out = np.zeros(len(start) - 1)
     for column in range(len(out)):

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, fields
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.compiled import compiled
 from pdode_pyro.loading.layout import Layout, Routes, build_layout
 from pdode_pyro.loading.observed_times import fronts_from_lags
 from pdode_pyro.loading.protocol import Loading
@@ -31,7 +31,7 @@ class Curves:
     crossing_time: Floats
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _load_days(
     net: Layout,
     routes: Routes,

@@ -1,10 +1,10 @@
 """Travel times and assignment ratios, read off the fronts of a loaded day. Times are in steps."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.compiled import compiled
 from pdode_pyro.loading.layout import Layout, Routes
 
 DEPARTURES_PER_INTERVAL = 4
@@ -12,7 +12,7 @@ SLOWEST_DISCHARGE = 0.02  # of capacity: below it a queue counts as stopped, and
 NEGLIGIBLE_RATIO = 1e-12
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def crossing_times(
     net: Layout, entered: Floats, left: Floats, front: Floats, steps: int, recent: int, times: Floats
 ) -> bool:
@@ -44,7 +44,7 @@ def crossing_times(
     return gridlocked
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def link_summary(entered: Floats, times: Floats, per_interval: int, inflow: Floats, link_time: Floats) -> None:
     """Fill (links, intervals) ``inflow``, and ``link_time``, the mean over the vehicles that enter."""
     for a in range(inflow.shape[0]):
@@ -58,7 +58,7 @@ def link_summary(entered: Floats, times: Floats, per_interval: int, inflow: Floa
             link_time[a, h] = total / weight
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@compiled(error_model="numpy", fastmath={"contract"})
 def path_times(routes: Routes, times: Floats, per_interval: int, path_time: Floats) -> None:
     """Fill (paths, intervals) ``path_time`` by following evenly spaced departures."""
     n = path_time.shape[1] * DEPARTURES_PER_INTERVAL
@@ -82,7 +82,7 @@ def path_times(routes: Routes, times: Floats, per_interval: int, path_time: Floa
             path_time[path, h] = total / DEPARTURES_PER_INTERVAL
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, inline="always")
+@compiled(error_model="numpy", fastmath={"contract"}, inline="always")
 def _passed(
     pipes: Ints, first: int, depth: int, fronts: Floats, step: int, per_interval: int, scratch: Floats, passed: Floats
 ) -> None:
@@ -118,7 +118,7 @@ def _passed(
             passed[h] = total / per_interval
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, inline="always")
+@compiled(error_model="numpy", fastmath={"contract"}, inline="always")
 def _passed_roughly(
     pipes: Ints, first: int, depth: int, fronts: Floats, per_interval: int, clock: Floats, passed: Floats
 ) -> None:
@@ -137,7 +137,7 @@ def _passed_roughly(
             passed[edge + 1, h] = min(max(clock[edge] / per_interval - h, 0.0), 1.0)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def trace_ratios(
     routes: Routes,
     fronts: Floats,

@@ -5,9 +5,9 @@ of a pipe's exit is then one number, its *front*: the entry time, in steps, of t
 """
 
 import numpy as np
-from numba import njit
 
 from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.compiled import compiled
 from pdode_pyro.loading.layout import EXIT, Layout, Routes
 
 NO_ROW = -1
@@ -16,7 +16,7 @@ TINY = 1e-10  # vehicles
 NEARLY_EMPTY = 0.01  # vehicles on the whole network
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _share_supply(
     net: Layout,
     junction: int,
@@ -74,7 +74,7 @@ def _share_supply(
                 now[a] = end if reached > end - 1e-11 else reached
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled(error_model="numpy", fastmath={"reassoc", "contract"})
 def transmit(
     net: Layout,
     routes: Routes,
