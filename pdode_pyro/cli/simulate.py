@@ -10,12 +10,10 @@ from pdode_pyro.cli import options, terminal
 from pdode_pyro.errors import InputError
 
 
-@options.with_settings(
-    "seed", "interval", "paths", "extra_paths", "theta", "route_choice", "time_step", *options.NETWORK_FILES
-)
+@options.with_settings("seed", "paths", "extra_paths", "theta", "route_choice", "time_step", *options.NETWORK_FILES)
 def simulate(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A GMNS network. It needs no counts.")],
-    demand: Annotated[Path, typer.Option(metavar="FILE", help="Columns o_zone_id, d_zone_id, start, mean, sd.")],
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A network. It needs no counts.")],
+    demand: Annotated[Path, typer.Option(metavar="FILE", help="An OD matrix: long or square CSV, OMX or TNTP trips.")],
     days: Annotated[int, typer.Option(metavar="N", help="How many days to count.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the problem folder.")],
     links: Annotated[str | None, typer.Option(metavar="IDS", help="Links to count, such as 4,7. Default: all.")] = None,
@@ -24,6 +22,19 @@ def simulate(
     travel_times: Annotated[bool, typer.Option("--travel-times", help="Counters record travel times too.")] = False,
     truth_days: Annotated[
         int | None, typer.Option(metavar="N", help="Further days behind truth/links.csv. Default: by network size.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="HH:MM", help="Start of the trips of a matrix without times. Default: 06:00.")
+    ] = None,
+    end: Annotated[str | None, typer.Option(metavar="HH:MM", help="Their end. Default: 4 hours later.")] = None,
+    interval: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Length of an interval. Default: that of the file, or 15min.")
+    ] = None,
+    cv: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="Day-to-day sd over the mean, if the file has none. Default: 0.1 without times."
+        ),
     ] = None,
     **settings: Any,
 ) -> None:
@@ -43,6 +54,10 @@ def simulate(
             noise=noise,
             travel_times="counted" if travel_times else "none",
             truth_days=truth_days,
+            start=start,
+            end=end,
+            interval=interval,
+            cv=cv,
             **settings,
         )
         scenario.save(out)

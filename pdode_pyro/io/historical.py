@@ -1,12 +1,14 @@
-"""A historical matrix (prior.csv), laid on the OD pairs and intervals of a problem."""
+"""A historical matrix, laid on the OD pairs and intervals of a problem."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.matrix import ENDS, Matrix, cell_table, has_times, stated_lengths
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.window import find_spacing
 from pdode_pyro.io.wording import did_you_mean, duration, plural, some
@@ -14,40 +16,42 @@ from pdode_pyro.network.problem import HistoricalMatrix
 from pdode_pyro.network.routing import Pair
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
 
-PRIOR_COLUMNS = ("o_zone_id", "d_zone_id", "volume"), ("start", "end", "sd")
-
 
 def parse_historical(
-    table: Table, zones: Sequence[str], pairs: Sequence[Pair], grid: TimeGrid, node_source: str, warnings: list[str]
+    matrix: Matrix, zones: Sequence[str], pairs: Sequence[Pair], grid: TimeGrid, node_source: str, warnings: list[str]
 ) -> HistoricalMatrix:
     """Spread each row's trips evenly over its period, and sum them by interval. Appends to ``warnings``.
 
     The errors of one pair's rows are taken to move together, so an sd is split and summed like its volume.
     """
-    volume, sd = table.numbers("volume"), table.numbers("sd", optional=True)
-    table.refuse(volume < 0, "volume", "is negative", "Give a number of trips, zero or more.")
-    table.refuse(sd < 0, "sd", "is negative", "Give a number of trips, or leave it blank.")
-    pair = _match_pairs(table, zones, pairs, volume, node_source, warnings)
+    table, volume, sd = matrix.cells, matrix.volume, matrix.sd
+    if matrix.daily_sd and np.isfinite(sd).any():
+        sd = np.full(len(sd), np.nan)
+        warnings.append(
+            f"{table.name}: only the means are used. The sd beside a mean is the variation over days, which does not "
+            "say how far that mean may be from today's."
+        )
+    pair = _match_pairs(matrix, zones, pairs, node_source, warnings)
     start, length = _periods(table, grid, warnings)
     _refuse_overlaps(table, pair, start, length)
 
-    periods, period = np.unique(np.column_stack([start, length]), axis=0, return_inverse=True)
-    seconds, matched = _seconds_in_intervals(periods[:, 0], periods[:, 1], grid), pair >= 0
+    spans, period = np.unique(start * (DAY + 1) + length, return_inverse=True)
+    seconds, matched = _seconds_in_intervals(*np.divmod(spans, DAY + 1), grid), pair >= 0
 
     def total(per_second: Floats | Bools) -> Floats:
-        rates = per_second[matched].astype(np.float64), (pair[matched], period.ravel()[matched])
-        return np.asarray(sparse.csr_array(rates, shape=(len(pairs), len(periods))) @ seconds)
+        rates = per_second[matched].astype(np.float64), (pair[matched], period[matched])
+        return np.asarray(sparse.csr_array(rates, shape=(len(pairs), len(spans))) @ seconds)
 
-    covered = total(matched)
+    covered = np.maximum(total(matched), _spoken_for(matrix, zones, pairs, grid))
     if not covered[:, grid.warmup :].any():
         raise InputError(
             f"{table.name}: no row for an OD pair of the problem falls in the window {_window(grid)}. Check its start "
             "column, or remove that column if the volumes are for the whole window."
         )
-    if (rows := np.flatnonzero(matched & (seconds.sum(axis=1)[period.ravel()] == 0))).size:
+    if (rows := np.flatnonzero(matched & (seconds.sum(axis=1)[period] == 0))).size:
         warnings.append(
-            f"{table.name}: left out {plural(len(rows), 'row')} outside the window {_window(grid)} and its warm-up, "
-            f"first on {table.line(rows[0])}."
+            f"{table.name}: left out {plural(len(rows), _unit(matrix))} outside the window {_window(grid)} and its "
+            f"warm-up, first on {table.line(rows[0])}."
         )
     warnings += _gap_warnings(table.name, pairs, covered[:, grid.warmup :], grid)
 
@@ -58,14 +62,30 @@ def parse_historical(
     return HistoricalMatrix(*(np.where(early, values[:, [grid.warmup]], values) for values in (volumes, sds)))
 
 
+def _unit(matrix: Matrix) -> str:
+    return "cell" if matrix.zones else "row"
+
+
+def _spoken_for(matrix: Matrix, zones: Sequence[str], pairs: Sequence[Pair], grid: TimeGrid) -> Floats:
+    """(pairs, intervals with warm-up) seconds for which a cell that the matrix leaves out is known to be zero."""
+    if not matrix.zones:
+        return np.zeros((len(pairs), grid.total))
+    listed = cell_table(matrix.name, "", {"zone_id": (matrix.zones, np.arange(len(matrix.zones)))}, str)
+    known = {zones[k] for k in listed.matches("zone_id", zones) if k >= 0}
+    start, end = np.array(matrix.periods or [(grid.start, grid.start + grid.reported * grid.interval)]).T
+    seconds = np.minimum(_seconds_in_intervals(start % DAY, end - start, grid).sum(axis=0), grid.interval)
+    return np.outer([o in known and d in known for o, d in pairs], seconds)
+
+
 def _match_pairs(
-    table: Table, zones: Sequence[str], pairs: Sequence[Pair], volume: Floats, node_source: str, warnings: list[str]
+    matrix: Matrix, zones: Sequence[str], pairs: Sequence[Pair], node_source: str, warnings: list[str]
 ) -> Ints:
     """(rows,) the position of each row's pair, or -1. A regional matrix may well hold more than the network does."""
-    origin, destination = table.matches("o_zone_id", zones), table.matches("d_zone_id", zones)
-    zone = {label: k for k, label in enumerate(zones)}
-    position = {(zone[o], zone[d]): k for k, (o, d) in enumerate(pairs)}
-    pair = np.array([position.get(ends, -1) for ends in zip(origin.tolist(), destination.tolist(), strict=True)])
+    table, volume = matrix.cells, matrix.volume
+    origin, destination = (table.matches(end, zones) for end in ENDS)
+    known, zone = (origin >= 0) & (destination >= 0), {label: k for k, label in enumerate(zones)}
+    keys = pd.Index([zone[o] * len(zones) + zone[d] for o, d in pairs])
+    pair = keys.get_indexer(pd.Index(np.where(known, origin * len(zones) + destination, -1))).astype(np.int64)
 
     def ends(row: int) -> str:
         return f'"{table.cell("o_zone_id", row)}" to "{table.cell("d_zone_id", row)}"'
@@ -75,20 +95,19 @@ def _match_pairs(
             f"{table.where(0)}: {ends(0)} is not an OD pair of the problem, and no other row has one. Use the zone_id "
             f'values of {node_source}, as in the pair "{pairs[0][0]}" to "{pairs[0][1]}".'
         )
-    known = (origin >= 0) & (destination >= 0)
     reasons = (
         (~known, f"with a zone that is not in {node_source}"),
         (known & (origin == destination), "within a zone, using no link"),
         (known & (origin != destination) & (pair < 0), "for a pair that has no route or is not among the OD pairs"),
     )
     for unmatched, reason in reasons:
-        if (rows := np.flatnonzero(unmatched)).size:
+        if (rows := np.flatnonzero(unmatched & ((volume > 0) | (not matrix.zones)))).size:
             row = rows[0]
             label = table.cell("o_zone_id" if origin[row] < 0 else "d_zone_id", row)
             hint = "" if known[row] else did_you_mean(label, zones)
             warnings.append(
-                f"{table.name}: left out {plural(len(rows), 'row')} ({volume[rows].sum():,.0f} trips) {reason}, first "
-                f"{ends(row)} on {table.line(row)}. {hint}".strip()
+                f"{table.name}: left out {plural(len(rows), _unit(matrix))} ({volume[rows].sum():,.0f} trips) "
+                f"{reason}, first {ends(row)} on {table.line(row)}. {hint}".strip()
             )
     return pair
 
@@ -96,20 +115,12 @@ def _match_pairs(
 def _periods(table: Table, grid: TimeGrid, warnings: list[str]) -> tuple[Ints, Ints]:
     """(rows,) each row's start in seconds after midnight, and the seconds that it covers."""
     rows, window = len(table), grid.reported * grid.interval
-    has_start, has_end = (any(table.words(column)) for column in ("start", "end"))
-    if not has_start and not has_end:
+    if has_times(table, "end"):
+        length = stated_lengths(table)
+        return table.times_of_day("start") % DAY, length
+    if not has_times(table, "start"):
         return np.full(rows, grid.start % DAY), np.full(rows, window)
-    if "start" not in table:
-        raise InputError(f'{table.name}: there is a column "end" but no "start". Add start, or remove end.')
-    given = table.times_of_day("start")
-    start = given % DAY
-    if has_end:
-        end = table.times_of_day("end")
-        table.refuse(end == given, "end", "is also the start", "Give the time at which the row's period ends.")
-        length = (end - start - 1) % DAY + 1
-        overnight = (end > given) | (length <= DAY // 2) | (end == 0)
-        table.refuse(~overnight, "end", "is before the start", "Correct it, or write 02:00 on the next day as 26:00.")
-        return start, length
+    start = table.times_of_day("start") % DAY
     if (start == start[0]).all() and (grid.reported > 1 or start[0] != grid.start % DAY):
         raise InputError(
             f"{table.name}: every row starts at {clock(int(start[0]))}, so the time that a row covers is unknown. Add "
