@@ -1,6 +1,5 @@
-"""Numbers, ids, dates and times of day as people spell them. Each function works on a column's distinct texts."""
+"""Numbers, ids and times of day as people spell them. Each function works on a column's distinct texts."""
 
-import datetime as dt
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -13,23 +12,26 @@ from pdode_pyro.network.timegrid import DAY
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "-"})
 
-_SPACERS = "' \u2019\u00a0\u202f"
+_SPACERS = "' \u2019\u00a0\u202f\u2009\uf792"  # the last is a code page's apostrophe, as `text` keeps it
 _GROUPED = {
     ".": rf"[+-]?[1-9]\d{{0,2}}(?:[,{_SPACERS}]\d{{3}})+(?:\.\d*)?",
     ",": rf"[+-]?[1-9]\d{{0,2}}(?:[.{_SPACERS}]\d{{3}})+(?:,\d*)?",
 }
 _WHOLE = re.compile(r"(-?)0*(\d+)(?:[.,]0+)?")
-_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]0+)?)?\s*(?:([ap])\.?m\.?)?"
-_STAMP = re.compile(rf"(.+?)(?:(?:t|,?\s+)({_CLOCK})\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?")
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d{1,2})\2(\d{1,2})")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+")
-_YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)")
+CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]0+)?)?\s*(?:([ap])\.?m\.?)?"
+_AT_ONCE = 200_000  # texts that are Python objects at one time
 
 
 def clean(value: object) -> str:
     """A cell's text without padding, and with accents in one Unicode form."""
     return unicodedata.normalize("NFC", str(value).replace("\0", "").strip())
+
+
+def clean_all(values: pd.Index) -> "pd.Series[str]":
+    """(values + 1,) each value as `clean` gives it, and then a blank."""
+    blocks = (values[first : first + _AT_ONCE].tolist() for first in range(0, len(values), _AT_ONCE))
+    parts = [pd.Series([clean(value) for value in block]) for block in blocks]
+    return pd.concat([*parts, pd.Series([""])], ignore_index=True)
 
 
 def is_missing(texts: "pd.Series[str]") -> Bools:
@@ -39,6 +41,8 @@ def is_missing(texts: "pd.Series[str]") -> Bools:
 
 def numbers(texts: "pd.Series[str]", decimal: str) -> Floats:
     """(texts,) values with ``decimal`` as the decimal mark and optional thousands separators; NaN if unreadable."""
+    if len(texts) > _AT_ONCE:
+        return np.concatenate([numbers(texts[k : k + _AT_ONCE], decimal) for k in range(0, len(texts), _AT_ONCE)])
     texts = texts.str.replace("\u2212", "-")
     grouped = texts.str.fullmatch(_GROUPED[decimal])
     texts = texts.mask(grouped, texts[grouped].str.replace(rf"[^\d+\-{decimal}]", "", regex=True))
@@ -63,7 +67,7 @@ def loose_label(label: str) -> str:
 
 def time_of_day(text: str) -> int | None:
     """Seconds after midnight of "6:00", "06:00:30" or "6:00 PM"; None if unreadable. Hours may run up to 48."""
-    match = re.fullmatch(_CLOCK, text.strip().lower())
+    match = re.fullmatch(CLOCK, text.strip().lower())
     if not match:
         return None
     hour, minute, second = (int(part or 0) for part in match.groups()[:3])
@@ -73,42 +77,3 @@ def time_of_day(text: str) -> int | None:
         hour = hour % 12 + 12 * (match[4] == "p")
     seconds = 3600 * hour + 60 * minute + second
     return seconds if minute < 60 and second < 60 and seconds <= 2 * DAY else None
-
-
-def timestamps(texts: Iterable[str], date_order: str) -> Floats:
-    """(texts,) seconds since 1970 on the clock as written, whatever UTC offset follows; NaN if unreadable.
-
-    Args:
-        date_order: "dmy" or "mdy", for dates such as 03/04/2026.
-    """
-    days: dict[str, float] = {}
-    seconds = []
-    for text in texts:
-        match = _STAMP.fullmatch(text.lower())
-        time = match and time_of_day(match[2] or "0:00")
-        if not match or time is None or time > DAY:
-            seconds.append(np.nan)
-            continue
-        if match[1] not in days:
-            date = _date(_WEEKDAY.sub("", match[1]), date_order)
-            days[match[1]] = (date - dt.date(1970, 1, 1)).days if date else np.nan
-        seconds.append(days[match[1]] * DAY + time)
-    return np.array(seconds, dtype=np.float64)
-
-
-def _date(text: str, date_order: str) -> dt.date | None:
-    months = [k + 1 for word in re.findall("[a-z]{3,}", text) for k, name in enumerate(_MONTHS) if word[:3] == name]
-    digits = re.findall(r"\d+", text)
-    if (match := _YEAR_FIRST.fullmatch(text)) and (match[2] or len(text) == 8):
-        year, month, day = int(match[1]), int(match[3]), int(match[4])
-    elif match := _YEAR_LAST.fullmatch(text):
-        first, second, year = map(int, match.groups())
-        day, month = (first, second) if date_order == "dmy" else (second, first)
-    elif len(months) == 1 and len(digits) == 2:
-        month, (day, year) = months[0], map(int, digits[::-1] if len(digits[0]) == 4 else digits)
-    else:
-        return None
-    try:
-        return dt.date(year if year > 99 else year + (2000 if year < 70 else 1900), month, day)
-    except (ValueError, OverflowError):
-        return None

@@ -57,8 +57,6 @@ def parse_counts(
     """Check every row, whether or not it falls in the window. Appends to ``warnings``."""
     link = table.positions("link_id", network.link_ids, "link", link_source)
     time = table.timestamps("timestamp")
-    if table.mentions("timestamp", r"(?:z|utc|gmt|\+00:?00)$"):
-        warnings.append(f"{table.name}: timestamps marked as UTC are read as local time. Convert them if they are not.")
     count = _readings(table, "count")
     if np.isnan(count).all():
         raise InputError(f"{table.name}: no row has a count. Travel times alone cannot give demand: add counts.")

@@ -8,32 +8,33 @@ from pathlib import Path
 from typing import TextIO
 
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.table import Table, check_header, column_name
-from pdode_pyro.io.text import detect_encoding, file_hash
+from pdode_pyro.io import limits
+from pdode_pyro.io.categories import categorical, stack
+from pdode_pyro.io.header import TITLE_ROWS, Wanted, check_size
+from pdode_pyro.io.table import Table
+from pdode_pyro.io.text import file_hash, open_text
 from pdode_pyro.network.settings import Settings
 
 _DELIMITERS = ",;\t|"
-_TITLE_LINES = 30
-_LONGEST_LINE = 100_000
 _CELLS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
-class _Layout:
+class Layout:
     """How one file is written. ``skipped`` counts the lines down to and including the header."""
 
     path: Path
-    encoding: str
+    name: str
+    encoding: str | None
     delimiter: str
     skipped: int
     header: list[str]
 
     def body(self) -> TextIO:
         """The file, opened after its header. Bytes that cannot be decoded matter only in the cells that are read."""
-        file = self.path.open(encoding=self.encoding, errors="replace")
+        file = open_text(self.path, self.encoding)
         for _ in range(self.skipped):
             file.readline()
         return file
@@ -56,32 +57,43 @@ class _Layout:
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str], settings: Settings) -> Table:
-    """Read the named columns of a CSV-like file; other columns are ignored."""
-    layout = _find_layout(path, detect_encoding(path, settings.encoding), required, optional)
-    check_header(path.name, layout.header, required, optional)
-    frame = _read_body(layout, {*required, *optional})
+    """Read the named columns of a CSV-like file, which may be gzipped; other columns are ignored."""
+    wanted = Wanted(required, optional, settings)
+    layout = find_layout(path, path.name, wanted)
+    if layout is None:
+        raise InputError(f"{path.name}: the file is empty. It needs a header with {', '.join(required or optional)}.")
+    return read_layout(layout, wanted).without_blank_rows()
+
+
+def read_layout(layout: Layout, wanted: Wanted) -> Table:
+    """The table under a header, with its blank rows."""
+    frame = _read_body(layout, wanted.pick(layout.name, layout.header))
     decimal = "." if layout.delimiter == "," else None
-    return Table(path.name, frame, layout.place, file_hash(path), settings, decimal).without_blank_rows()
+    return Table(layout.name, frame, layout.place, file_hash(layout.path), wanted.settings, decimal, (*layout.header,))
 
 
-def _find_layout(path: Path, encoding: str, required: Sequence[str], optional: Sequence[str]) -> _Layout:
-    """Take as the header the first line, under any delimiter, that names the most known columns."""
-    with path.open(encoding=encoding, errors="replace") as file:
-        lines = [line[:_LONGEST_LINE].replace("\0", "") for line in islice(file, _TITLE_LINES)]
+def find_layout(path: Path, name: str, wanted: Wanted) -> Layout | None:
+    """Take as the header the line, under any delimiter, that names the most known columns. None for an empty file."""
+    encoding = wanted.settings.encoding
+    with open_text(path, encoding) as file:
+        lines = [line.replace("\0", "") for line in islice(file, TITLE_ROWS)]
     layouts = [
-        _Layout(path, encoding, delimiter, number, [column_name(name) for name in header])
+        Layout(path, name, encoding, delimiter, number, _split(line, delimiter))
         for number, line in enumerate(lines, start=1)
         if line.strip()
         for delimiter in _DELIMITERS
-        for header in csv.reader([line], delimiter=delimiter, skipinitialspace=True)
     ]
-    if not layouts:
-        raise InputError(f"{path.name}: the file is empty. It needs a header with {', '.join(required or optional)}.")
-    known = {*required, *optional}
-    return max(layouts, key=lambda layout: (len(known & {*layout.header}), len(layout.header) > 1, -layout.skipped))
+    return max(layouts, key=lambda layout: wanted.fit(layout.header[: limits.COLUMNS]), default=None)
 
 
-def _read_body(layout: _Layout, wanted: set[str]) -> pd.DataFrame:
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # a field too long for the csv module, so not the delimiter
+        return []
+
+
+def _read_body(layout: Layout, picked: dict[int, str]) -> pd.DataFrame:
     """The wanted columns. Rows may end in a delimiter, but not hold more values than the header has names.
 
     Cells are read as text and made categories a chunk at a time. Asked for categories directly, pandas would infer
@@ -89,7 +101,9 @@ def _read_body(layout: _Layout, wanted: set[str]) -> pd.DataFrame:
     """
     named = len(layout.header)
     width = max([named, *(len(row) for _, row in islice(layout.rows(), 100))]) + 1
-    parts: dict[int, list[pd.Categorical]] = {k: [] for k, name in enumerate(layout.header) if name in wanted}
+    limits.check_columns(layout.name, width - 1)
+    parts: dict[int, list[pd.Categorical]] = {k: [] for k in picked}
+    rows = 0
     try:
         with layout.body() as file:
             for chunk in pd.read_csv(
@@ -103,25 +117,26 @@ def _read_body(layout: _Layout, wanted: set[str]) -> pd.DataFrame:
                 skipinitialspace=True,
                 chunksize=_CELLS_AT_ONCE // width + 1,
             ):
+                rows += len(chunk)
+                check_size(layout.name, rows, picked)
                 if any(text.strip() for k in range(named, width) for text in chunk[k].dropna().unique()):
                     raise _ragged(layout)
                 for k, column in parts.items():
-                    codes, texts = pd.factorize(chunk[k])
-                    column.append(pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object)))
+                    column.append(categorical(chunk[k].to_numpy()))
     except pd.errors.ParserError:
         raise _ragged(layout) from None
-    return pd.DataFrame({layout.header[k]: union_categoricals(column) for k, column in parts.items() if column})
+    return pd.DataFrame({picked[k]: stack(column) for k, column in parts.items() if column})
 
 
-def _ragged(layout: _Layout) -> InputError:
+def _ragged(layout: Layout) -> InputError:
     line, named = layout.skipped + 1, len(layout.header)
     for line, row in layout.rows():
         if any(text.strip() for text in row[named:]):
             return InputError(
-                f"{layout.path.name} line {line}: the row has {len(row)} values and the header has {named}. "
+                f"{layout.name} line {line}: the row has {len(row)} values and the header has {named}. "
                 f"Put quotes around any value that holds a {layout.delimiter!r}."
             )
     return InputError(
-        f"{layout.path.name} line {line}: the file cannot be split into rows up to here. "
+        f"{layout.name} line {line}: the file cannot be split into rows up to here. "
         "Look for a quote that is never closed, or a row with too many delimiters."
     )

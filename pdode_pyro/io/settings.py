@@ -8,6 +8,7 @@ import datetime as dt
 import math
 import re
 import tomllib
+import zoneinfo
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -16,6 +17,7 @@ from typing import Any
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells, units
+from pdode_pyro.io.header import COLUMN_NAMES, column_name
 from pdode_pyro.io.text import detect_encoding
 from pdode_pyro.io.wording import did_you_mean
 from pdode_pyro.network.settings import Settings
@@ -134,6 +136,48 @@ def _encoding(value: object) -> str:
     return codecs.lookup(str(value)).name
 
 
+def _columns(value: object) -> tuple[tuple[str, str], ...]:
+    """From a mapping, pairs (as JSON gives them back) or "count=Volume,link_id=Site"."""
+    form = 'our column names with those of the files, such as "count=Volume,link_id=Site"'
+    if isinstance(value, str):
+        value = re.split(r",(?=[^,=]*=)", value) if value.strip() else []
+    if not isinstance(value, Iterable):
+        raise ValueError(form)
+    names: dict[str, str] = {}
+    for item in value.items() if isinstance(value, Mapping) else value:
+        pair = item.split("=", 1) if isinstance(item, str) else item
+        if (
+            not isinstance(pair, list | tuple)
+            or len(pair) != 2
+            or not all(isinstance(x, str) and x.strip() for x in pair)
+        ):
+            raise ValueError(form)
+        ours, theirs = column_name(pair[0]), pair[1].strip()
+        if ours not in COLUMN_NAMES:
+            hint = did_you_mean(ours, COLUMN_NAMES, "Our name comes first.").removesuffix(".")
+            raise ValueError(f'{form}: "{pair[0]}" is not one of ours. {hint}')
+        if names.setdefault(ours, theirs) != theirs:
+            raise ValueError(f'one name for "{ours}"')
+    return tuple(sorted(names.items()))
+
+
+def _time_zone(value: object) -> str:
+    zones = {zone.lower(): zone for zone in zoneinfo.available_timezones() if "/" in zone or zone == "UTC"}
+    word = str(value).strip().lower().replace(" ", "_")
+    if word not in zones:
+        cities = [zone for key, zone in sorted(zones.items()) if key.endswith(f"/{word}")]
+        hint = did_you_mean(cities[0] if cities else word, zones.values())
+        raise ValueError(f'the IANA name of a time zone, such as "Europe/Paris". {hint}'.removesuffix(". "))
+    return zones[word]
+
+
+def _percent(value: object) -> float:
+    percent = _float(str(value).removesuffix("%"))
+    if not (percent == 0 or 1 <= percent <= 100):
+        raise ValueError("a percentage from 1 to 100, such as 90, or 0 to keep every row")
+    return percent
+
+
 def _switch(value: object) -> bool:
     return _choice(("true", "false"))(str(value)) == "true"
 
@@ -166,13 +210,13 @@ PARSERS: dict[str, Parser] = {
     "length_unit": _choice(units.METRES),
     "speed_unit": _choice(units.METRES_PER_SECOND),
     "time_unit": _choice(units.TNTP_SECONDS),
-    "columns": lambda value: value,
-    "time_zone": str,
+    "columns": _columns,
+    "time_zone": _time_zone,
     "duplicates": _choice(("refuse", "sum", "mean", "drop")),
-    "min_observed": _number(0),
+    "min_observed": _percent,
     "encoding": _encoding,
     "decimal": _choice((".", ",")),
-    "date_order": _choice(("dmy", "mdy")),
+    "date_order": _choice(("dmy", "mdy", "ymd")),
 }
 
 
@@ -212,4 +256,6 @@ def _parse(name: str, value: object) -> Any:
     try:
         return None if value is None else PARSERS[name](value)
     except ValueError as expected:
-        raise InputError(f'{name} cannot be "{value}". Give {expected}.') from None
+        raise InputError(
+            f'{name} cannot be "{value}". Give {expected}{"" if str(expected).endswith("?") else "."}'
+        ) from None

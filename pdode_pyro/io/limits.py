@@ -1,0 +1,55 @@
+"""How much input is read. Each limit is well above real use, and turns a run out of memory into a refusal."""
+
+from pdode_pyro.errors import InputError
+
+FILE_BYTES = 8 * 10**9  # of one file, on disk and once unpacked
+WORKBOOK_BYTES = 10**9  # of one workbook once unpacked; a full sheet of counts takes a fifth of this
+LINE_BYTES = 2 * 10**6
+FILES = 20_000  # in a folder of counts
+COLUMNS = 20_000
+ROWS = 50_000_000  # of one table, and of all counts together; a cell of a wide table is a row
+CELLS = 200_000_000  # days times counted links times intervals
+
+_LESS = "Keep only the days and counters that you need."
+
+
+def check_bytes(name: str, size: int, *, unpacked: bool = False, workbook: bool = False) -> None:
+    """Refuse a file of ``size`` bytes if that is too many."""
+    limit = WORKBOOK_BYTES if workbook else FILE_BYTES
+    if size > limit:
+        raise InputError(
+            f"{name}: the file {'unpacks to' if unpacked else 'holds'} more than the limit of {limit / 1e9:g} GB. "
+            + ("Save it as CSV or Parquet." if workbook else _LESS)
+        )
+
+
+def check_line(name: str, size: int) -> None:
+    if size > LINE_BYTES:
+        raise InputError(
+            f"{name}: a line is longer than the limit of {LINE_BYTES / 1e6:g} MB. Give a table with one row a line."
+        )
+
+
+def check_files(name: str, files: int) -> None:
+    if files > FILES:
+        raise InputError(f"{name}: the folder holds more than the limit of {FILES:,} files. Join them into fewer.")
+
+
+def check_columns(name: str, columns: int) -> None:
+    if columns > COLUMNS:
+        raise InputError(
+            f"{name}: there are {columns:,} columns, and the limit is {COLUMNS:,}. Keep only those that you need."
+        )
+
+
+def check_rows(name: str, rows: int, noun: str = "rows") -> None:
+    if rows > ROWS:
+        raise InputError(f"{name}: there are more {noun} than the limit of {ROWS:,}. {_LESS}")
+
+
+def check_cells(name: str, days: int, links: int, intervals: int) -> None:
+    if days * links * intervals > CELLS:
+        raise InputError(
+            f"{name}: {days:,} days of {links:,} links and {intervals:,} intervals make more than the limit of "
+            f"{CELLS:,} counts. Set a longer interval, a shorter window or fewer days."
+        )
