@@ -29,7 +29,8 @@ assert ((table["own model", "mean"] - table["truth", "mean"]).abs() < 3 * table[
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_is_stored_clean_and_runs(path):
+def test_a_notebook_is_stored_clean_and_runs(path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # other tests have the other cores
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
@@ -29,10 +30,14 @@ class _Limits:
     def one_blas_thread(self) -> Iterator[None]:
         with self._lock:
             if not self._on_blas:
-                self._undo.enter_context(_blas().limit(limits=1))
+                # Only the thread that set OpenBLAS's limit may lift it, and the first fit may not be the last.
+                keeper, limit = self._undo.enter_context(ThreadPoolExecutor(1)), ExitStack()
+                keeper.submit(lambda: limit.enter_context(_blas().limit(limits=1))).result()
+                self._undo.callback(lambda: keeper.submit(limit.close).result())
             self._on_blas += 1
         try:
-            yield
+            with _blas().limit(limits=1):  # some libraries keep a limit for each thread
+                yield
         finally:
             with self._lock:
                 self._on_blas -= 1

@@ -9,6 +9,7 @@ from pyro import poutine
 from scipy.stats import multivariate_normal
 
 import pdode_pyro as pdode
+from pdode_pyro.infer.threads import one_thread
 
 MODELS = Path(__file__).parents[2] / "models"
 
@@ -60,7 +61,7 @@ def test_wrong_arguments_are_explained(counts):
 
 
 def test_the_example_recovers_the_demand_and_its_dispersion(counts):
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), one_thread():
         draws = runpy.run_path(str(MODELS / "own_model.py"))["posterior"](counts)
     truth = pd.read_csv(MODELS / "crossing" / "truth" / "demand.csv")["mean"].to_numpy()
     mean = draws["mean"].flatten(1).numpy()
