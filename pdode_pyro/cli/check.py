@@ -11,7 +11,9 @@ from pdode_pyro.cli import options, terminal
 
 @options.with_settings(*options.WINDOW, "paths", "theta", *options.NETWORK_FILES, *options.COUNT_FILES)
 def check(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem. It need not have counts yet.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="FOLDER", help="The problem, or a *_net.tntp file. It needs no counts.")
+    ],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write the lists in full.")] = None,
     counts: options.Counts = None,
     prior: options.Prior = None,
@@ -22,18 +24,22 @@ def check(
     from pdode_pyro.cli.findings import describe_visibility
     from pdode_pyro.io.count_files import find_counts
     from pdode_pyro.io.findings import CHECK_FOLDER
+    from pdode_pyro.io.network_files import find_network
     from pdode_pyro.io.problem import read_supply
 
     if out is not None:
         CHECK_FOLDER.check_destination(out)
     with terminal.working("Reading the inputs and finding routes") as report:
-        counted = counts is not None or (folder.is_dir() and find_counts(folder) is not None)
+        files = find_network(folder)
+        counted = counts is not None or (files.alone and find_counts(files.folder) is not None)
         problem = (
             pdode.read_problem(folder, counts=counts, prior=prior, **settings)
             if counted
             else read_supply(folder, **settings)
         )
         terminal.warn(problem.warnings)
+        if prior is not None and not counted:
+            terminal.warn([f"{prior.name} is not read, since without counts there is no window to match it to."])
         report("Working out what the counters see")
         visibility = pdode.check(problem, new_counters=new_counters)
         if out is not None:

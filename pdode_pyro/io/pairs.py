@@ -1,12 +1,15 @@
 """Which OD pairs a problem has."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.network_size import MOST_DEFAULT_PAIRS, MOST_PAIRS
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.wording import plural, some
 from pdode_pyro.network.graph import Network
-from pdode_pyro.network.routing import Pair, connected_pairs
+from pdode_pyro.network.routing import Pair, connected_pairs, joined
 
 PAIR_COLUMNS = ("o_zone_id", "d_zone_id"), ()
 
@@ -15,12 +18,29 @@ _PASSABLE = 'Routes do not pass through a zone\'s node unless it has a node_type
 
 def default_pairs(network: Network, node_source: str, warnings: list[str]) -> list[Pair]:
     """Every connected pair. Appends to ``warnings``."""
+    starts, ends = (
+        {zone for zone, nodes in network.zones.items() if not linked.isdisjoint(nodes)}
+        for linked in (set(network.tail.tolist()), set(network.head.tolist()))
+    )
+    if (possible := len(starts) * len(ends) - len(starts & ends)) > MOST_DEFAULT_PAIRS:
+        raise InputError(
+            f"{node_source}: {len(network.zones):,} zones make up to {possible:,} OD pairs, and without a list of "
+            f"pairs the limit is {MOST_DEFAULT_PAIRS:,}. List the pairs that have trips in od_pairs.csv, or give "
+            "fewer zones."
+        )
     pairs = connected_pairs(network)
     if not pairs:
         raise InputError(f"{node_source}: no route joins any two zones. Check the direction of the links. {_PASSABLE}")
     served = {zone for pair in pairs for zone in pair}
     if idle := [zone for zone in network.zones if zone not in served]:
         warnings.append(f"{node_source}: no route starts or ends in {plural(len(idle), 'zone')} ({some(idle)}).")
+    if len(pairs) < possible and network.centroid.any():
+        passable = connected_pairs(replace(network, centroid=np.zeros_like(network.centroid)))
+        if cut := [f"{origin} to {destination}" for origin, destination in sorted({*passable} - {*pairs})]:
+            warnings.append(
+                f"{node_source}: left out {plural(len(cut), 'pair')} joined only through a centroid ({some(cut)}). "
+                + _PASSABLE
+            )
     return pairs
 
 
@@ -29,12 +49,16 @@ def parse_pairs(table: Table, network: Network, node_source: str, warnings: list
 
     Repeated and intrazonal pairs are left out with a line in ``warnings``, or refused if that is None.
     """
+    if len(table) > MOST_PAIRS:
+        raise InputError(
+            f"{table.where(MOST_PAIRS)}: there are {len(table):,} OD pairs, and the limit is {MOST_PAIRS:,}. "
+            "Leave out those with next to no trips, or merge zones."
+        )
     zones = list(network.zones)
     origins, destinations = (table.positions(column, zones, "zone", node_source) for column in PAIR_COLUMNS[0])
     listed = [(zones[origin], zones[destination]) for origin, destination in zip(origins, destinations, strict=True)]
-    connected = set(connected_pairs(network))
     intrazonal = origins == destinations
-    if (rows := np.flatnonzero(~intrazonal & [pair not in connected for pair in listed])).size:
+    if (rows := np.flatnonzero(~intrazonal & ~joined(network, origins, destinations))).size:
         origin, destination = listed[rows[0]]
         cure = f"Remove the pair, or check the direction of the links. {_PASSABLE}"
         table.fail(rows, f'no route leads from zone "{origin}" to zone "{destination}"', cure)

@@ -8,23 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pdode_pyro.io.gmns import LINK_COLUMNS, NODE_COLUMNS
+from pdode_pyro.io.gmns_units import CONFIG_COLUMNS
+from pdode_pyro.io.network_files import NETWORK_FILES, find_network
 from pdode_pyro.io.staging import FolderKind
-from pdode_pyro.io.text import find_file
+from pdode_pyro.io.zones import ZONE_COLUMNS
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
 
-_NETWORK_FILES = ("node.csv", "link.csv", "config.csv")
+_NETWORK_COLUMNS = {
+    name for table in (NODE_COLUMNS, LINK_COLUMNS, CONFIG_COLUMNS, ZONE_COLUMNS) for names in table for name in names
+}
 
 SIMULATED_FOLDER = FolderKind(
     name="a simulated problem",
-    entries=frozenset({*_NETWORK_FILES, "counts.csv", "od_pairs.csv", "pdode.toml", "truth"}),
+    entries=frozenset({*NETWORK_FILES, "counts.csv", "od_pairs.csv", "pdode.toml", "truth"}),
     recognise=lambda folder: (folder / "truth" / "simulation.json").is_file(),
 )
 
 
 def read_network_files(folder: Path) -> dict[str, bytes]:
-    """The GMNS files of a folder, to be copied unchanged."""
-    return {name: file.read_bytes() for name in _NETWORK_FILES if (file := find_file(folder / name))}
+    """The network's files, in any format, to be copied unchanged. ``folder`` may be a ``*_net.tntp`` file."""
+    return {name: file.read_bytes() for name, file in find_network(folder).files.items()}
 
 
 def write_simulated(
@@ -83,10 +88,15 @@ def _settings_toml(problem: Problem) -> str:
         "time_step": None if settings.time_step is None else _duration(settings.time_step),
         "length_unit": settings.length_unit,
         "speed_unit": settings.speed_unit,
+        "time_unit": settings.time_unit,
         "encoding": settings.encoding,
         "decimal": settings.decimal,
     }
-    return "".join(f"{name} = {json.dumps(value)}\n" for name, value in values.items() if value is not None)
+    lines = [f"{name} = {json.dumps(value)}" for name, value in values.items() if value is not None]
+    # Only the copied network keeps the user's column names.
+    if names := [f"{ours} = {json.dumps(theirs)}" for ours, theirs in settings.columns if ours in _NETWORK_COLUMNS]:
+        lines.append(f"columns = {{ {', '.join(names)} }}")
+    return "".join(f"{line}\n" for line in lines)
 
 
 def _clock(seconds: int) -> str:

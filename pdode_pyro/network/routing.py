@@ -5,13 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.yen import digraph, shortest_paths, tree_to
 
 Pair = tuple[str, str]
+
+MOST_ROUTE_LINKS = 100_000_000  # over all routes; each takes about 40 bytes while the set is built
 
 
 class _RoutingGraph:
@@ -42,6 +44,17 @@ def connected_pairs(network: Network) -> list[Pair]:
     sources = np.array(list(routing.source.values()), np.int64)
     reaches = np.array([tree_to(routing.graph, sink).distance[sources] < np.inf for sink in routing.sink.values()])
     return [(zones[o], zones[d]) for o, d in np.argwhere(reaches.T).tolist() if o != d]
+
+
+def joined(network: Network, origins: Ints, destinations: Ints) -> Bools:
+    """(pairs,) whether a route joins each pair, given as (pairs,) positions among the zones."""
+    routing = _RoutingGraph(network, network.free_time)
+    sources, sinks = np.array(list(routing.source.values()), np.int64), list(routing.sink.values())
+    order, found = np.argsort(destinations), np.zeros(len(origins), dtype=bool)
+    ends, firsts = np.unique(destinations[order], return_index=True)
+    for end, rows in zip(ends, np.split(order, firsts[1:]), strict=False):
+        found[rows] = tree_to(routing.graph, sinks[end]).distance[sources[origins[rows]]] < np.inf
+    return found
 
 
 def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int) -> PathSet:
@@ -75,7 +88,7 @@ def _path_set(network: Network, pairs: Sequence[Pair], link_time: Floats, most: 
         if origin == destination or origin not in network.zones or destination not in network.zones:
             raise _no_route(origin, destination)
         ending_at[destination].append(k)
-    parts = []
+    parts, pairs_done, links_so_far = [], 0, 0
     for destination, members in ending_at.items():
         tree = tree_to(routing.graph, routing.sink[destination])
         sources = np.array([routing.source[pairs[k][0]] for k in members])
@@ -84,11 +97,23 @@ def _path_set(network: Network, pairs: Sequence[Pair], link_time: Floats, most: 
         counts, sizes, edges = shortest_paths(routing.graph, tree, sources, most)
         # The first and the last edge of a path are not links: they join it to its zones.
         parts.append((np.repeat(members, counts), sizes - 2, edges[edges < network.n_links]))
+        pairs_done, links_so_far = pairs_done + len(members), links_so_far + len(parts[-1][2])
+        _check_size(links_so_far, pairs_done, len(pairs))
     pair, sizes, links = map(np.concatenate, zip(*parts, strict=True))
     order, starts = np.argsort(pair, kind="stable"), np.cumsum(sizes) - sizes
     offsets = np.concatenate([[0], np.cumsum(sizes[order])])
     positions = np.arange(len(links)) + np.repeat(starts[order] - offsets[:-1], sizes[order])
     return PathSet(tuple(pairs), pair[order], offsets, links[positions])
+
+
+def _check_size(links_so_far: int, pairs_done: int, pairs: int) -> None:
+    """Refuse a path set that is past the limit, or that a fiftieth of its pairs show to be far past it."""
+    expected = links_so_far * pairs // pairs_done
+    if links_so_far > MOST_ROUTE_LINKS or (50 * pairs_done >= pairs and expected > 2 * MOST_ROUTE_LINKS):
+        raise InputError(
+            f"The routes of {pairs:,} OD pairs would have about {expected:,} links in all, and the limit is "
+            f"{MOST_ROUTE_LINKS:,}. Lower paths, or list fewer pairs in od_pairs.csv."
+        )
 
 
 def _no_route(origin: str, destination: str) -> InputError:

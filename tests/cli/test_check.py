@@ -37,3 +37,9 @@ def test_check_does_not_import_torch(road):
     script = "import sys; from pdode_pyro.cli.app import app; app(standalone_mode=False); print('torch' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", script, "check", road], capture_output=True, text=True, check=True)
     assert done.stdout.endswith("False\n")
+
+
+def test_a_tntp_file_is_checked_without_counts(run, shared_data):
+    result = run("check", shared_data / "formats" / "tntp" / "SiouxFalls_net.tntp")
+    assert result.exit_code == 0
+    assert "24 nodes, 76 links, 24 zones, and 552 OD pairs" in result.stdout

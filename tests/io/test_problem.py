@@ -108,7 +108,7 @@ def test_pairs_that_are_left_out_are_reported(folder):
         ("link.csv", "13,2,4", "12,2,4", 'link.csv line 4: link_id "12" is already on line 3'),
         ("link.csv", "13,2,4", "13,2,5", 'link.csv line 4: node "5" is not in node.csv'),
         ("link.csv", "72,1800", "0,1800", 'link.csv line 4: free_speed "0" is not above zero'),
-        ("link.csv", "72,1800", "72,", "link.csv line 4: capacity is blank"),
+        ("link.csv", "true,20,", "true,,", "link.csv line 4: length is blank"),
         ("config.csv", "km,", "furlong,", 'config.csv line 2: long_length "furlong" is not a known unit'),
     ],
 )
