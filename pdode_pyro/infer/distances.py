@@ -189,7 +189,15 @@ class Scale:
         total = float(sizes.sum()) + floor * cells
         # The squared norm of a sample covariance exceeds the true one by about its squared trace over the days.
         redundancy = (float(sizes.square().sum()) / total**2 - 1 / days) * cells
-        return cls(days, total / cells, cells, max(redundancy, 1.0))
+        return cls(days, total / cells, cells, redundancy)
+
+    @property
+    def discount(self) -> float:
+        """What l1 and l2 divide the errors of the covariance by.
+
+        The first repeats are free: it is their differences that tell pairs apart, and there the shared error cancels.
+        """
+        return max(self.redundancy - 2, 1.0)
 
     @property
     def ridge(self) -> float:
@@ -211,7 +219,7 @@ def in_nats(name: str, observed: Observed, simulated: Simulated, scale: Scale) -
     if name in ("l1", "l2"):
         mean, covariance = gaps(observed, simulated)
         mean, covariance = mean * (scale.days / scale.variance) ** 0.5, covariance * scale.days**0.5 / scale.variance
-        covariance = covariance / scale.redundancy
+        covariance = covariance / scale.discount
         if name == "l2":
             return mean.square().sum() / 2 + covariance.square().sum()
         # The kink at zero is rounded off, well within the sampling error, for the quasi-Newton steps.
