@@ -1,5 +1,6 @@
 """The entry point."""
 
+import signal
 from typing import Annotated
 
 import typer
@@ -7,13 +8,14 @@ import typer
 from pdode_pyro.cli.check import check
 from pdode_pyro.cli.compare import compare
 from pdode_pyro.cli.demo import demo
+from pdode_pyro.cli.export import export
 from pdode_pyro.cli.fit import fit
 from pdode_pyro.cli.report import report
 from pdode_pyro.cli.simulate import simulate
-from pdode_pyro.cli.terminal import explaining_errors
+from pdode_pyro.cli.terminal import explaining_errors, keep_interrupts
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, check, fit, compare, simulate, report):
+for command in (demo, check, fit, compare, simulate, report, export):
     app.command()(explaining_errors(command))
 
 
@@ -33,4 +35,10 @@ def _common(
 
 
 def main() -> None:
-    app(prog_name="pdode")
+    keep_interrupts()
+    try:
+        app(prog_name="pdode")
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a Ctrl-C during Python's own shutdown would print a traceback

@@ -1,6 +1,9 @@
 """Progress, warnings and errors. They go to standard error, and summaries to standard output."""
 
+import _thread
 import re
+import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -23,7 +26,7 @@ err = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr
 
 
 def explaining_errors(command: Callable[_P, None]) -> Callable[_P, None]:
-    """Turn an InputError into one message and exit status 1."""
+    """Turn an InputError into one message and exit status 1, and Ctrl-C into one word and 130."""
 
     @wraps(command)
     def run(*args: _P.args, **kwargs: _P.kwargs) -> None:
@@ -32,8 +35,33 @@ def explaining_errors(command: Callable[_P, None]) -> Callable[_P, None]:
         except InputError as error:
             err.print(Text.assemble(("Error: ", "bold red"), str(error)))
             raise typer.Exit(1) from None
+        except BaseException as error:
+            if not _from_interrupt(error):
+                raise
+            err.print("Interrupted.")
+            raise typer.Exit(130) from None
 
     return run
+
+
+def _from_interrupt(error: BaseException | None) -> bool:
+    """Compiled code and imports may report a Ctrl-C as the cause of some other error."""
+    return error is not None and (
+        isinstance(error, KeyboardInterrupt) or _from_interrupt(error.__cause__ or error.__context__)
+    )
+
+
+def keep_interrupts() -> None:
+    """Raise again a Ctrl-C that lands in a finaliser or a callback, where Python would print it and carry on."""
+    usual = sys.unraisablehook
+
+    def hook(unraisable: "sys.UnraisableHookArgs") -> None:
+        if isinstance(unraisable.exc_value, KeyboardInterrupt):
+            threading.Timer(0.05, _thread.interrupt_main).start()
+        else:
+            usual(unraisable)
+
+    sys.unraisablehook = hook
 
 
 @contextmanager

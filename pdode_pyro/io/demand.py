@@ -80,7 +80,7 @@ def read_demand(
         when = f" at {table.cell('start', twice[0])}" if timed else ""
         what = 'the pair "{}" to "{}"'.format(*listed[pair[twice[0]]])
         table.fail(twice, f"{what} is listed twice{when}", "Keep one row, or sum them.")
-    kept = _pairs_with_trips(matrix, list(listed), np.bincount(pair, weights=volume), warnings)
+    kept = _pairs_with_trips(matrix, list(listed), np.bincount(pair, weights=volume).astype(float), warnings)
 
     share, unstated = (0.0 if timed else _CV) if cv is None else cv, np.isnan(sd)
     if cv is not None and not unstated.any():

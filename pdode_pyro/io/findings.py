@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from pdode_pyro.io.staging import FolderKind
+from pdode_pyro.io.spreadsheet import write_csv
+from pdode_pyro.io.staging import FolderKind, refuse_newer
 
 FORMAT_VERSION = 1
 
@@ -22,12 +23,21 @@ class FindingsFolder(FolderKind):
     record: str
 
 
+def read_record(folder: Path, file: str, kind: str) -> dict[str, Any] | None:
+    """The folder's JSON record, or None unless it is of this kind. A newer format is refused."""
+    try:
+        record: dict[str, Any] = json.loads((folder / file).read_text(encoding="utf-8"))
+        if record["format"] != kind:
+            return None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    refuse_newer(folder, kind.split()[-1], record.get("format_version"), FORMAT_VERSION)
+    return record
+
+
 def _kind(name: str, record: str, *others: str) -> FindingsFolder:
     def recognise(folder: Path) -> bool:
-        try:
-            return bool(json.loads((folder / record).read_text(encoding="utf-8"))["format"] == name)
-        except (OSError, ValueError, KeyError, TypeError):
-            return False
+        return read_record(folder, record, name) is not None
 
     return FindingsFolder(name, frozenset({record, *others}), recognise, record)
 
@@ -46,4 +56,4 @@ def write_findings(
             if isinstance(content, str):
                 (folder / name).write_text(content, encoding="utf-8")
             else:
-                content.to_csv(folder / name, index=False, float_format="%.6g")
+                write_csv(content, folder / name)

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.table import Table
 from pdode_pyro.network.settings import Settings
-from pdode_pyro.network.timegrid import DAY
+from pdode_pyro.network.timegrid import DAY, TimeGrid
 
 ENDS = ("o_zone_id", "d_zone_id")
 MOST_ZONES = 50_000
@@ -52,7 +53,7 @@ def cell_table(
     """A table of cells. Each column is given as texts, and (cells,) the position of each cell's among them."""
     frame = pd.DataFrame(
         {
-            column: pd.Categorical(pd.Index(texts, dtype=object)).take(codes)
+            column: pd.Categorical(np.array(texts, dtype=object)).take(codes)
             for column, (texts, codes) in columns.items()
         }
     )
@@ -81,3 +82,9 @@ def has_times(cells: Table, column: str) -> bool:
 def late_clock(seconds: int) -> str:
     """HH:MM:SS, with hours that run on past midnight."""
     return f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
+
+
+def interval_tags(grid: TimeGrid) -> list[str]:
+    """Each interval's start as part of a name: HHMM, or HHMMSS unless all start on the minute."""
+    digits = 6 if grid.start % 60 or grid.interval % 60 else 4
+    return [label.replace(":", "")[:digits] for label in grid.labels]

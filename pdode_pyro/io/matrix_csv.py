@@ -12,19 +12,19 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells
 from pdode_pyro.io.delimited import read_table
+from pdode_pyro.io.header import TITLE_ROWS, column_name
 from pdode_pyro.io.matrix import ENDS, Matrix, cell_table
 from pdode_pyro.io.spreadsheet import original
-from pdode_pyro.io.table import Table, column_name
-from pdode_pyro.io.text import detect_encoding, file_hash
+from pdode_pyro.io.table import Table
+from pdode_pyro.io.text import file_hash, open_text
 from pdode_pyro.io.wording import some
 from pdode_pyro.network.settings import Settings
 
 _OPTIONAL = ("volume", "mean", "start", "end", "sd")
-_GMNS_EXAMPLE = {"orig_taz": "o_zone_id", "dest_taz": "d_zone_id", "total": "volume"}
+_GMNS_EXAMPLE = {"o_zone_id": "orig_taz", "d_zone_id": "dest_taz", "volume": "total"}
 _LONG_NAMES = {*ENDS, *_OPTIONAL, "orig_taz", "dest_taz"}
 _MARGINS = {"total", "totals", "sum", "all", "grand total"}
 _DELIMITERS = ",;\t|"
-_TITLE_LINES = 30
 
 _Row = tuple[int, list[str]]
 
@@ -33,18 +33,14 @@ def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings:
     """Read a long or square file, or a long DataFrame. Appends to ``warnings``."""
     if not isinstance(source, Path):
         return _long(Table.from_frame(source, "prior", ENDS, _OPTIONAL, settings))
-    try:
-        encoding = detect_encoding(source, settings.encoding)
-    except InputError:  # not plain text, which the reader of tables either reads or explains
-        return _long(read_table(source, ENDS, _OPTIONAL, settings))
-    heads = {mark: list(islice(_rows(source, encoding, mark), _TITLE_LINES)) for mark in _DELIMITERS}
+    heads = {mark: _head(source, settings.encoding, mark) for mark in _DELIMITERS}
     names = {column_name(text) for head in heads.values() for _, row in head for text in row[1:]}
-    if "dest_taz" in names and "d_zone_id" not in names and not settings.columns:
-        table = read_table(source, tuple(_GMNS_EXAMPLE), ("start", "end", "sd"), settings)
-        return _long(replace(table, frame=table.frame.rename(columns=_GMNS_EXAMPLE)))
+    if "dest_taz" in names and "d_zone_id" not in names:
+        aliases = {ours: theirs for ours, theirs in _GMNS_EXAMPLE.items() if ours not in names}
+        settings = replace(settings, columns=tuple((aliases | dict(settings.columns)).items()))
     if not names & _LONG_NAMES:
         for mark in (mark for mark, head in heads.items() if any(len(row) > 2 for _, row in head)):
-            if rows := _from_square_header(list(_rows(source, encoding, mark))):
+            if rows := _from_square_header(list(_rows(source, settings.encoding, mark))):
                 return _square(source, rows, settings, "." if mark == "," else None, warnings)
     return _long(read_table(source, ENDS, _OPTIONAL, settings))
 
@@ -64,9 +60,17 @@ def _long(table: Table) -> Matrix:
     return Matrix(replace(table, frame=frame), volume, sd, daily_sd=column == "mean")
 
 
-def _rows(path: Path, encoding: str, delimiter: str) -> Iterator[_Row]:
+def _head(path: Path, encoding: str | None, delimiter: str) -> list[_Row]:
+    """The first rows; none if the file cannot be split so, which the reader of long tables then explains."""
+    try:
+        return list(islice(_rows(path, encoding, delimiter), TITLE_ROWS))
+    except InputError:
+        return []
+
+
+def _rows(path: Path, encoding: str | None, delimiter: str) -> Iterator[_Row]:
     """The line and the trimmed texts of each row that holds anything."""
-    with path.open(encoding=encoding, errors="replace") as file:
+    with open_text(path, encoding) as file:
         reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
         try:
             for row in reader:
@@ -83,7 +87,7 @@ def _from_square_header(rows: list[_Row]) -> list[_Row]:
     """The rows from the header of a square matrix on; none if no line names zones as the first column does."""
     while rows and not any(row[0] for _, row in rows):
         rows = [(line, row[1:]) for line, row in rows]
-    for k, (line, header) in enumerate(rows[:_TITLE_LINES]):
+    for k, (line, header) in enumerate(rows[:TITLE_ROWS]):
         origins = {cells.loose_label(row[0]) for _, row in rows[k + 1 :]}
         named = {cells.loose_label(text) for text in header[1:] if text}
         corner = cells.loose_label(header[0])

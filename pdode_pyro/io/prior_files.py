@@ -43,6 +43,6 @@ def read_prior(source: Path | pd.DataFrame, settings: Settings, warnings: list[s
         from pdode_pyro.io.omx import read_omx  # h5py is slow to import
 
         return read_omx(path, choice)
-    if b"<NUMBER OF ZONES>" in head.upper() or path.suffix.lower() == ".tntp":
+    if b"<NUMBER OF ZONES>" in head.upper() or path.name.lower().endswith((".tntp", ".tntp.gz")):
         return read_tntp_trips(path, settings, warnings)
     return read_matrix_table(path, settings, warnings)

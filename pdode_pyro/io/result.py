@@ -1,7 +1,8 @@
 """The result folder: demand.csv, links.csv, posterior.nc, run.json and report.html."""
 
+import hashlib
+import io
 import json
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,32 @@ import pandas as pd
 import xarray as xr
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.staging import FolderKind
+from pdode_pyro.io.spreadsheet import write_csv
+from pdode_pyro.io.staging import FolderKind, refuse_newer, write_file
+from pdode_pyro.io.swap import recover
 
 FORMAT_VERSION = 1
 
+_CHECKSUM = "posterior_sha256"  # optional; it describes the file, so a loaded run record is without it
+_RUN_TYPES = {"method": str, "seed": int, "converged": bool, "warnings": list, "settings": dict, "size": dict}
+_VARIABLES = {
+    "demand": {"mean", "sd", "o_zone_id", "d_zone_id", "start"},
+    "links": {"mean", "sd", "link", "start"},
+    "network": {"zone"},
+    "observed_data": {"count", "day"},
+}
+
 
 def _read_run(folder: Path) -> dict[str, Any] | None:
-    """The content of run.json, or None if there is none that this package wrote."""
+    """The content of run.json, or None if there is none that this package wrote. A newer format is refused."""
     try:
-        run = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-        return run if isinstance(run["format_version"], int) and "pdode-pyro" in run["versions"] else None
-    except (OSError, ValueError, KeyError, TypeError):
+        run = json.loads((folder / "run.json").read_text(encoding="utf-8-sig"))
+        version, ours = run["format_version"], "pdode-pyro" in run.get("versions", ())
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None
+    if ours or (folder / "posterior.nc").exists():
+        refuse_newer(folder, "result", version, FORMAT_VERSION)
+    return run if ours and isinstance(version, int) and version > 0 else None
 
 
 RESULT_FOLDER = FolderKind(
@@ -35,43 +50,44 @@ def write_result(
 ) -> None:
     """Write all four data files, or none. The report of an earlier result goes with that result."""
     with RESULT_FOLDER.writing(path) as folder:
-        demand.to_csv(folder / "demand.csv", index=False, float_format="%.6g")
-        links.to_csv(folder / "links.csv", index=False, float_format="%.6g")
-        groups.to_netcdf(folder / "posterior.nc", engine="h5netcdf")
-        text = json.dumps(run, indent=2, ensure_ascii=False, allow_nan=False)
-        (folder / "run.json").write_text(text + "\n", encoding="utf-8")
+        write_csv(demand, folder / "demand.csv")
+        write_csv(links, folder / "links.csv")
+        # In memory first: when a write to disk fails, HDF5 cannot close its file, and may crash at exit.
+        image: Any = io.BytesIO()
+        groups.to_netcdf(image, engine="h5netcdf")
+        (folder / "posterior.nc").write_bytes(image.getbuffer())
+        record = run | {_CHECKSUM: hashlib.sha256(image.getbuffer()).hexdigest()}
+        text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False)
+        (folder / "run.json").write_text(text + "\n", encoding="utf-8", errors="replace")
 
 
 def write_report(path: Path, html: str) -> Path:
     """Put the page into a result folder, whole or not at all, and give its path."""
-    page, partial = path / "report.html", path / ".report.html.partial"
-    try:
-        partial.write_text(html, encoding="utf-8", errors="replace")
-        return partial.replace(page)
-    except OSError as error:
-        raise InputError(f"Cannot write {page}: {error.strerror or error}. Nothing there was changed.") from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    write_file(path / "report.html", html.encode(errors="replace"))
+    return path / "report.html"
 
 
 def read_result(path: Path) -> tuple[xr.DataTree, dict[str, Any]]:
     """The groups and the run record. The CSV files hold nothing more, so they are not read."""
-    run = _read_run(path)
-    if run is None:
+    recover(path.resolve())
+    run, file = _read_run(path), path / "posterior.nc"
+    if run is None and not file.exists():
         raise InputError(f"{path} is not a pdode result: it has no readable run.json. Name a folder that a fit wrote.")
-    if run["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has result format {run['format_version']}, and this version of pdode-pyro reads up to "
-            f"{FORMAT_VERSION}. Upgrade pdode-pyro."
-        )
-    file = path / "posterior.nc"
-    damaged = InputError(f"{file} is missing or damaged. Restore it, or run the fit again.")
+    if run is None or not all(isinstance(run.get(key), kind) for key, kind in _RUN_TYPES.items()):
+        raise _damaged(path / "run.json")
     try:
+        if checksum := run.pop(_CHECKSUM, None):
+            with file.open("rb") as stream:
+                if hashlib.file_digest(stream, "sha256").hexdigest() != checksum:
+                    raise ValueError("the checksum differs")
         with xr.open_datatree(file, engine="h5netcdf") as stored:
             groups = stored.load()
-    except (OSError, ValueError) as error:
-        raise damaged from error
-    if not {"demand", "links"} <= set(groups.children):
-        raise damaged
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError) as error:  # as HDF5 may raise
+        raise _damaged(file) from error
+    if not all(name in groups.children and held <= set(groups[name].variables) for name, held in _VARIABLES.items()):
+        raise _damaged(file)
     return groups, run
+
+
+def _damaged(file: Path) -> InputError:
+    return InputError(f"{file} is missing or damaged. Restore it from a copy, or run the fit again into a new folder.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.matrix import ENDS, MOST_CELLS, MOST_ZONES, Matrix, cell_table
-from pdode_pyro.io.text import detect_encoding, file_hash
+from pdode_pyro.io.text import file_hash, open_text, printable
 from pdode_pyro.network.settings import Settings
 
 _METADATA = re.compile(r"<([^>]*)>(.*)")
@@ -23,9 +23,10 @@ def read_tntp_trips(path: Path, settings: Settings, warnings: list[str]) -> Matr
     stated: dict[str, float] = {}
     origins, destinations, lines, trips = array("q"), array("q"), array("q"), array("d")
     origin, named = None, set()
-    with path.open(encoding=detect_encoding(path, settings.encoding), errors="replace") as file:
+    with open_text(path, settings.encoding) as file:
         for number, line in enumerate(file, start=1):
-            text, where = line.partition("~")[0].strip("\ufeff\x1a\0").strip(), f"{path.name} line {number}"
+            text = printable(line.partition("~")[0]).strip("\ufeff\x1a\0").strip()
+            where = f"{path.name} line {number}"
             if found := _METADATA.match(text):
                 key = " ".join(found[1].upper().split())
                 if key in ("NUMBER OF ZONES", "TOTAL OD FLOW"):

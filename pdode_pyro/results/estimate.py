@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ import xarray as xr
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.result import read_result, write_report, write_result
-from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.results import arviz_compat
+from pdode_pyro.results.sampling import new_days
 from pdode_pyro.results.tables import demand_table, link_table
 from pdode_pyro.results.totals import totals_table
 
@@ -102,14 +103,8 @@ class Estimate:
         """
         if n < 1:
             raise InputError(f"sample_days needs at least 1 day, not {n}.")
-        rng = np.random.default_rng(self.run["seed"] if seed is None else seed)
-        group = self.groups["demand"].to_dataset()
-        loadings = group["loadings"].values if "loadings" in group else None
-        point = DemandDistribution(group["mean"].values, np.nan_to_num(group["sd"].values), loadings)
-        if uncertainty and "posterior" in self.groups.children:
-            volume = _predictive_days(point, self.groups["posterior"].to_dataset(), n, rng)
-        else:
-            volume = point.sample(n, rng)
+        drawn = new_days(self.groups, self.run["seed"] if seed is None else seed, uncertainty)
+        volume = np.array(list(islice(drawn, n)))
         cells = self._per_pair({})
         days = pd.DataFrame({"day": np.arange(1, n + 1)})
         return days.merge(cells, how="cross").assign(volume=volume.ravel())
@@ -129,6 +124,22 @@ class Estimate:
             write_report(Path(path), render(self).html)
         except Exception as error:
             message = f"The result is saved in {path}, but without report.html: {error!r}. Try `pdode report {path}`."
+            warnings.warn(message, stacklevel=2)
+
+    def export(
+        self, path: str | PathLike[str], format: str, *, days: int | None = None, seed: int | None = None
+    ) -> None:
+        """Write the demand for another traffic model, whole or not at all. It may replace only an earlier export.
+
+        Args:
+            path: a folder. The mean and sd may also go to one file that ends in .omx.
+            format: "omx" for the mean and sd, or "gmns" for the mean.
+            days: write this many sampled days in their place. They are those that `sample_days` gives.
+            seed: of the sampled days. None takes the seed of the fit.
+        """
+        from pdode_pyro.results.export import export_demand  # imports h5py
+
+        for message in export_demand(self.groups, self.run, Path(path), format, days, seed):
             warnings.warn(message, stacklevel=2)
 
     def __repr__(self) -> str:
@@ -151,17 +162,3 @@ def load(path: str | PathLike[str]) -> Estimate:
 
 def _cell_variables(group: xr.Dataset) -> dict[str, Floats]:
     return {str(name): variable.values for name, variable in group.data_vars.items() if variable.ndim == 2}
-
-
-def _predictive_days(point: DemandDistribution, posterior: xr.Dataset, n: int, rng: np.random.Generator) -> Floats:
-    """(n, pairs, intervals) days, each from a random posterior draw with the point estimate's correlations."""
-    means = posterior["demand_mean"].values.reshape(-1, *point.mean.shape)
-    sds = np.broadcast_to(point.sd, means.shape)
-    if "demand_sd" in posterior:
-        sds = posterior["demand_sd"].values.reshape(means.shape)
-    shares = None if point.loadings is None else point.loadings / np.where(point.sd > 0, point.sd, np.inf)
-    days = []
-    for draw, repeats in zip(*np.unique(rng.integers(len(means), size=n), return_counts=True), strict=True):
-        mean, sd = means[draw].astype(float), sds[draw].astype(float)
-        days.append(DemandDistribution(mean, sd, None if shares is None else shares * sd).sample(repeats, rng))
-    return rng.permutation(np.concatenate(days))

@@ -66,3 +66,13 @@ def test_the_settings_that_the_network_files_need_travel_with_them(simulate, roa
     problem = pdode.read_problem(tmp_path / "problem")
     assert (problem.network.link_ids, problem.network.length[0]) == (("щит",), 1000.5)
     assert_allclose(problem.counts.values[0, 0], [12.125, 7.5])
+
+
+def test_a_static_matrix_takes_its_window_from_the_flags_and_then_the_folder(simulate, road, tmp_path):
+    (road / "pdode.toml").write_text('start = "05:00"\ninterval = "30min"\n')
+    (road / "demand.csv").write_text(",A,B\nA,9,300\nB,0,0\n")
+    flags = ["--days", 2, "--noise", 0, "--start", "17:00", "--end", "18:00", "--cv", 0]
+    assert "(9 trips) within a zone" in simulate(tmp_path / "problem", *flags).stderr
+    problem = pdode.read_problem(tmp_path / "problem")
+    assert problem.grid.labels == ["17:00:00", "17:30:00"]
+    assert_allclose(problem.counts.values[:, 0], 150, atol=0.01)

@@ -1,5 +1,7 @@
 import errno
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import xarray as xr
 
 import pdode_pyro as pdode
+from pdode_pyro.io import swap
 from pdode_pyro.loading.demand import DemandDistribution
 
 WITH_FACTORS = DemandDistribution(np.full((2, 3), 50.0), np.full((2, 3), 5.0), np.ones((1, 2, 3)))
@@ -69,6 +72,7 @@ def test_an_interrupt_during_the_swap_restores_the_earlier_result(estimate_with,
             raise KeyboardInterrupt
         return rename(source, target)
 
+    monkeypatch.setattr(swap, "_exchange", lambda *paths: False)
     monkeypatch.setattr(Path, "rename", interrupted)
     with pytest.raises(KeyboardInterrupt):
         estimate_with(seed=2).save(tmp_path / "out", report=False)
@@ -101,3 +105,30 @@ def test_loading_says_what_is_wrong(estimate_with, tmp_path):
     (tmp_path / "run.json").write_text(json.dumps(estimate.run | {"format_version": 2}))
     with pytest.raises(pdode.InputError, match="result format 2"):
         pdode.load(tmp_path)
+
+
+def test_loading_puts_back_a_result_that_a_kill_left_aside(estimate_with, tmp_path):
+    work = tmp_path / ".out.pdode-abcd1234"
+    estimate_with(seed=1).save(work / "old", report=False)
+    estimate_with(seed=2).save(work / "new", report=False)
+    (work / "lock").touch()
+    assert pdode.load(tmp_path / "out").run["seed"] == 1
+
+
+def test_a_real_failure_to_write_gives_one_message_and_no_noise(estimate_with, tmp_path):
+    pytest.importorskip("resource")
+    estimate_with().save(tmp_path / "out", report=False)
+    before = contents(tmp_path)
+    script = """
+import resource, sys, pdode_pyro as pdode, pdode_pyro.results.export
+estimate = pdode.load("out")
+resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+for write in (lambda: estimate.save("out"), lambda: estimate.export("demand.omx", "omx")):
+    try:
+        write()
+    except pdode.InputError as error:
+        print(error)
+"""
+    done = subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr, done.stdout.count("File too large")) == (0, "", 2)
+    assert contents(tmp_path) == before

@@ -1,0 +1,43 @@
+"""``pdode export``."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import pdode_pyro as pdode
+from pdode_pyro.cli import terminal
+from pdode_pyro.io.wording import plural
+
+
+class Format(StrEnum):
+    OMX = "omx"
+    GMNS = "gmns"
+
+
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result that a fit wrote.")],
+    format: Annotated[Format, typer.Option(case_sensitive=False, help="Open Matrix, or GMNS demand files.")],
+    days: Annotated[int | None, typer.Option(metavar="N", help="Write N sampled days in place of the mean.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="A folder, or one .omx file. Default: DIR-omx or DIR-gmns.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Of the sampled days. Default: the fit's.")] = None,
+) -> None:
+    """Write the estimated demand, or sampled days of it, for another traffic model."""
+    from pdode_pyro.results.export import export_demand
+
+    estimate = pdode.load(folder)
+    if out is None:
+        named = folder.resolve() if folder.name in ("", "..") else folder
+        out = named.with_name(f"{named.name}-{format.value}")
+    with terminal.working("Writing the export"):
+        warnings = export_demand(estimate.groups, estimate.run, out, format.value, days, seed)
+    terminal.warn(warnings)
+    sizes = estimate.groups["demand"].sizes
+    moments = "the mean and sd" if format is Format.OMX and estimate.demand["sd"].notna().all() else "the mean"
+    terminal.out.print(
+        f"Wrote {moments if days is None else plural(days, 'sampled day')} of {plural(sizes['pair'], 'OD pair')} over "
+        f"{plural(sizes['start'], 'interval')} to {out}, in vehicles."
+    )
