@@ -14,11 +14,12 @@ def categorical(values: Any) -> pd.Categorical:
     """(rows,) values of any type, unconverted: the id 007 stays a text."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return pd.Categorical(values)
+    distinct: Any
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:  # lists or the like in the cells
         codes, distinct = pd.factorize(pd.Series([str(value) for value in values]))
-    return pd.Categorical.from_codes(codes, pd.Index(distinct))
+    return pd.Categorical.from_codes(codes, distinct)
 
 
 def stack(parts: Sequence[pd.Categorical]) -> pd.Categorical:
@@ -26,6 +27,7 @@ def stack(parts: Sequence[pd.Categorical]) -> pd.Categorical:
     if len(parts) == 1:
         return parts[0]
     filled = [part.categories for part in parts if len(part.categories)] or [pd.Index([""])]
+    distinct: Any
     merged, distinct = filled[0].append(filled[1:]).factorize()
     ends = np.cumsum([len(part.categories) for part in parts])
     # A missing cell has code -1, which picks the -1 at the end.

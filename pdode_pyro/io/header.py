@@ -39,11 +39,19 @@ _SYNONYMS = {
     "speed": ("avg_speed", "average_speed", "mean_speed"),
     "percent_observed": ("%_observed", "pct_observed"),
 }
+# In PeMS a flow is the number of vehicles in the period of the row.
+_PEMS_SYNONYMS = {"count": ("total_flow", "aggflow"), "speed": ("avg_speed", "aggspeed")}
 
 
 def column_name(text: object) -> str:
     """A header in lower case with underscores, so that " Link ID" is link_id."""
     return re.sub(r"[\s_-]+", "_", cells.clean(text).strip('\ufeff" \t\u00a0').lower())
+
+
+def is_pems(header: Sequence[object]) -> bool:
+    """Whether a header is as Caltrans PeMS writes it."""
+    names = {column_name(text) for text in header}
+    return "%_observed" in names and bool(names & {"total_flow", "aggflow", "aggspeed"})
 
 
 def check_header(name: str, header: Sequence[str], required: Sequence[str], optional: Sequence[str]) -> None:
@@ -60,7 +68,7 @@ def no_column(
     name: str, column: str, header: Sequence[str], required: Sequence[str], optional: Sequence[str]
 ) -> InputError:
     """The error for a ``header`` that lacks ``column``."""
-    header = [printable(other) for other in header if other]
+    header = [printable(column_name(other))[:60] for other in header if other]
     spare = [other for other in header if other not in (*required, *optional)]
     cure = did_you_mean(column, spare).replace("Did you mean", "Is it")
     return InputError(
@@ -97,10 +105,12 @@ class Wanted:
             if found:
                 names = [ours if k in found else f"{ours} (unused)" if n == ours else n for k, n in enumerate(names)]
                 mapped |= found
+        synonyms = _SYNONYMS | _PEMS_SYNONYMS if "%_observed" in own and is_pems(header) else _SYNONYMS
+        squeezed = [_squeezed(name) for name in names]
         for ours in wanted:
             if ours not in names:
-                alike = {_squeezed(other) for other in (ours, *_SYNONYMS.get(ours, ()))}
-                free = [k for k, n in enumerate(names) if k not in mapped and n not in wanted and _squeezed(n) in alike]
+                alike = {_squeezed(other) for other in (ours, *synonyms.get(ours, ()))}
+                free = [k for k, n in enumerate(names) if k not in mapped and n not in wanted and squeezed[k] in alike]
                 if len(free) == 1:
                     names[free[0]] = ours
         return names

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -108,7 +109,7 @@ def in_clock_change(times: Ints, zone: str) -> Bools:
 
 
 def _pairs(pairs: Iterable[tuple[float, float]]) -> tuple[Floats, Floats]:
-    values = np.fromiter(pairs, dtype=np.dtype((np.float64, 2)))
+    values: Any = np.fromiter(pairs, dtype=np.dtype((np.float64, 2)))
     return values[:, 0], values[:, 1]
 
 

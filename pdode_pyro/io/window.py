@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pdode_pyro.arrays import Ints
+from pdode_pyro.arrays import Bools, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.wording import duration
@@ -19,22 +19,9 @@ def find_spacing(table: Table, column: str, times: Ints, fallback: int | None) -
 
     ``fallback`` serves a table with one time of day, which shows no gap.
     """
-    distinct, rows = np.unique(times % DAY, return_counts=True)
-    if len(distinct) == 1:
-        if fallback is None:
-            raise InputError(
-                f"{table.name}: every row starts at {clock(int(distinct[0]))}, so the time that a row covers is "
-                'unknown. Set interval, such as "1h".'
-            )
-        return fallback
-    gaps, uses = np.unique(np.sort(np.diff(distinct, append=distinct[0] + DAY))[:-1], return_counts=True)
-    spacing = int(gaps[uses.argmax()])
-    if not (gaps % gaps[0]).any() and uses[0] * 2 >= uses.max():
-        spacing = int(gaps[0])
-    first = _span(distinct, spacing)[0]
-    phase = (distinct - first) % DAY % spacing
+    spacing, out_of_step = usual_spacing(table.name, times, fallback)
     table.refuse(
-        (times - first) % DAY % spacing != np.bincount(phase, weights=rows).argmax(),
+        out_of_step,
         column,
         f"is out of step with the other rows, which are {duration(spacing)} apart",
         "Give every row the start of its interval, at one spacing.",
@@ -42,9 +29,30 @@ def find_spacing(table: Table, column: str, times: Ints, fallback: int | None) -
     return spacing
 
 
+def usual_spacing(name: str, times: Ints, fallback: int | None) -> tuple[int, Bools]:
+    """As `find_spacing`, with (rows,) true where a time does not keep to the spacing."""
+    clock_times = times % DAY
+    rows = np.bincount(clock_times, minlength=DAY)
+    distinct = np.flatnonzero(rows)
+    if len(distinct) == 1:
+        if fallback is None:
+            raise InputError(
+                f"{name}: every row starts at {clock(int(distinct[0]))}, so the time that a row covers is "
+                'unknown. Set interval, such as "1h".'
+            )
+        return fallback, np.zeros(len(times), dtype=bool)
+    gaps, uses = np.unique(np.sort(np.diff(distinct, append=distinct[0] + DAY))[:-1], return_counts=True)
+    spacing = int(gaps[uses.argmax()])
+    if not (gaps % gaps[0]).any() and uses[0] * 2 >= uses.max():
+        spacing = int(gaps[0])
+    first = _span(distinct, spacing)[0]
+    phase = (np.arange(DAY) - first) % DAY % spacing
+    return spacing, (phase != np.bincount(phase, weights=rows).argmax())[clock_times]
+
+
 def find_span(times: Ints, spacing: int) -> tuple[int, int]:
     """Start and end, in seconds after midnight, of the part of the day that rows starting at ``times`` cover."""
-    return _span(np.unique(times % DAY), spacing)
+    return _span(np.flatnonzero(np.bincount(times % DAY)), spacing)
 
 
 def _span(distinct: Ints, spacing: int) -> tuple[int, int]:

@@ -24,6 +24,10 @@ def test_every_setting_has_a_parser():
         ("days", "Tue, thursday", ("tuesday", "thursday")),
         ("exclude_dates", [dt.date(2026, 4, 3), "2026-01-01"], ("2026-01-01", "2026-04-03")),
         ("time_step", "2.5s", 2.5),
+        ("columns", "Link ID=Site, count=Cars, vans", (("count", "Cars, vans"), ("link_id", "Site"))),
+        ("columns", {"count": "Volume"}, (("count", "Volume"),)),
+        ("time_zone", "america/new york", "America/New_York"),
+        ("min_observed", "75%", 75),
     ],
 )
 def test_user_forms(name, given, parsed):
@@ -41,6 +45,11 @@ def test_user_forms(name, given, parsed):
         "theta = nan",
         'days = "funday"',
         "sede = 1",
+        'columns = { Site = "link_id" }',
+        'columns = "count"',
+        'time_zone = "PST"',
+        "min_observed = 0.9",
+        'duplicates = "first"',
     ],
 )
 def test_a_bad_line_of_the_file_is_named(tmp_path, line):

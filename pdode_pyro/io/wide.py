@@ -1,0 +1,66 @@
+"""Wide counts, with a row for each time and a column for each counter, turned into a row for each count."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.arrays import Ints
+from pdode_pyro.io import cells
+from pdode_pyro.io.categories import stack
+from pdode_pyro.io.count_times import time_columns
+from pdode_pyro.io.counters import NAMING_COLUMNS, Counters
+from pdode_pyro.io.header import COUNT_OF
+from pdode_pyro.io.ids import match_labels
+from pdode_pyro.io.table import Table
+from pdode_pyro.io.text import printable
+from pdode_pyro.io.wording import plural, some
+
+_PREFIX = re.compile(r"^(?:link|detector|station|site|sensor)[ _#-]*", re.IGNORECASE)
+
+
+def is_wide(names: Sequence[str]) -> bool:
+    """Whether a header, in our names, has no column that names the counter or holds the counts."""
+    return not {*NAMING_COLUMNS, "count"} & {*names}
+
+
+def lengthen(table: Table, counters: Counters, warnings: list[str]) -> Table | None:
+    """The columns that are named after a detector, or else after a link. None if there are none."""
+    columns = [column for column in table.frame.columns if column.startswith(COUNT_OF)]
+    titles = [cells.clean(table.header[int(column.removeprefix(COUNT_OF))]) for column in columns]
+    kinds = [("detector_id", counters.detector_ids), ("link_id", counters.network.link_ids)]
+    naming, known, found = max(
+        ((naming, known, _match(titles, known)) for naming, known in kinds), key=lambda kind: (kind[2] >= 0).sum()
+    )
+    taken = np.flatnonzero(found >= 0)
+    if not len(taken):
+        return None
+    others = [
+        f'"{printable(titles[k])}"' for k in np.flatnonzero(found < 0) if (table.distinct(columns[k])[0] != "").any()
+    ] + [f'"{column}"' for column in ("speed", "travel_time", "percent_observed") if column in table]
+    if others:
+        source = counters.link_source if naming == "link_id" else counters.detector_source
+        warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not in {source}.")
+
+    shared = time_columns(table) + ["lane"] * ("lane" in table)
+    frame = pd.DataFrame({column: stack([_column(table, column)] * len(taken)) for column in shared})
+    frame[naming] = pd.Categorical.from_codes(np.repeat(found[taken].astype(np.int32), len(table)), pd.Index(known))
+    frame["count"] = stack([_column(table, columns[k]) for k in taken])
+    rows, place = table.frame.index, table.place
+
+    def cell_place(row: int) -> str:
+        column, row = divmod(row, len(rows))
+        return f'{place(int(rows[row]))}, column "{printable(titles[taken[column]])}"'
+
+    return replace(table, frame=frame, place=cell_place)
+
+
+def _column(table: Table, column: str) -> pd.Categorical:
+    return pd.Categorical(table.frame[column])
+
+
+def _match(titles: Sequence[str], known: Sequence[str]) -> Ints:
+    found = match_labels(titles, known)
+    return np.where(found >= 0, found, match_labels([_PREFIX.sub("", title) for title in titles], known))
