@@ -90,9 +90,10 @@ def with_defaults(links: Table, column: str, values: Floats, warnings: list[str]
     roads = [classes[names[link]] for link in np.flatnonzero(blank)]
     unit = {"free_speed": "km/h", "lanes": "lanes in one direction", "capacity": "vehicles per lane and hour"}[column]
     used = [f"{road.name} {getattr(road, column):g}" for road, _ in Counter(roads).most_common()]
+    renamed = "" if column in links else f" If the column has another name, set columns to {column}=NAME."
     warnings.append(
         f"{links.name}: {column} is not given on {named(links.labels('link_id'), blank)}. Assumed by road class, in "
-        f"{unit}: {', '.join(used)}."
+        f"{unit}: {', '.join(used)}.{renamed}"
     )
     filled = values.copy()
     filled[blank] = [km_per_hour * getattr(road, column) for road in roads]
