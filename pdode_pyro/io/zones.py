@@ -126,7 +126,7 @@ def _carry_roads(network: Network, chosen: Bools) -> bool:
 def _areas(network: Network, zones: Zones, source: str, warnings: list[str]) -> tuple[Zones, Bools]:
     """Zones and (nodes,) centroids, where zone_id says which zone a junction lies in."""
     ids = network.node_ids
-    own = {zone: (node,) for zone, nodes in zones.items() for node in nodes if ids[node] == zone}
+    own: Zones = {zone: (node,) for zone, nodes in zones.items() for node in nodes if ids[node] == zone}
     centroid = np.zeros(len(ids), dtype=bool)
     lead = f"{source}: most links join two nodes with a zone_id, so"
     if len(own) < _OWN_NODE_SHARE * len(zones) or sum(map(len, zones.values())) < 2 * len(zones):
