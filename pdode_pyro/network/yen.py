@@ -8,9 +8,9 @@ from heapq import heappop, heappush
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.compiled import compiled
 
 
 class Digraph(NamedTuple):
@@ -49,7 +49,7 @@ def digraph(vertices: int, tail: Ints, head: Ints, weight: Floats) -> Digraph:
     return Digraph(tail, head, weight, leaving, first_leaving, reaching, first_reaching)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def tree_to(graph: Digraph, target: int) -> Tree:
     """Dijkstra's algorithm, against the direction of the edges."""
     vertices = len(graph.first_leaving) - 1
@@ -69,7 +69,7 @@ def tree_to(graph: Digraph, target: int) -> Tree:
     return Tree(distance, onward)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _spur_search(
     graph: Digraph, tree: Tree, spur: int, taken: Ints, limit: float, scratch: _Scratch, stamp: int
 ) -> tuple[float, int]:
@@ -103,7 +103,7 @@ def _spur_search(
     return np.inf, -1
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _joined(graph: Digraph, tree: Tree, root: Ints, spur: int, joint: int, via: Ints) -> Ints:
     """The edges of ``root``, those by which the search got from ``spur`` to ``joint``, and the tree's from there."""
     middle, vertex = len(root), joint
@@ -123,7 +123,7 @@ def _joined(graph: Digraph, tree: Tree, root: Ints, spur: int, joint: int, via: 
     return path
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _starts_with(path: Ints, root: Ints) -> bool:
     same = 0
     while same < min(len(path), len(root)) and path[same] == root[same]:
@@ -131,7 +131,7 @@ def _starts_with(path: Ints, root: Ints) -> bool:
     return same == len(root)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _yen(
     graph: Digraph, tree: Tree, source: int, most: int, taken: Ints, scratch: _Scratch, stamp: int
 ) -> tuple[list[Ints], int]:
@@ -179,7 +179,7 @@ def _yen(
     return accepted, stamp
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def shortest_paths(graph: Digraph, tree: Tree, sources: Ints, most: int) -> tuple[Ints, Ints, Ints]:
     """Up to ``most`` paths to the tree's target from each of (sources,) vertices, all of which must reach it.
 
