@@ -1,18 +1,21 @@
 """The entry point."""
 
-import signal
-from typing import Annotated
+try:
+    import signal
+    from typing import Annotated
 
-import typer
+    import typer
 
-from pdode_pyro.cli.check import check
-from pdode_pyro.cli.compare import compare
-from pdode_pyro.cli.demo import demo
-from pdode_pyro.cli.export import export
-from pdode_pyro.cli.fit import fit
-from pdode_pyro.cli.report import report
-from pdode_pyro.cli.simulate import simulate
-from pdode_pyro.cli.terminal import explaining_errors, keep_interrupts
+    from pdode_pyro.cli.check import check
+    from pdode_pyro.cli.compare import compare
+    from pdode_pyro.cli.demo import demo
+    from pdode_pyro.cli.export import export
+    from pdode_pyro.cli.fit import fit
+    from pdode_pyro.cli.report import report
+    from pdode_pyro.cli.simulate import simulate
+    from pdode_pyro.cli.terminal import explaining_errors, keep_interrupts
+except KeyboardInterrupt:  # Ctrl-C while the program is still loading
+    raise SystemExit(130) from None
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, check, fit, compare, simulate, report, export):

@@ -52,7 +52,7 @@ def read_demand(
     Args:
         interval: such as "15min", or seconds. None takes that of the file.
         cv: a cell's sd as a share of its mean, where the file has no sd. None takes 0.1 without times, else 0.
-        defaults: the window and interval of a matrix without times, as far as they are not given.
+        defaults: for the encoding, the column names, and the window and interval of a matrix without times.
         **settings: ``start`` and ``end`` of that window, and those for reading files.
 
     Raises:
@@ -61,7 +61,8 @@ def read_demand(
     if cv is not None and not 0 <= cv <= 3:
         raise InputError(f"cv is the sd as a share of the mean, from 0 to 3, not {cv:g}. For 10%, give 0.1.")
     given, warnings = {"interval": interval, **settings}, list[str]()
-    parsed = parse_settings(given)
+    defaults = defaults or Settings()
+    parsed = parse_settings(given, Settings(encoding=defaults.encoding, columns=defaults.columns))
     matrix = read_prior(Path(file), parsed, warnings)
     table, volume, sd = matrix.cells, matrix.volume, matrix.sd
     timed = has_times(table, "start") or has_times(table, "end")

@@ -13,6 +13,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells
 from pdode_pyro.io.delimited import read_table
 from pdode_pyro.io.header import TITLE_ROWS, column_name
+from pdode_pyro.io.ids import match_labels
 from pdode_pyro.io.matrix import ENDS, Matrix, cell_table
 from pdode_pyro.io.spreadsheet import original
 from pdode_pyro.io.table import Table
@@ -40,8 +41,9 @@ def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings:
         settings = replace(settings, columns=tuple((aliases | dict(settings.columns)).items()))
     if not names & _LONG_NAMES:
         for mark in (mark for mark, head in heads.items() if any(len(row) > 2 for _, row in head)):
-            if rows := _from_square_header(list(_rows(source, settings.encoding, mark))):
-                return _square(source, rows, settings, "." if mark == "," else None, warnings)
+            rows, numbers = _without_blank_columns(list(_rows(source, settings.encoding, mark)))
+            if rows := _from_square_header(rows):
+                return _square(source, rows, numbers, settings, "." if mark == "," else None, warnings)
     return _long(read_table(source, ENDS, _OPTIONAL, settings))
 
 
@@ -83,10 +85,14 @@ def _rows(path: Path, encoding: str | None, delimiter: str) -> Iterator[_Row]:
             ) from None
 
 
+def _without_blank_columns(rows: list[_Row]) -> tuple[list[_Row], list[int]]:
+    """The rows, and the number in the file of each column that is left."""
+    kept = sorted({k for _, row in rows for k, text in enumerate(row) if text})
+    return [(line, [row[k] for k in kept if k < len(row)]) for line, row in rows], [k + 1 for k in kept]
+
+
 def _from_square_header(rows: list[_Row]) -> list[_Row]:
     """The rows from the header of a square matrix on; none if no line names zones as the first column does."""
-    while rows and not any(row[0] for _, row in rows):
-        rows = [(line, row[1:]) for line, row in rows]
     for k, (line, header) in enumerate(rows[:TITLE_ROWS]):
         origins = {cells.loose_label(row[0]) for _, row in rows[k + 1 :]}
         named = {cells.loose_label(text) for text in header[1:] if text}
@@ -99,12 +105,14 @@ def _from_square_header(rows: list[_Row]) -> list[_Row]:
     return []
 
 
-def _square(path: Path, rows: list[_Row], settings: Settings, decimal: str | None, warnings: list[str]) -> Matrix:
+def _square(
+    path: Path, rows: list[_Row], numbers: list[int], settings: Settings, decimal: str | None, warnings: list[str]
+) -> Matrix:
     """Origins are rows. A blank cell is not listed."""
     (top, header), *body = rows
     width = max(k for k, text in enumerate(header) if text) + 1
     if "" in header[1:width]:
-        raise InputError(f"{path.name} line {top}: column {header.index('', 1) + 1} has no zone id. Fill it in.")
+        raise InputError(f"{path.name} line {top}: column {numbers[header.index('', 1)]} has no zone id. Fill it in.")
     for line, row in body:
         if len(row) < width or any(row[width:]):
             raise InputError(
@@ -123,12 +131,19 @@ def _square(path: Path, rows: list[_Row], settings: Settings, decimal: str | Non
     codes, texts = pd.factorize(np.array([text for _, row in body for text in row[1:width]], dtype=object))
     filled = np.flatnonzero(~cells.is_missing(pd.Series(texts, dtype=str))[codes])
     origin, destination = np.divmod(filled, width - 1)
+    origins, named = [row[0] for _, row in body], header[1:width]
+    same = match_labels(named, origins)
+    if len({*same[same >= 0]}) == (same >= 0).sum():  # one spelling for a zone, unless that would merge two
+        named = [origins[k] if k >= 0 else text for k, text in zip(same, named, strict=True)]
     columns = {
-        ENDS[0]: ([row[0] for _, row in body], origin),
-        ENDS[1]: (header[1:width], destination),
+        ENDS[0]: (origins, origin),
+        ENDS[1]: (named, destination),
         "volume": (texts.tolist(), codes[filled]),
     }
     table = cell_table(
-        path.name, file_hash(path), columns, lambda k: f"line {body[origin[k]][0]}, column {destination[k] + 2}"
+        path.name,
+        file_hash(path),
+        columns,
+        lambda k: f"line {body[origin[k]][0]}, column {numbers[destination[k] + 1]}",
     )
     return _long(replace(table, settings=settings, decimal=decimal))

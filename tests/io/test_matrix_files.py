@@ -33,6 +33,7 @@ def prior_of(folder, **given):
     [
         ",30,Zürich,20\n20,0,0,0\nZürich,400,0,100\n30,0,0,0\n",
         "AM trips, 2019\n\nfrom/to;030;zürich;20.0\nZürich;400,00;0;100,00\n",
+        ",,,20,30\n,Zürich,,100,400\n",
         "o_zone_id,20,30\nZürich,100,400\n",
         '"30","Zürich","20"\n"30",0,0,0\n"Zürich",400,0,100\n"20",0,0,0\n',
         ",20,30,Total\nZürich,100,400,500\nTotal,100,400,500\n",
@@ -42,6 +43,11 @@ def prior_of(folder, **given):
 def test_tables_are_matched_by_id(folder, text):
     (folder / "prior.csv").write_text(text, encoding="utf-8")
     assert_allclose(prior_of(folder)[0], [100, 400])
+
+
+def test_a_square_may_spell_a_zone_in_two_ways(tmp_path):
+    (tmp_path / "m.csv").write_text("zone,1.0,b\n1,5,16\nB,32,5\n")
+    assert read_demand(tmp_path / "m.csv").pairs == (("1", "B"), ("B", "1"))
 
 
 def test_a_blank_in_a_square_is_unknown(folder):
