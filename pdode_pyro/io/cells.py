@@ -17,6 +17,8 @@ _GROUPED = {
     ".": rf"[+-]?[1-9]\d{{0,2}}(?:[,{_SPACERS}]\d{{3}})+(?:\.\d*)?",
     ",": rf"[+-]?[1-9]\d{{0,2}}(?:[.{_SPACERS}]\d{{3}})+(?:,\d*)?",
 }
+_PLAIN = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}  # from full-width forms
+_EXPONENT = re.compile(r"[1-9](?:\.\d+)?E\+0\d")
 _WHOLE = re.compile(r"(-?)0*(\d+)(?:[.,]0+)?")
 CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]0+)?)?\s*(?:([ap])\.?m\.?)?"
 _AT_ONCE = 200_000  # texts that are Python objects at one time
@@ -43,7 +45,8 @@ def numbers(texts: "pd.Series[str]", decimal: str) -> Floats:
     """(texts,) values with ``decimal`` as the decimal mark and optional thousands separators; NaN if unreadable."""
     if len(texts) > _AT_ONCE:
         return np.concatenate([numbers(texts[k : k + _AT_ONCE], decimal) for k in range(0, len(texts), _AT_ONCE)])
-    texts = texts.str.replace("\u2212", "-")
+    if texts.str.contains("[\u2212\uff0b-\uff19]").any():
+        texts = texts.str.translate(_PLAIN)
     grouped = texts.str.fullmatch(_GROUPED[decimal])
     texts = texts.mask(grouped, texts[grouped].str.replace(rf"[^\d+\-{decimal}]", "", regex=True))
     if decimal == ",":
@@ -60,7 +63,10 @@ def labels(texts: Iterable[str]) -> list[str]:
 
 
 def loose_label(label: str) -> str:
-    """An id without what spreadsheets change: letter case, leading zeros and a trailing .0."""
+    """An id without what spreadsheets change: letter case, leading zeros, a trailing .0 and an exponent."""
+    label = label.translate(_PLAIN)
+    if _EXPONENT.fullmatch(label):
+        label = str(float(label))
     whole = _WHOLE.fullmatch(label)
     return whole[1] + whole[2] if whole else label.casefold()
 

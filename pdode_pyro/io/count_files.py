@@ -10,7 +10,7 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits, pems, text
 from pdode_pyro.io.count_rows import CountRows, parse_counts
-from pdode_pyro.io.count_times import TIME_COLUMNS, time_columns
+from pdode_pyro.io.count_times import TIME_COLUMNS, time_columns, without_totals
 from pdode_pyro.io.counters import DETECTOR_COLUMNS, NAMING_COLUMNS, Counters
 from pdode_pyro.io.delimited import find_layout, read_layout
 from pdode_pyro.io.header import Wanted, no_column
@@ -63,13 +63,12 @@ def read_counts(
     read: set[str] = set()
     uncounted: list[InputError] = []
     for table in _tables(source, name, wanted, warnings, hashes):
-        try:
-            long = _lengthened(pems.with_conventions(table), wanted, counters, warnings)
-        except InputError as error:
+        long = _lengthened(pems.with_conventions(table), wanted, counters, warnings)
+        if isinstance(long, InputError):
             # A cover sheet may well have a cell that says Date or Site.
             if not is_among_sheets(table) or wanted.known(table.header) > 1:
-                raise
-            uncounted.append(error)
+                raise long
+            uncounted.append(long)
             warnings.append(f"{table.name}: left out, since it has no table of counts.")
             continue
         read |= {*table.frame.columns, *long.frame.columns}
@@ -105,21 +104,22 @@ def _name(source: Path | pd.DataFrame, otherwise: str) -> str:
     return source.resolve().name if source.name in ("", "..") else source.name
 
 
-def _lengthened(table: Table, wanted: Wanted, counters: Counters, warnings: list[str]) -> Table:
+def _lengthened(table: Table, wanted: Wanted, counters: Counters, warnings: list[str]) -> Table | InputError:
     """The table with a row for each count, or an error that says which column it lacks."""
     if not time_columns(table):
-        raise _no_column(table, "timestamp", wanted)
+        return _no_column(table, "timestamp", wanted)
+    table = without_totals(table, warnings)
     if is_wide(list(table.frame.columns)):
         if (long := lengthen(table, counters, warnings)) is None:
-            raise InputError(
+            return InputError(
                 f"{_no_column(table, 'link_id', wanted)} In a table with a column for each counter, name the columns "
                 f"after the links of {counters.link_source} or the detectors of {counters.detector_source}."
             )
         return long
     if not ("link_id" in table or "detector_id" in table or ("from_node_id" in table and "to_node_id" in table)):
-        raise _no_column(table, "link_id", wanted)
+        return _no_column(table, "link_id", wanted)
     if not any(column in table for column in _VALUES):
-        raise _no_column(table, "count", wanted)
+        return _no_column(table, "count", wanted)
     return table
 
 

@@ -20,6 +20,17 @@ def time_columns(table: Table) -> list[str]:
     return ["timestamp"] if "timestamp" in table else [column for column in TIME_COLUMNS if column in table]
 
 
+def without_totals(table: Table, warnings: list[str]) -> Table:
+    """Without a last row that is marked as the total of the others, and has no date."""
+    last = len(table) - 1
+    words = [table.cell(column, last).lower().rstrip(":") for column in table.frame.columns[:3]]
+    dated = any(char.isdigit() for char in table.cell(time_columns(table)[0], last))
+    if not last or dated or not {"total", "totals", "grand total", "sum"} & {*words}:
+        return table
+    warnings.append(f"{table.where(last)}: left out this row of totals.")
+    return replace(table, frame=table.frame.iloc[:last])
+
+
 def share_date_order(tables: Sequence[Table], warnings: list[str]) -> list[Table]:
     """Give a file whose dates could be read either way the order that the other files show, if they agree."""
     if len(tables) == 1:

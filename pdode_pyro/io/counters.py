@@ -11,6 +11,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells
 from pdode_pyro.io.header import no_column
 from pdode_pyro.io.table import Table
+from pdode_pyro.io.text import printable
 from pdode_pyro.io.wording import plural, some
 from pdode_pyro.network.graph import Network
 
@@ -47,7 +48,7 @@ class Counters:
         if known.all():
             return table
         texts, codes = table.distinct("detector_id")
-        self._unknown.update(texts.iloc[np.unique(codes[~known])])
+        self._unknown.update(map(printable, texts.iloc[np.unique(codes[~known])]))
         return replace(table, frame=table.frame[known].apply(lambda column: column.cat.remove_unused_categories()))
 
     def place(self, table: Table) -> tuple[Ints, NDArray[np.int32]]:
@@ -74,7 +75,7 @@ class Counters:
         size = len(self._lanes) + len(self.detector_ids) + 1
         in_lane = lane != WHOLE_LINK
         pairs = {*np.unique(link[in_lane].astype(np.int64) * size + lane[in_lane]).tolist()}
-        for k in np.flatnonzero(~self._met).tolist():
+        for k in np.flatnonzero(~self._met & self._met.any()).tolist():
             if self._detector_lane[k] or summed:
                 number = self._number(k if summed else None, self._detector_lane[k], "")
                 pairs.add(int(self._detector_link[k]) * size + number)

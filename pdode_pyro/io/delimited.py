@@ -78,19 +78,22 @@ def find_layout(path: Path, name: str, wanted: Wanted) -> Layout | None:
     with open_text(path, encoding) as file:
         lines = [line.replace("\0", "") for line in islice(file, TITLE_ROWS)]
     layouts = [
-        Layout(path, name, encoding, delimiter, number, _split(line, delimiter))
-        for number, line in enumerate(lines, start=1)
+        Layout(path, name, encoding, delimiter, number + taken, header)
+        for number, line in enumerate(lines)
         if line.strip()
         for delimiter in _DELIMITERS
+        for header, taken in [_split(lines[number:], delimiter)]
     ]
     return max(layouts, key=lambda layout: wanted.fit(layout.header[: limits.COLUMNS]), default=None)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def _split(lines: list[str], delimiter: str) -> tuple[list[str], int]:
+    """The first row, and the lines that it takes: a quoted name may hold a line break."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        return next(reader), reader.line_num
     except csv.Error:  # a field too long for the csv module, so not the delimiter
-        return []
+        return [], 1
 
 
 def _read_body(layout: Layout, picked: dict[int, str]) -> pd.DataFrame:

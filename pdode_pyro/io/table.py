@@ -157,7 +157,7 @@ class Table:
             texts, codes = self.distinct(column)
             label = cells.labels(texts)[codes[rows[0]]]
             cure = did_you_mean(label, known, f"Add it to {source}, or remove the row.")
-            self.fail(rows, f'{noun} "{label}" is not in {source}', cure)
+            self.fail(rows, f'{noun} "{printable(label)}" is not in {source}', cure)
         return found
 
     def numbers(self, column: str, *, optional: bool = False) -> Floats:

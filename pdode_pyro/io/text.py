@@ -57,8 +57,8 @@ def spellings(text: str) -> list[str]:
 
 
 def printable(text: str) -> str:
-    """``text`` for a message, with the replacement character for each byte that could not be decoded."""
-    return re.sub(GARBLED, "\ufffd", text)
+    """``text`` for a message, on one line, and with a mark for each control code or byte not decoded."""
+    return re.sub(f"{GARBLED}|[\x00-\x1f\x7f-\x9f]", "\ufffd", re.sub(r"[\t\r\n]+", " ", text))
 
 
 def find_file(path: Path) -> Path | None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdode_pyro.arrays import Ints
+from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells
 from pdode_pyro.io.categories import stack
 from pdode_pyro.io.count_times import time_columns
@@ -37,6 +38,12 @@ def lengthen(table: Table, counters: Counters, warnings: list[str]) -> Table | N
     taken = np.flatnonzero(found >= 0)
     if not len(taken):
         return None
+    title = re.split('/| sheet "', table.name.lower())[-1]
+    if re.search("speed|occupanc|travel.?time", title) and not re.search("count|vol|flow", title):
+        raise InputError(
+            f"{table.name}: a table with a column for each counter is read as counts, and its name says that it holds "
+            "something else. Rename it if it holds counts, or remove it. Give speeds as link_id, timestamp, speed."
+        )
     others = [
         f'"{printable(titles[k])}"' for k in np.flatnonzero(found < 0) if (table.distinct(columns[k])[0] != "").any()
     ] + [f'"{column}"' for column in ("speed", "travel_time", "percent_observed") if column in table]

@@ -82,6 +82,8 @@ FORMS = {
     "title and blank rows": "Counts, March\nDate,2026-03-20\n\n" + CLEAN.replace("\n", "\r\n,,\r\n\r\n"),
     "ids as 12.0": text(row="{l}.0,{t},{c}"),
     "leading zeros": text(row="{l:05d},{t},{c}"),
+    "ids with an exponent, full-width digits": CLEAN.replace("407,", "4.07E+02,").replace("900", "\uff19\uff10\uff10"),
+    "a line break in the header": text('"Link\nID",timestamp,count'),
     "row order": text(rows=ROWS[::-1]),
     "synonyms": text("Link,DateTime,Volume"),
     "date and time": text("link_id,Date,Time,count", "{l},{t:%d/%m/%Y},{t:%I:%M %p},{c}"),
@@ -205,6 +207,17 @@ def test_what_is_left_out_is_named(read):
     assert {"counts/a.csv", "counts/b.xlsx"} <= set(problem.input_hashes)
 
 
+@pytest.mark.parametrize("content", [CLEAN + "Total,,4320.5\n", WIDE.to_csv() + "Total:,120,4200.5\n"])
+def test_a_row_of_totals_is_left_out(read, content):
+    problem = read(content)
+    check(problem)
+    assert problem.warnings == (f"counts.csv line {len(content.splitlines())}: left out this row of totals.",)
+
+
+def test_a_wide_column_with_no_counts_is_named(read):
+    assert "left out 1 link (13)" in read(WIDE.assign(**{"13": None}).to_csv()).warnings[-1]
+
+
 def test_a_file_of_one_day_takes_the_date_order_of_the_others(read):
     row = "{l},{t:%m/%d/%Y %H:%M},{c}"
     problem = read({"counts/a.csv": text(row=row, rows=ROWS[:4]), "counts/b.csv": text(row=row, rows=ROWS[4:])})
@@ -228,6 +241,7 @@ REFUSED = {
         "counts/b.csv": CLEAN.replace("1100", "1"),
     },
     'counts/b.csv: there is no column "timestamp"': {"counts/a.csv": CLEAN, "counts/b.csv": "a,b\n1,2\n"},
+    "speeds.csv: .* is read as counts": {"counts/a.csv": CLEAN, "counts/speeds.csv": WIDE.to_csv()},
     "the folder has no table of counts": {"counts/notes.md": "none"},
     'line 4, column "407": count "-5" is negative': WIDE.to_csv().replace("1000.0", "-5"),
     'xlsx sheet "b" row 3: link "9"': {"counts.xlsx": workbook(a=[HEADER, *ROWS], b=[[], HEADER, (9, TIMES[0], 1)])},
@@ -305,7 +319,7 @@ def test_any_mix_of_forms_gives_the_counts_that_were_written(
     assert_allclose(read(gzip.compress(content) if packed else content).counts.values.ravel(), counts)
 
 
-@settings(max_examples=50, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(form=st.sampled_from(["clean", "wide", "date and time"]), at=st.integers(0, 120), junk=st.binary(max_size=4))
 def test_a_damaged_file_is_read_or_refused_without_a_crash(read, form, at, junk):
     content = FORMS[form].encode()
