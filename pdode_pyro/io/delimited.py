@@ -1,16 +1,19 @@
 """Reading a delimited text file into a `Table`: encoding, delimiter and header are found here for every input."""
 
 import csv
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io import limits
+from pdode_pyro.io import cells, limits
 from pdode_pyro.io.categories import categorical, stack
 from pdode_pyro.io.header import TITLE_ROWS, Wanted, check_size
 from pdode_pyro.io.table import Table
@@ -19,6 +22,8 @@ from pdode_pyro.network.settings import Settings
 
 _DELIMITERS = ",;\t|"
 _CELLS_AT_ONCE = 1_000_000
+_MEASURED = ("count", "speed", "travel_time")
+_MANY = 10_000
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str], set
 
 def read_layout(layout: Layout, wanted: Wanted) -> Table:
     """The table under a header, with its blank rows."""
-    frame = _read_body(layout, wanted.pick(layout.name, layout.header))
+    frame = _read_body(layout, wanted.pick(layout.name, layout.header), wanted.settings.decimal)
     decimal = "." if layout.delimiter == "," else None
     return Table(layout.name, frame, layout.place, file_hash(layout.path), wanted.settings, decimal, (*layout.header,))
 
@@ -96,7 +101,7 @@ def _split(lines: list[str], delimiter: str) -> tuple[list[str], int]:
         return [], 1
 
 
-def _read_body(layout: Layout, picked: dict[int, str]) -> pd.DataFrame:
+def _read_body(layout: Layout, picked: dict[int, str], decimal: str | None) -> pd.DataFrame:
     """The wanted columns. Rows may end in a delimiter, but not hold more values than the header has names.
 
     Cells are read as text and made categories a chunk at a time. Asked for categories directly, pandas would infer
@@ -125,10 +130,23 @@ def _read_body(layout: Layout, picked: dict[int, str]) -> pd.DataFrame:
                 if any(text.strip() for k in range(named, width) for text in chunk[k].dropna().unique()):
                     raise _ragged(layout)
                 for k, column in parts.items():
-                    column.append(categorical(chunk[k].to_numpy()))
+                    values = chunk[k].to_numpy()
+                    measured = picked[k] in _MEASURED and decimal != ","
+                    column.append(categorical(_long_decimals(values) if measured else values))
     except pd.errors.ParserError:
         raise _ragged(layout) from None
     return pd.DataFrame({picked[k]: stack(column) for k, column in parts.items() if column})
+
+
+def _long_decimals(texts: NDArray[Any]) -> NDArray[Any]:
+    """Many unrounded numbers, such as 61.2839104, as floats: as texts they would all be distinct, and fill the memory.
+
+    Four decimals show that the point does not mark thousands. Any other cells are returned as they are.
+    """
+    if len(texts) < _MANY or not any(re.fullmatch(r"\d+\.\d{4,}", str(text)) for text in texts[:: len(texts) // 100]):
+        return texts
+    values = np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=np.float64)
+    return values if all(str(text).lower() in cells.MISSING for text in texts[np.isnan(values)]) else texts
 
 
 def _ragged(layout: Layout) -> InputError:

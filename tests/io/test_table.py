@@ -85,3 +85,11 @@ def test_an_ambiguous_date_needs_the_setting(read):
 def test_line_numbers_count_titles_blank_rows_and_breaks_inside_quotes(read):
     with pytest.raises(InputError, match="line 6: count"):
         read('Title\nlink_id,note,count\na,"two\nlines",1\n\nb,,x\n').numbers("count")
+
+
+def test_many_unrounded_numbers_are_read_like_a_few(read):
+    rows = [f"a,{k / 64 + 1 / 128}" for k in range(10_000)]
+    table = read("\n".join(["link_id,speed", *rows, "b,NA"]))
+    assert table.numbers("speed", optional=True)[:-1].tolist() == [k / 64 + 1 / 128 for k in range(10_000)]
+    with pytest.raises(InputError, match='line 10002: speed "fast"'):
+        read("\n".join(["link_id,speed", *rows, "b,fast"])).numbers("speed")
