@@ -18,7 +18,7 @@ demo: $(INSTALLED)
 	$(BIN)/pdode demo --out out/demo
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -42,7 +42,7 @@ report-check:
 	$(SMALL)/bin/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
 		| grep -Ev '^(torch|pyro-ppl)' > $(SMALL)/requirements.txt
 	grep -v '^arviz$(if $(filter 1,$(ARVIZ)),==0)' constraints.txt > $(SMALL)/constraints.txt
-	$(SMALL)/bin/pip install -q --disable-pip-version-check -c $(SMALL)/constraints.txt -r $(SMALL)/requirements.txt \
+	$(SMALL)/bin/pip install -q --disable-pip-version-check --no-compile -c $(SMALL)/constraints.txt -r $(SMALL)/requirements.txt \
 		'arviz==$(ARVIZ).*' pytest hypothesis
 	$(SMALL)/bin/pip install -q --disable-pip-version-check --no-deps -e .
 	$(SMALL)/bin/pdode report $(RESULT)

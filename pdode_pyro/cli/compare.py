@@ -11,7 +11,7 @@ from pdode_pyro.cli import options, terminal
 
 @options.with_settings(*(name for name in options.EVERY if name != "method"))
 def compare(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem: a GMNS network and counts.csv.")],
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem: a network and its counts.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the table and the page.")],
     methods: Annotated[str, typer.Option(metavar="NAMES", help="Methods of pdode fit.")] = "svi,w2,deterministic",
     hold_days: Annotated[int | None, typer.Option(metavar="N", help="Days to hold out. Default: a quarter.")] = None,

@@ -12,7 +12,7 @@ from pdode_pyro.cli import options, terminal
 
 @options.with_settings(*options.EVERY)
 def fit(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem: a GMNS network and counts.csv.")],
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem: a network and its counts.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the result. An earlier one is replaced.")],
     counts: options.Counts = None,
     prior: options.Prior = None,

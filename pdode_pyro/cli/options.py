@@ -86,7 +86,7 @@ _FLAGS: dict[str, Any] = {
         str | None, _setting("NAME", "Text encoding of the files, such as cp1252. Default: detected.", _FILES)
     ],
     "decimal": Annotated[str | None, _setting("MARK", "Decimal mark, a point or a comma. Default: detected.", _FILES)],
-    "date_order": Annotated[str | None, _setting("ORDER", "dmy or mdy, for dates such as 03/04/2026.", _FILES)],
+    "date_order": Annotated[str | None, _setting("ORDER", "dmy, mdy or ymd, for dates such as 03/04/2026.", _FILES)],
     "time_unit": Annotated[
         str | None, _setting("UNIT", "Of the free-flow times in a TNTP file. Default: min.", _FILES)
     ],

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.limits import check_intervals
 from pdode_pyro.io.matrix import ENDS, MOST_CELLS, Matrix, has_times, stated_lengths
 from pdode_pyro.io.prior_files import read_prior
 from pdode_pyro.io.settings import parse_settings
@@ -122,6 +123,7 @@ def _own_grid(matrix: Matrix, settings: Settings) -> tuple[TimeGrid, Ints]:
     start, end = find_span(np.append(times, [first for first, _ in matrix.periods]).astype(np.int64), spacing)
     slot, late = np.divmod((times - start) % DAY, spacing)
     table.refuse(late > 0, "start", "is out of step with the other rows", cure)
+    check_intervals((end - start) // spacing)
     return TimeGrid(start, spacing, (end - start) // spacing), slot
 
 
@@ -142,6 +144,7 @@ def _window(settings: Settings) -> TimeGrid:
             f"{window} is not a whole number of intervals of {duration(interval)}. Set end to "
             f"{clock(start + max(length // interval, 1) * interval)}, or change interval."
         )
+    check_intervals(length // interval)
     return TimeGrid(start % DAY, interval, length // interval)
 
 

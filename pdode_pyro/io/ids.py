@@ -7,6 +7,7 @@ import numpy as np
 
 from pdode_pyro.arrays import Ints
 from pdode_pyro.io import cells
+from pdode_pyro.io.spreadsheet import original
 from pdode_pyro.io.text import spellings
 
 
@@ -14,7 +15,7 @@ def match_labels(texts: Sequence[str], known: Sequence[str]) -> Ints:
     """(texts,) the position of each id in ``known``, or -1.
 
     An id with no exact match may differ in letter case, leading zeros or a trailing .0, or be in a legacy code page,
-    if that leaves one match.
+    if that leaves one match. An apostrophe that keeps it from being a formula is taken off.
     """
     exact = {label: k for k, label in enumerate(known)}
     keys = [cells.loose_label(label) for label in known]
@@ -22,8 +23,8 @@ def match_labels(texts: Sequence[str], known: Sequence[str]) -> Ints:
     loose = {key: k for k, key in enumerate(keys) if times[key] == 1}
 
     def find(text: str, label: str) -> int:
-        if text in exact:
-            return exact[text]
+        if same := [exact[one] for one in (original(text), text) if one in exact]:
+            return same[0]
         found = {exact.get(one, loose.get(cells.loose_label(one), -1)) for one in spellings(label)} - {-1}
         return found.pop() if len(found) == 1 else -1
 

@@ -9,6 +9,7 @@ FILES = 20_000  # in a folder of counts
 COLUMNS = 20_000
 ROWS = 50_000_000  # of one table, and of all counts together; a cell of a wide table is a row
 CELLS = 200_000_000  # days times counted links times intervals
+INTERVALS = 3000  # with the warm-up
 
 _LESS = "Keep only the days and counters that you need."
 
@@ -52,4 +53,12 @@ def check_cells(name: str, days: int, links: int, intervals: int) -> None:
         raise InputError(
             f"{name}: {days:,} days of {links:,} links and {intervals:,} intervals make more than the limit of "
             f"{CELLS:,} counts. Set a longer interval, a shorter window or fewer days."
+        )
+
+
+def check_intervals(intervals: int) -> None:
+    if intervals > INTERVALS:
+        raise InputError(
+            f"The window and its warm-up have {intervals:,} intervals, and the limit is {INTERVALS:,}. Set a longer "
+            "interval, or a shorter window or warm-up."
         )

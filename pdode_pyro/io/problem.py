@@ -16,6 +16,7 @@ from pdode_pyro.io.folder import ProblemFolder
 from pdode_pyro.io.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
 from pdode_pyro.io.gmns_units import Declared
 from pdode_pyro.io.historical import parse_historical
+from pdode_pyro.io.limits import check_intervals
 from pdode_pyro.io.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
 from pdode_pyro.io.prior_files import find_prior, read_prior
 from pdode_pyro.io.settings import parse_settings
@@ -154,9 +155,11 @@ def _assemble(
     pairs = _pairs(od_pairs, read, warnings, hashes)
     rows = read_counts(counts, detectors, network, read.link_source, settings, warnings, hashes)
     grid = choose_window(settings, rows.name, rows.time[rows.at_counter], rows.spacing, warnings)
+    check_intervals(grid.total)
     paths = find_paths(network, pairs, settings.paths)
     longest_trip = paths.total(network.free_time).max()
     grid = replace(grid, warmup=warmup_intervals(settings, grid, longest_trip, rows.time[rows.at_counter]))
+    check_intervals(grid.total)
     observed, travel_times = sum_counts(rows, grid, network, settings, warnings)
     historical = None
     if prior is not None:

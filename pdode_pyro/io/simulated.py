@@ -11,6 +11,7 @@ import pandas as pd
 from pdode_pyro.io.gmns import LINK_COLUMNS, NODE_COLUMNS
 from pdode_pyro.io.gmns_units import CONFIG_COLUMNS
 from pdode_pyro.io.network_files import NETWORK_FILES, find_network
+from pdode_pyro.io.spreadsheet import write_csv
 from pdode_pyro.io.staging import FolderKind
 from pdode_pyro.io.zones import ZONE_COLUMNS
 from pdode_pyro.network.counts import Observations
@@ -50,11 +51,11 @@ def write_simulated(
         # An encoding or decimal mark that the copied network needs applies to every input of the folder.
         encoding, decimal = problem.settings.encoding, problem.settings.decimal or "."
         for name, table in (("od_pairs.csv", pairs), ("counts.csv", _counts_table(problem))):
-            table.to_csv(folder / name, index=False, float_format="%.12g", encoding=encoding, decimal=decimal)
+            write_csv(table, folder / name, float_format="%.12g", encoding=encoding, decimal=decimal)
         truth = folder / "truth"
         truth.mkdir()
-        true_demand.round(6).to_csv(truth / "demand.csv", index=False)
-        true_links.round(3).to_csv(truth / "links.csv", index=False)
+        write_csv(true_demand.round(6), truth / "demand.csv", float_format=None)
+        write_csv(true_links.round(3), truth / "links.csv", float_format=None)
         (truth / "simulation.json").write_text(json.dumps(run, indent=2) + "\n", encoding="utf-8")
 
 

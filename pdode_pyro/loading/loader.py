@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.compiled import compiled
+from pdode_pyro.errors import InputError
 from pdode_pyro.loading.layout import Layout, Routes, build_layout
 from pdode_pyro.loading.observed_times import fronts_from_lags
 from pdode_pyro.loading.protocol import Loading
@@ -19,6 +20,7 @@ from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.timegrid import TimeGrid
 
 GRIDLOCK_SECONDS = 300.0
+MOST_STEPS, MOST_LINK_STEPS = 200_000, 300_000_000
 MOST_EXACT_CROSSINGS = 1_000_000  # path links × intervals, beyond which the DAR follows one vehicle per boundary
 
 
@@ -108,6 +110,12 @@ class TransmissionLoader:
         if overhang is None:
             overhang = max(paths.total(network.free_time).max(), GRIDLOCK_SECONDS)
         steps = grid.total * self._per_interval + math.ceil(overhang / self.time_step)
+        if steps > MOST_STEPS or steps * network.n_links > MOST_LINK_STEPS:
+            raise InputError(
+                f"Loading a day would take {steps:,} steps of {self.time_step:g} s on {network.n_links:,} links. The "
+                f"limits are {MOST_STEPS:,} steps, and {MOST_LINK_STEPS:,} steps times links. Set a longer time_step "
+                "or a shorter window, and check the units of length and speed."
+            )
         self._timed = np.full(len(self._layout.lag), -1)
         self._observed_fronts = np.empty((1, steps + 1, 0))
         if travel_times is not None:

@@ -43,7 +43,7 @@ def test_every_setting_is_a_flag_of_fit():
     assert {"--" + field.name.removeprefix("use_").replace("_", "-") for field in fields(Settings)} <= flags
 
 
-@pytest.mark.parametrize("command", ["demo", "check", "fit", "compare", "simulate", "report"])
+@pytest.mark.parametrize("command", sorted(get_command(app).commands))
 def test_every_flag_is_in_the_manual(command):
     manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
     options = get_command(app).commands[command].params
