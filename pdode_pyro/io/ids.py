@@ -23,7 +23,7 @@ def match_labels(texts: Sequence[str], known: Sequence[str]) -> Ints:
     loose = {key: k for k, key in enumerate(keys) if times[key] == 1}
 
     def find(text: str, label: str) -> int:
-        if same := [exact[one] for one in (original(text), text) if one in exact]:
+        if same := [exact[one] for one in (text, original(text)) if one in exact]:
             return same[0]
         found = {exact.get(one, loose.get(cells.loose_label(one), -1)) for one in spellings(label)} - {-1}
         return found.pop() if len(found) == 1 else -1

@@ -10,9 +10,12 @@ import pdode_pyro as pdode
 TWO_LINKS = Path(__file__).parents[2] / "models" / "two-links"
 
 
-def test_too_many_intervals_are_refused():
+def test_too_many_intervals_are_refused(tmp_path):
+    link = pd.read_csv(TWO_LINKS / "link.csv")["link_id"][0]
+    times = [f"2026-03-0{day} 07:00:{second}" for day in (2, 3) for second in (10, 20)]
+    pd.DataFrame({"link_id": link, "timestamp": times, "count": 1}).to_csv(tmp_path / "counts.csv", index=False)
     with pytest.raises(pdode.InputError, match=r"intervals, and the limit is 3,000\. Set a longer interval"):
-        pdode.read_problem(TWO_LINKS, warmup="2000h")
+        pdode.read_problem(TWO_LINKS, counts=tmp_path / "counts.csv", interval="10s", end="20:00")
 
 
 def test_too_many_steps_are_refused():
