@@ -2,6 +2,7 @@
 
 import argparse
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ def main() -> None:
     command = argparse.ArgumentParser(description=__doc__)
     command.add_argument("--method", default="svi")
     method, case = command.parse_args().method, data_folder() / "sr41"
-    peer = time_uxsim().cpu_seconds
+    peer = statistics.median(time_uxsim().cpu_seconds for _ in range(3))
     with tempfile.TemporaryDirectory() as folder:
         out, began = Path(folder) / "result", time.perf_counter()
         program = Path(sys.executable).with_name("pdode")

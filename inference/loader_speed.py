@@ -20,6 +20,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.loader import TransmissionLoader
 from pdode_pyro.network.paths import PathSet
 
+TURNS = 5
 PLATOON = 5  # vehicles that UXsim moves as one
 CONNECTOR_LENGTH, CONNECTOR_SPEED, CONNECTOR_LANES = 150.0, 30.0, 5  # metres, and metres per second
 
@@ -137,11 +138,14 @@ def _platoons(flows: Floats, interval: float) -> tuple[list[int], list[float]]:
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     case = read_case()
-    ours, peer = time_loader(case), f"UXsim {version('uxsim')}"
+    peer = f"UXsim {version('uxsim')}"
+    # The three take turns, so that a busy moment of the machine does not fall on one of them.
+    turns = [(time_loader(case), time_uxsim(case), time_uxsim(case, route_updates=False)) for _ in range(TURNS)]
+    ours, usual, fixed = (sorted(timings)[TURNS // 2] for timings in zip(*turns, strict=True))
     rows = {
         f"pdode-pyro, with the DAR of {len(case.problem.counts.links)} links": ours,
-        peer: time_uxsim(case),
-        f"{peer}, route updates off": time_uxsim(case, route_updates=False),
+        peer: usual,
+        f"{peer}, route updates off": fixed,
     }
     print("| Simulator | CPU seconds | Ratio | Trips | Finished |\n| --- | --- | --- | --- | --- |")
     for name, (seconds, trips, finished) in rows.items():

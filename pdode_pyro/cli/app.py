@@ -11,6 +11,7 @@ try:
     from pdode_pyro.cli.demo import demo
     from pdode_pyro.cli.export import export
     from pdode_pyro.cli.fit import fit
+    from pdode_pyro.cli.process import tune
     from pdode_pyro.cli.report import report
     from pdode_pyro.cli.simulate import simulate
     from pdode_pyro.cli.terminal import explaining_errors, keep_interrupts
@@ -38,6 +39,7 @@ def _common(
 
 
 def main() -> None:
+    tune()
     keep_interrupts()
     try:
         app(prog_name="pdode")

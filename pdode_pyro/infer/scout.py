@@ -14,7 +14,7 @@ from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.lbfgs import lbfgs
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import LoadingStep
-from pdode_pyro.model.count_space import CountSpace, add_blocks, mean_blocks
+from pdode_pyro.model.count_space import CountSpace, MeanBlock, add_blocks
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.pooling import USUAL_MISFIT
 from pdode_pyro.model.priors import Point, Prior
@@ -67,7 +67,7 @@ class LeastSquares:
         prior, counter = self._prior, self._data.counter
         tangent = Tangent(prior, point, prior.bias.matrix)
         variance = self._variance * self._inflation(self._misfit(point))[counter]
-        blocks = mean_blocks(self._step.mean_map, tangent, prior.shape[1])
+        blocks = [MeanBlock(self._step.mean_map, tangent, prior.shape[1])]
         counts = CountSpace(blocks, add_blocks(np.diag(variance), blocks))
 
         def at(latents: Floats) -> Point:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 
@@ -34,6 +34,7 @@ class Layout(NamedTuple):
     turn_to: Ints  # (turns,) next pipe, or EXIT
     stream_start: Positions  # (turns + 1,)
     stream_to: Positions  # (streams,) position within the next pipe
+    in_step: Bools  # (turns,) whether its streams stay side by side, in order, in the next pipe
     in_start: Positions  # (junctions + 1,) junctions are in the order of processing
     in_pipes: Positions
     out_start: Positions
@@ -79,6 +80,8 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
     n_junctions = exit_rank[used].max() + 1
     in_start, in_pipes = _group(used, exit_rank, n_junctions)
     out_start, out_pipes = _group(used[used < network.n_links], entry_rank, n_junctions)
+    stream_to = position[following[order]]
+    offset = stream_to - np.arange(len(order))
     layout = Layout(
         lag=lag,
         min_lag=min_lag,
@@ -90,7 +93,8 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
         turn_start=np.searchsorted(turn_from, np.arange(n_pipes + 1)).astype(np.uint32),
         turn_to=turn_to,
         stream_start=np.append(stream_start, len(order)).astype(np.uint32),
-        stream_to=position[following[order]].astype(np.uint32),
+        stream_to=stream_to.astype(np.uint32),
+        in_step=np.minimum.reduceat(offset, stream_start) == np.maximum.reduceat(offset, stream_start),
         in_start=in_start.astype(np.uint32),
         in_pipes=in_pipes.astype(np.uint32),
         out_start=out_start.astype(np.uint32),

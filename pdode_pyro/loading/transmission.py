@@ -220,10 +220,15 @@ def transmit(
                         one = np.uint64(rows[parcel, a] if w1 > 0 else rows[after, a])
                         two = np.uint64(rows[after, a] if w2 > 0 else rows[parcel, a])
                         to, shift = np.uint64(rows[k, b]), np.uint64(base[a])
-                        for u in range(
-                            np.uint64(net.stream_start[turn] - base[a]), np.uint64(net.stream_start[turn + 1] - base[a])
-                        ):
-                            pool[to + net.stream_to[shift + u]] += w1 * pool[one + u] + w2 * pool[two + u]
+                        first_u = np.uint64(net.stream_start[turn] - base[a])
+                        last_u = np.uint64(net.stream_start[turn + 1] - base[a])
+                        if net.in_step[turn]:  # a loop that the compiler can vectorise
+                            to += net.stream_to[shift + first_u] - first_u
+                            for u in range(first_u, last_u):
+                                pool[to + u] += w1 * pool[one + u] + w2 * pool[two + u]
+                        else:
+                            for u in range(first_u, last_u):
+                                pool[to + net.stream_to[shift + u]] += w1 * pool[one + u] + w2 * pool[two + u]
                 while a < net.n_links and oldest[a] + 1 <= goal[a]:
                     if rows[oldest[a], a] != NO_ROW:
                         pool[rows[oldest[a], a]], spare[a] = spare[a], rows[oldest[a], a]

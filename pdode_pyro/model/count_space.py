@@ -1,5 +1,6 @@
 """A linear-Gaussian update of many standard normal latents by few counts, solved among the counts."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,18 +15,38 @@ from pdode_pyro.model.tangent import Tangent
 MOST_EXACT_CELLS, PROBES = 500, 64
 
 
-def mean_blocks(mean_map: LinearMap, tangent: Tangent, intervals: int) -> list[LinearMap]:
-    """How the mean latents reach the counts, in two blocks of columns.
+class MeanBlock:
+    """How the mean latents reach the counts: a map of demand to counts, after one of latents to demand.
 
-    Effects that span many pairs come first; they are few, and dense among the counts. Those of one pair are sparse.
+    Multiplied out it is needed for the Gram matrix only, and applying the two in turn is several times quicker.
     """
-    to_mean = sparse.csc_array(sparse.diags_array(tangent.mean) @ tangent.to_log_mean)
-    broad = np.flatnonzero(np.diff(to_mean.indptr) > intervals)
-    split = broad[-1] + 1 if len(broad) else 0
-    return [LinearMap.of(mean_map.times(to_mean[:, :split]).dense()), mean_map.times(to_mean[:, split:])]
+
+    def __init__(self, mean_map: LinearMap, tangent: Tangent, intervals: int) -> None:
+        self._mean_map, self._intervals = mean_map, intervals
+        self._to_mean = sparse.csc_array(sparse.diags_array(tangent.mean) @ tangent.to_log_mean)
+        self.shape = mean_map.shape[0], self._to_mean.shape[1]
+
+    def _multiplied_out(self) -> list[LinearMap]:
+        """Effects that span many pairs come first; they are few, and dense. Those of one pair are sparse."""
+        broad = np.flatnonzero(np.diff(self._to_mean.indptr) > self._intervals)
+        split = broad[-1] + 1 if len(broad) else 0
+        times = self._mean_map.times
+        return [LinearMap.of(times(self._to_mean[:, :split]).dense()), times(self._to_mean[:, split:])]
+
+    def __matmul__(self, columns: Floats) -> Floats:
+        return self._mean_map @ (self._to_mean @ columns)
+
+    def transposed_times(self, columns: Floats) -> Floats:
+        return self._to_mean.T @ self._mean_map.transposed_times(columns)
+
+    def add_lower_gram(self, out: Floats) -> None:
+        add_blocks(out, self._multiplied_out())
+
+    def quadratic_forms(self, middle: Floats) -> Floats:
+        return np.concatenate([part.quadratic_forms(middle) for part in self._multiplied_out()])
 
 
-def add_blocks(lower: Floats, blocks: list[LinearMap]) -> Floats:
+def add_blocks(lower: Floats, blocks: Sequence[LinearMap | MeanBlock]) -> Floats:
     """Add what the latents of these blocks give to a C-ordered covariance, in place and in its lower triangle only."""
     for block in blocks:
         block.add_lower_gram(lower)
@@ -39,7 +60,7 @@ class CountSpace:
         total: the covariance of the counts, H Hᵀ plus that of the noise, as a lower triangle. It is overwritten.
     """
 
-    def __init__(self, blocks: list[LinearMap], total: Floats) -> None:
+    def __init__(self, blocks: Sequence[LinearMap | MeanBlock], total: Floats) -> None:
         self._blocks = blocks
         self._edges = np.cumsum([block.shape[1] for block in blocks])[:-1]
         self.total = Factored(total)

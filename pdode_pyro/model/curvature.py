@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.model.count_space import CountSpace, add_blocks, mean_blocks
+from pdode_pyro.model.count_space import CountSpace, MeanBlock, add_blocks
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.pyro_model import DemandModel
 from pdode_pyro.model.tangent import Tangent, is_small
@@ -160,7 +160,7 @@ class StructuredCurvature:
         else:
             sampling, days = local.model.mean_covariance(local.day)
             total, self._noise_root, self._noise_size = sampling.matrix / days, sampling.covariance.lower, 1 / days
-        blocks = mean_blocks(local.step.mean_map, local.tangent, prior.shape[1])
+        blocks = [MeanBlock(local.step.mean_map, local.tangent, prior.shape[1])]
         total = add_blocks(local.model.with_shifts(total, local.tangent.point, local.shifts), blocks)
         self._counts = CountSpace([*blocks, *local.shifts], total)
 

@@ -57,7 +57,7 @@ def mean_effects(problem: Problem, data: CountData) -> list[Effect]:
             varying.insert(1, Effect("road_time", over_time(roads, smooth), 0.15, 0.7))
     if problem.historical is not None:
         lasting, varying = _around_history(lasting, varying, problem.historical), []
-    # Those of single pairs go last, which is the order that `mean_blocks` relies on.
+    # Those of single pairs go last, which is the order that `MeanBlock` relies on.
     return sorted(lasting + varying, key=lambda effect: effect.name in ("pair", "stated", "pair_time", "cell"))
 
 

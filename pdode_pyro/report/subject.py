@@ -38,7 +38,7 @@ class Subject:
         """HH:MM:SS of each interval."""
         return list(self.demand["start"].values)
 
-    @property
+    @cached_property
     def pairs(self) -> list[tuple[str, str]]:
         return list(zip(self.demand["o_zone_id"].values, self.demand["d_zone_id"].values, strict=True))
 

@@ -1,0 +1,18 @@
+"""Settings of the whole process that speed up large fits. A library may not make them, but the command may."""
+
+import ctypes
+import os
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # glibc's malloc.h
+
+
+def tune() -> None:
+    """Call before NumPy is imported."""
+    # NumPy and SciPy each bring an OpenBLAS, whose idle threads would spin on the cores that the other needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    # Large matrices come and go all the time. Handing their memory back to the system costs a fifth of a fit.
+    if platform.libc_ver()[0] == "glibc":
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_MAX, 0)
+        library.mallopt(_M_TRIM_THRESHOLD, 2**30)
