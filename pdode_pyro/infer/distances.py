@@ -12,6 +12,9 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 
 MOST_DENSE_CELLS = 1500  # up to which W2 allows for what gaps do to the observed covariance
+# With fewer days than this allows, W2 is least for a covariance heaped on the few directions that the days span, and
+# takes the variance from most cells. It is then taken cell by cell.
+MOST_CELLS_PER_DAY = 10
 
 
 class _Gram(torch.autograd.Function):
@@ -23,6 +26,17 @@ class _Gram(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
         return None, torch.from_numpy(ctx.matrix.quadratic_forms(((grads[0] + grads[0].T) / 2).numpy()))
+
+
+class _GramDiagonal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: LinearMap, weights: Tensor) -> Tensor:
+        ctx.matrix = matrix
+        return torch.from_numpy(matrix.row_squares(weights.detach().numpy()))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
+        return None, torch.from_numpy(ctx.matrix.column_squares(grads[0].numpy()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +147,19 @@ def w2(observed: Observed, simulated: Simulated) -> Tensor:
     return squared_error(observed, simulated) + days.square().sum() + trace - 2 * cross
 
 
+def sliced_w2(observed: Observed, simulated: Simulated) -> Tensor:
+    """W2 between the laws of each cell, and of the total weighted by the mean counts, which shows how days move as one."""
+    along = observed.mean.nan_to_num() * observed.varies
+    along = along / (along.norm() + 1e-12)
+    cells = simulated.root.square().sum(0) + simulated.noise
+    total = (simulated.root @ along).square().sum() + simulated.noise @ along.square() + 1e-12
+    if simulated.day_map is not None and simulated.own is not None:
+        cells = cells + _GramDiagonal.apply(simulated.day_map, simulated.own)
+        total = total + simulated.own @ torch.from_numpy(simulated.day_map.transposed_times(along.numpy())).square()
+    apart = (observed.root.norm(dim=0) - cells.sqrt()).square() @ observed.varies
+    return squared_error(observed, simulated) + apart + ((observed.root @ along).norm() - total.sqrt()).square()
+
+
 def gaps(observed: Observed, simulated: Simulated) -> tuple[Tensor, Tensor]:
     """The differences of the means and of the covariances, whose norms are the distances l1 and l2."""
     return _mean_gap(observed, simulated), observed.covariance - simulated.covariance(observed)
@@ -226,6 +253,7 @@ def in_nats(name: str, observed: Observed, simulated: Simulated, scale: Scale) -
         return (mean.square() + 0.1).sqrt().sum() + (covariance.square() + 0.1).sqrt().sum() / 2
     if name == "w2":
         # An sd is known twice as precisely as a mean, in variance.
-        return scale.days / scale.variance * (w2(observed, simulated) - squared_error(observed, simulated) / 2)
+        distance = w2 if scale.cells <= MOST_CELLS_PER_DAY * scale.days else sliced_w2
+        return scale.days / scale.variance * (distance(observed, simulated) - squared_error(observed, simulated) / 2)
     weight = {"kl": 1.0, "bhattacharyya": 4.0}.get(name, 0.5 / scale.variance)
     return scale.days * weight * as_published(name, observed, simulated, scale)

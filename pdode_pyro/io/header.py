@@ -75,6 +75,8 @@ def no_column(
         f'{name}: there is no column "{column}". {cure + " " if cure else ""}'
         f"The header must name {', '.join(required)}; it has {some(header, 12) or 'nothing'}. "
         f"If it has another name, set columns to {column}=NAME."
+        + " For a date and a time in two columns, set date=NAME,time=NAME."
+        * (column == "timestamp")
     )
 
 

@@ -138,3 +138,9 @@ class LinearMap:
         weighted = self.left * weights[:, None]
         cross = 2 * (self.base.T @ weighted) + self.right.T @ (self.left.T @ weighted)
         return (self.base * self.base).T @ weights + (cross * self.right.T).sum(1)
+
+    def row_squares(self, weights: Floats) -> Floats:
+        """The diagonal of M diag(weights) Mᵀ."""
+        weighted = (self.right * weights).T
+        cross = 2 * (self.base @ weighted) + self.left @ (self.right @ weighted)
+        return (self.base * self.base) @ weights + (cross * self.left).sum(1)
