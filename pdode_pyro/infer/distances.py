@@ -13,7 +13,7 @@ from pdode_pyro.loading.linear_map import LinearMap
 
 MOST_DENSE_CELLS = 1500  # up to which W2 allows for what gaps do to the observed covariance
 # With fewer days than this allows, W2 is least for a covariance heaped on the few directions that the days span, and
-# takes the variance from most cells. It is then taken cell by cell.
+# takes the variance from most cells. `sliced_w2` then stands in.
 MOST_CELLS_PER_DAY = 10
 
 
@@ -148,7 +148,7 @@ def w2(observed: Observed, simulated: Simulated) -> Tensor:
 
 
 def sliced_w2(observed: Observed, simulated: Simulated) -> Tensor:
-    """W2 between the laws of each cell, and of the total weighted by the mean counts, which shows how days move as one."""
+    """The sum of W2 over single cells and their total, weighted by the means. The total shows the day factors."""
     along = observed.mean.nan_to_num() * observed.varies
     along = along / (along.norm() + 1e-12)
     cells = simulated.root.square().sum(0) + simulated.noise

@@ -9,7 +9,17 @@ from scipy.integrate import quad
 from scipy.linalg import sqrtm
 from scipy.stats import norm
 
-from pdode_pyro.infer.distances import Observed, Scale, Simulated, as_published, bhattacharyya, in_nats, kl, w2
+from pdode_pyro.infer.distances import (
+    Observed,
+    Scale,
+    Simulated,
+    as_published,
+    bhattacharyya,
+    in_nats,
+    kl,
+    sliced_w2,
+    w2,
+)
 from pdode_pyro.loading import linear_map
 from pdode_pyro.loading.linear_map import LinearMap
 
@@ -170,3 +180,17 @@ def test_gaps_weaken_the_simulated_covariance_as_they_weaken_the_observed_one(si
     error = (observed.covariance - simulated.covariance(observed)).numpy() / np.outer(sd, sd)
     assert np.abs(error).max() < 4 * np.sqrt(2 / (0.6 * days))
     assert_allclose(observed.covariance.diag(), np.nanvar(values, axis=0, ddof=1))
+
+
+def test_sliced_w2_against_dense_algebra(simulated):
+    values = observed_days(3)
+    gap, seen, made = values.mean(0) - simulated.mean.numpy(), np.cov(values.T), dense_covariance(simulated)
+    slices = np.vstack([np.eye(CELLS), values.mean(0) / np.linalg.norm(values.mean(0))])
+    apart = np.sqrt(np.diag(slices @ seen @ slices.T)) - np.sqrt(np.diag(slices @ made @ slices.T))
+    assert float(sliced_w2(Observed.of(values), simulated)) == pytest.approx(gap @ gap + apart @ apart)
+
+
+def test_gradients_of_sliced_w2(simulated):
+    for values in map(awkward_days, AWKWARD):
+        distance, tensors = as_function(lambda _, seen, made, __: sliced_w2(seen, made), "w2", values, simulated)
+        assert torch.autograd.gradcheck(distance, tensors, atol=1e-4)

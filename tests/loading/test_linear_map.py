@@ -53,6 +53,7 @@ def test_quadratic_algebra(pair, derived):
     assert_allclose(made.dense(), matrix, atol=1e-12)
     assert_allclose(made.gram(weights), matrix @ np.diag(weights) @ matrix.T, atol=1e-10)
     assert_allclose(made.quadratic_forms(middle), np.diag(matrix.T @ middle @ matrix), atol=1e-10)
+    assert_allclose(made.row_squares(weights), matrix**2 @ weights, atol=1e-10)
     assert_allclose(made.column_squares(np.ones(len(matrix))), np.diag(matrix.T @ matrix), atol=1e-10)
 
 
