@@ -12,9 +12,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 
 MOST_DENSE_CELLS = 1500  # up to which W2 allows for what gaps do to the observed covariance
-# With fewer days than this allows, W2 is least for a covariance heaped on the few directions that the days span, and
-# takes the variance from most cells. `sliced_w2` then stands in.
-MOST_CELLS_PER_DAY = 10
+DAYS_PER_DIRECTION = 3  # in which the counts vary, below which whole covariances are not compared
 
 
 class _Gram(torch.autograd.Function):
@@ -147,17 +145,29 @@ def w2(observed: Observed, simulated: Simulated) -> Tensor:
     return squared_error(observed, simulated) + days.square().sum() + trace - 2 * cross
 
 
-def sliced_w2(observed: Observed, simulated: Simulated) -> Tensor:
-    """The sum of W2 over single cells and their total, weighted by the means. The total shows the day factors."""
+def _slices(observed: Observed, simulated: Simulated) -> tuple[Tensor, Tensor]:
+    """The observed and the simulated variance of each cell that has one, and of the total weighted by the means."""
     along = observed.mean.nan_to_num() * observed.varies
     along = along / (along.norm() + 1e-12)
     cells = simulated.root.square().sum(0) + simulated.noise
-    total = (simulated.root @ along).square().sum() + simulated.noise @ along.square() + 1e-12
+    total = (simulated.root @ along).square().sum() + simulated.noise @ along.square()
     if simulated.day_map is not None and simulated.own is not None:
         cells = cells + _GramDiagonal.apply(simulated.day_map, simulated.own)
         total = total + simulated.own @ torch.from_numpy(simulated.day_map.transposed_times(along.numpy())).square()
-    apart = (observed.root.norm(dim=0) - cells.sqrt()).square() @ observed.varies
-    return squared_error(observed, simulated) + apart + ((observed.root @ along).norm() - total.sqrt()).square()
+    days = torch.column_stack([observed.root[:, observed.varies > 0], observed.root @ along])
+    return days.square().sum(0), torch.cat([cells[observed.varies > 0], total[None]])
+
+
+def sliced(name: str, observed: Observed, simulated: Simulated, ridge: float) -> Tensor:
+    """w2, kl or bhattacharyya, summed over single cells and their total. The total shows the day factors."""
+    seen, made = _slices(observed, simulated)
+    if name == "w2":
+        return squared_error(observed, simulated) + (seen.sqrt() - made.clamp_min(1e-12).sqrt()).square().sum()
+    means = (_mean_gap(observed, simulated).square() / (observed.root.square().sum(0) + ridge)).sum()
+    ratio = (made + ridge) / (seen + ridge)
+    if name == "kl":
+        return (means + (ratio - ratio.log() - 1).sum()) / 2
+    return means / 8 + ((1 + ratio) / (2 * ratio.sqrt())).log().sum() / 2
 
 
 def gaps(observed: Observed, simulated: Simulated) -> tuple[Tensor, Tensor]:
@@ -219,6 +229,15 @@ class Scale:
         return cls(days, total / cells, cells, redundancy)
 
     @property
+    def few_days(self) -> bool:
+        """Whether the days are too few to show the shape of the covariance.
+
+        A distance between whole covariances is then least for one that is heaped on the directions which the days
+        happen to span, and takes the variance from most cells.
+        """
+        return self.days * max(self.redundancy, 1.0) < DAYS_PER_DIRECTION * self.cells
+
+    @property
     def discount(self) -> float:
         """What l1 and l2 divide the errors of the covariance by.
 
@@ -251,9 +270,11 @@ def in_nats(name: str, observed: Observed, simulated: Simulated, scale: Scale) -
             return mean.square().sum() / 2 + covariance.square().sum()
         # The kink at zero is rounded off, well within the sampling error, for the quasi-Newton steps.
         return (mean.square() + 0.1).sqrt().sum() + (covariance.square() + 0.1).sqrt().sum() / 2
+    if name == "deterministic" or not scale.few_days:
+        distance = as_published(name, observed, simulated, scale)
+    else:
+        distance = sliced(name, observed, simulated, scale.ridge)
     if name == "w2":
         # An sd is known twice as precisely as a mean, in variance.
-        distance = w2 if scale.cells <= MOST_CELLS_PER_DAY * scale.days else sliced_w2
-        return scale.days / scale.variance * (distance(observed, simulated) - squared_error(observed, simulated) / 2)
-    weight = {"kl": 1.0, "bhattacharyya": 4.0}.get(name, 0.5 / scale.variance)
-    return scale.days * weight * as_published(name, observed, simulated, scale)
+        return scale.days / scale.variance * (distance - squared_error(observed, simulated) / 2)
+    return scale.days * {"kl": 1.0, "bhattacharyya": 4.0}.get(name, 0.5 / scale.variance) * distance

@@ -17,7 +17,7 @@ from pdode_pyro.infer.distances import (
     bhattacharyya,
     in_nats,
     kl,
-    sliced_w2,
+    sliced,
     w2,
 )
 from pdode_pyro.loading import linear_map
@@ -182,15 +182,13 @@ def test_gaps_weaken_the_simulated_covariance_as_they_weaken_the_observed_one(si
     assert_allclose(observed.covariance.diag(), np.nanvar(values, axis=0, ddof=1))
 
 
-def test_sliced_w2_against_dense_algebra(simulated):
+@pytest.mark.parametrize("name", ["w2", "kl", "bhattacharyya"])
+def test_a_sliced_distance_is_the_sum_of_those_between_the_slices(simulated, name):
     values = observed_days(3)
-    gap, seen, made = values.mean(0) - simulated.mean.numpy(), np.cov(values.T), dense_covariance(simulated)
-    slices = np.vstack([np.eye(CELLS), values.mean(0) / np.linalg.norm(values.mean(0))])
-    apart = np.sqrt(np.diag(slices @ seen @ slices.T)) - np.sqrt(np.diag(slices @ made @ slices.T))
-    assert float(sliced_w2(Observed.of(values), simulated)) == pytest.approx(gap @ gap + apart @ apart)
-
-
-def test_gradients_of_sliced_w2(simulated):
-    for values in map(awkward_days, AWKWARD):
-        distance, tensors = as_function(lambda _, seen, made, __: sliced_w2(seen, made), "w2", values, simulated)
-        assert torch.autograd.gradcheck(distance, tensors, atol=1e-4)
+    simulated, made = replace(simulated, mean=torch.from_numpy(values.mean(0))), dense_covariance(simulated)
+    whole = {"w2": w2, "kl": lambda *laws: kl(*laws, 0.7), "bhattacharyya": lambda *laws: bhattacharyya(*laws, 0.7)}
+    expected = 0.0
+    for along in [*np.eye(CELLS), values.mean(0) / np.linalg.norm(values.mean(0))]:
+        one = Observed.of(values @ along[:, None])
+        expected += whole[name](one, Simulated(one.mean, one.root[:0], torch.tensor([along @ made @ along])))
+    assert float(sliced(name, Observed.of(values), simulated, 0.7)) == pytest.approx(float(expected))

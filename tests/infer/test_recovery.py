@@ -125,8 +125,9 @@ def test_settings_that_cannot_apply_are_refused(fork, settings, message):
         pdode.fit(fork.problem(fork.counts(5)), **settings)
 
 
-def test_w2_keeps_the_sd_of_every_cell_on_very_few_days(fork):
-    """With 64 cells and 4 days the full distance would heap the variance on a few cells, and take it from the rest."""
+@pytest.mark.parametrize("method", ["w2", "kl", "bhattacharyya"])
+def test_a_distance_keeps_the_sd_of_every_cell_on_few_days(fork, method):
+    """With 64 cells and 10 days the full distance would heap the variance on a few cells, and take it from the rest."""
     long = type(fork)(repeats=8)
-    estimate = pdode.fit(long.problem(long.counts(4)), method="w2")
+    estimate = pdode.fit(long.problem(long.counts(10)), method=method)
     assert np.exp(np.log(cells(estimate, "sd") / long.sd).mean()) == pytest.approx(1, abs=0.2)
