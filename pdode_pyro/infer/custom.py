@@ -13,7 +13,7 @@ from pdode_pyro.infer.fit import with_settings
 from pdode_pyro.infer.methods import by_svi
 from pdode_pyro.infer.record import make_record
 from pdode_pyro.infer.setup import Setup
-from pdode_pyro.infer.threads import is_threaded, one_thread
+from pdode_pyro.infer.threads import suitable_threads
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.covariance import CountLaw
 from pdode_pyro.model.data import CountData
@@ -122,7 +122,7 @@ def count_likelihood(
     plain = {"method": "svi"} | {name: value for name, value in settings.items() if value is not None}
     problem, progress = with_settings(problem, plain), progress or (lambda _: None)
     rng = np.random.default_rng(problem.settings.seed)
-    with one_thread(blas=not is_threaded(problem)):
+    with suitable_threads(problem):
         setup = Setup.of(problem, rng, progress)
         outcome = by_svi(setup, rng, progress)
         record = make_record(problem, setup, outcome, rng, {})

@@ -1,5 +1,6 @@
 """The paper's statistical distances between the moments of observed days and of simulated days."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -15,26 +16,24 @@ MOST_DENSE_CELLS = 1500  # up to which W2 allows for what gaps do to the observe
 DAYS_PER_DIRECTION = 3  # in which the counts vary, below which whole covariances are not compared
 
 
-class _Gram(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrix: LinearMap, weights: Tensor) -> Tensor:
-        ctx.matrix = matrix
-        return torch.from_numpy(matrix.gram(weights.detach().numpy()))
+class _Mapped(torch.autograd.Function):
+    """A linear function of a whole array, given in NumPy together with its adjoint."""
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
-        return None, torch.from_numpy(ctx.matrix.quadratic_forms(((grads[0] + grads[0].T) / 2).numpy()))
-
-
-class _GramDiagonal(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrix: LinearMap, weights: Tensor) -> Tensor:
-        ctx.matrix = matrix
-        return torch.from_numpy(matrix.row_squares(weights.detach().numpy()))
+    def forward(
+        ctx: Any, x: Tensor, function: Callable[[Floats], Floats], adjoint: Callable[[Floats], Floats]
+    ) -> Tensor:
+        ctx.adjoint = adjoint
+        return torch.from_numpy(function(x.detach().numpy()))
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
-        return None, torch.from_numpy(ctx.matrix.column_squares(grads[0].numpy()))
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return torch.from_numpy(ctx.adjoint(grads[0].numpy())), None, None
+
+
+def _gram(matrix: LinearMap, weights: Tensor) -> Tensor:
+    """(cells, cells) matrix diag(weights) matrixᵀ."""
+    return _Mapped.apply(weights, matrix.gram, lambda grad: matrix.quadratic_forms((grad + grad.T) / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,8 @@ class Simulated:
     def covariance(self, like: Observed) -> Tensor:
         """As the days of ``like`` would show it, given their gaps."""
         total = self.root.T @ self.root + torch.diag(self.noise)
-        total = total if self.own is None else total + _Gram.apply(self.day_map, self.own)
+        if self.own is not None and self.day_map is not None:
+            total = total + _gram(self.day_map, self.own)
         return total if like.present.all() else total * like.overlap
 
     def inflated(self, factor: Tensor) -> "Simulated":
@@ -152,7 +152,7 @@ def _slices(observed: Observed, simulated: Simulated) -> tuple[Tensor, Tensor]:
     cells = simulated.root.square().sum(0) + simulated.noise
     total = (simulated.root @ along).square().sum() + simulated.noise @ along.square()
     if simulated.day_map is not None and simulated.own is not None:
-        cells = cells + _GramDiagonal.apply(simulated.day_map, simulated.own)
+        cells = cells + _Mapped.apply(simulated.own, simulated.day_map.row_squares, simulated.day_map.column_squares)
         total = total + simulated.own @ torch.from_numpy(simulated.day_map.transposed_times(along.numpy())).square()
     days = torch.column_stack([observed.root[:, observed.varies > 0], observed.root @ along])
     return days.square().sum(0), torch.cat([cells[observed.varies > 0], total[None]])

@@ -15,7 +15,7 @@ from pdode_pyro.infer.checkpoint import Checkpoint, CheckpointFolder
 from pdode_pyro.infer.methods import METHODS
 from pdode_pyro.infer.record import make_record
 from pdode_pyro.infer.setup import Progress, Setup
-from pdode_pyro.infer.threads import is_threaded, one_thread
+from pdode_pyro.infer.threads import suitable_threads
 from pdode_pyro.infer.windows import join, split_in_time
 from pdode_pyro.io.settings import parse_settings
 from pdode_pyro.loading.executor import Executor, open_executor
@@ -53,7 +53,7 @@ def fit(
         _open_checkpoint(problem, checkpoint, resume),
         [],
     )
-    with open_executor(scheduler) as executor, one_thread(blas=not is_threaded(problem)):
+    with open_executor(scheduler) as executor, suitable_threads(problem):
         for k, window in enumerate(windows):
             report = progress if len(windows) == 1 else partial(_in_window, progress, k + 1, len(windows))
             records.append(_fit_window(window.problem, rng, report, executor, stages))

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 
 import torch
@@ -74,6 +74,6 @@ def one_thread(*, blas: bool = True) -> Iterator[None]:
         yield
 
 
-def is_threaded(problem: Problem) -> bool:
-    """Whether a problem's matrices are large enough to gain from threads."""
-    return problem.counts.values[0].size >= FEWEST_THREADED_CELLS
+def suitable_threads(problem: Problem) -> AbstractContextManager[None]:
+    """As `one_thread`, but NumPy and SciPy keep their threads where the problem is large enough to gain from them."""
+    return one_thread(blas=problem.counts.values[0].size < FEWEST_THREADED_CELLS)

@@ -10,10 +10,10 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits, pems, text
 from pdode_pyro.io.count_rows import CountRows, parse_counts
-from pdode_pyro.io.count_times import TIME_COLUMNS, time_columns, without_totals
+from pdode_pyro.io.count_times import time_columns, without_totals
 from pdode_pyro.io.counters import DETECTOR_COLUMNS, NAMING_COLUMNS, Counters
 from pdode_pyro.io.delimited import find_layout, read_layout
-from pdode_pyro.io.header import Wanted, no_column
+from pdode_pyro.io.header import TIME_COLUMNS, VALUE_COLUMNS, Wanted, no_column
 from pdode_pyro.io.parquet import read_parquet
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.wide import is_wide, lengthen
@@ -22,8 +22,7 @@ from pdode_pyro.io.workbook import is_among_sheets, read_workbook
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
 
-_VALUES = ("count", "speed", "travel_time")
-_COLUMNS = (*NAMING_COLUMNS, "lane", *TIME_COLUMNS, *_VALUES, "percent_observed")
+_COLUMNS = (*NAMING_COLUMNS, "lane", *TIME_COLUMNS, *VALUE_COLUMNS, "percent_observed")
 _USUAL = ("link_id", "timestamp", "count")
 # Some of these cannot be read. They are taken all the same, so as to be refused and not passed over.
 _DATA = r"(?:\.(?:csv|tsv|tab|txt|dat)(?:\.(?:gz|bz2|xz|zst|zip))?|\.(?:gz|xlsx|xlsm|xlsb|xls|ods|parquet|pq|zip))"
@@ -81,7 +80,7 @@ def read_counts(
     if uncounted and "count" not in read:
         raise uncounted[0]
     for ours, theirs in settings.columns:
-        if ours in (*TIME_COLUMNS, "count", "travel_time", "speed", "lane", "percent_observed") and ours not in read:
+        if ours in (*TIME_COLUMNS, *VALUE_COLUMNS, "lane", "percent_observed") and ours not in read:
             warnings.append(f'{name}: there is no column "{theirs}", which the setting columns gives for {ours}.')
     return parse_counts(name, tables, counters, settings, warnings)
 
@@ -118,7 +117,7 @@ def _lengthened(table: Table, wanted: Wanted, counters: Counters, warnings: list
         return long
     if not ("link_id" in table or "detector_id" in table or ("from_node_id" in table and "to_node_id" in table)):
         return _no_column(table, "link_id", wanted)
-    if not any(column in table for column in _VALUES):
+    if not any(column in table for column in VALUE_COLUMNS):
         return _no_column(table, "count", wanted)
     return table
 

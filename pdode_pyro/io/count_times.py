@@ -8,11 +8,10 @@ import numpy as np
 from pdode_pyro.arrays import Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import stamps
+from pdode_pyro.io.header import TIME_COLUMNS
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.wording import plural, some
 from pdode_pyro.network.timegrid import DAY
-
-TIME_COLUMNS = ("timestamp", "date", "time")
 
 
 def time_columns(table: Table) -> list[str]:

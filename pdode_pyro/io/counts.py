@@ -53,7 +53,8 @@ def sum_counts(
         counted |= covered.any(axis=(1, 2))
         if times.size:
             times[:, block] = mean_times(cell, readings.travel_time[row], count, size).reshape(shape)
-    warnings += describe(name, tally, settings)
+    cleaned = describe(name, tally, settings)
+    warnings += cleaned
     if partial := tally["partial"]:
         warnings.append(
             f"{name}: {plural(partial, 'interval')} of a link and day had only some of their {duration(rows.spacing)} "
@@ -63,7 +64,7 @@ def sum_counts(
     complete = np.isfinite(counts)
     usable = complete[:, :, grid.warmup :].any(axis=(1, 2))
     dates = _dates(days[usable])
-    _check_days(name, dates, grid, settings, describe(name, tally, settings))
+    _check_days(name, dates, grid, settings, cleaned)
     if (lost := days[~usable & (counted | ~np.isfinite(times).any(axis=(1, 2)))]).size:
         warnings.append(f"{name}: left out {some(_dates(lost))}, with no complete interval in the window.")
     observed = _observations(dates, links, counts, usable)

@@ -15,14 +15,13 @@ from numpy.typing import NDArray
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells, limits
 from pdode_pyro.io.categories import categorical, stack
-from pdode_pyro.io.header import TITLE_ROWS, Wanted, check_size
+from pdode_pyro.io.header import TITLE_ROWS, VALUE_COLUMNS, Wanted, check_size
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.text import file_hash, open_text
 from pdode_pyro.network.settings import Settings
 
-_DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t|"
 _CELLS_AT_ONCE = 1_000_000
-_MEASURED = ("count", "speed", "travel_time")
 _MANY = 10_000
 
 
@@ -86,7 +85,7 @@ def find_layout(path: Path, name: str, wanted: Wanted) -> Layout | None:
         Layout(path, name, encoding, delimiter, number + taken, header)
         for number, line in enumerate(lines)
         if line.strip()
-        for delimiter in _DELIMITERS
+        for delimiter in DELIMITERS
         for header, taken in [_split(lines[number:], delimiter)]
     ]
     return max(layouts, key=lambda layout: wanted.fit(layout.header[: limits.COLUMNS]), default=None)
@@ -131,7 +130,7 @@ def _read_body(layout: Layout, picked: dict[int, str], decimal: str | None) -> p
                     raise _ragged(layout)
                 for k, column in parts.items():
                     values = chunk[k].to_numpy()
-                    measured = picked[k] in _MEASURED and decimal != ","
+                    measured = picked[k] in VALUE_COLUMNS and decimal != ","
                     column.append(categorical(_long_decimals(values) if measured else values))
     except pd.errors.ParserError:
         raise _ragged(layout) from None

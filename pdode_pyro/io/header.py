@@ -12,11 +12,13 @@ from pdode_pyro.network.settings import Settings
 
 TITLE_ROWS = 30  # the header is among the first so many rows
 COUNT_OF = "count of "  # starts the name of a column of a wide table
+TIME_COLUMNS = ("timestamp", "date", "time")
+VALUE_COLUMNS = ("count", "speed", "travel_time")
 
 # What the `columns` setting may map.
 COLUMN_NAMES = (
-    *("link_id", "detector_id", "from_node_id", "to_node_id", "lane", "timestamp", "date", "time"),
-    *("count", "speed", "travel_time", "percent_observed"),
+    *("link_id", "detector_id", "from_node_id", "to_node_id", "lane"),
+    *(*TIME_COLUMNS, *VALUE_COLUMNS, "percent_observed"),
     *("node_id", "zone_id", "x_coord", "y_coord", "node_type", "long_length", "short_length", "crs"),
     *("length", "free_speed", "capacity", "lanes", "jam_density", "directed", "dir_flag", "allowed_uses"),
     *("facility_type", "o_zone_id", "d_zone_id", "volume", "start", "end", "mean", "sd"),
@@ -134,10 +136,15 @@ class Wanted:
         wanted = {*self.required, *self.optional}
         picked = {k: column for k, column in enumerate(names) if column in wanted}
         if self.is_wide(names):
-            if names[0] in ("", "unnamed:_0") and not {"timestamp", "date", "time"} & {*names}:
+            if names[0] in ("", "unnamed:_0") and is_untimed(names):
                 picked[0] = "timestamp"  # an index saved by pandas or R
             picked |= {k: f"{COUNT_OF}{k}" for k in range(len(names)) if k not in picked}
         return picked
+
+
+def is_untimed(names: Sequence[str]) -> bool:
+    """Whether no column tells the time, so that an unnamed index may."""
+    return not any(name in TIME_COLUMNS for name in names)
 
 
 def check_size(name: str, rows: int, picked: dict[int, str]) -> None:

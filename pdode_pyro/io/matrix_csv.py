@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells
-from pdode_pyro.io.delimited import read_table
+from pdode_pyro.io.delimited import DELIMITERS, read_table
 from pdode_pyro.io.header import TITLE_ROWS, column_name
 from pdode_pyro.io.ids import match_labels
 from pdode_pyro.io.matrix import ENDS, Matrix, cell_table
@@ -25,7 +25,6 @@ _OPTIONAL = ("volume", "mean", "start", "end", "sd")
 _GMNS_EXAMPLE = {"o_zone_id": "orig_taz", "d_zone_id": "dest_taz", "volume": "total"}
 _LONG_NAMES = {*ENDS, *_OPTIONAL, "orig_taz", "dest_taz"}
 _MARGINS = {"total", "totals", "sum", "all", "grand total"}
-_DELIMITERS = ",;\t|"
 
 _Row = tuple[int, list[str]]
 
@@ -34,7 +33,7 @@ def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings:
     """Read a long or square file, or a long DataFrame. Appends to ``warnings``."""
     if not isinstance(source, Path):
         return _long(Table.from_frame(source, "prior", ENDS, _OPTIONAL, settings))
-    heads = {mark: _head(source, settings.encoding, mark) for mark in _DELIMITERS}
+    heads = {mark: _head(source, settings.encoding, mark) for mark in DELIMITERS}
     names = {column_name(text) for head in heads.values() for _, row in head for text in row[1:]}
     if "dest_taz" in names and "d_zone_id" not in names:
         aliases = {ours: theirs for ours, theirs in _GMNS_EXAMPLE.items() if ours not in names}

@@ -10,7 +10,7 @@ from pdode_pyro.io import macposts
 from pdode_pyro.io.delimited import read_table
 from pdode_pyro.io.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
 from pdode_pyro.io.gmns_units import CONFIG_COLUMNS, parse_config
-from pdode_pyro.io.table import column_name
+from pdode_pyro.io.header import TITLE_ROWS, column_name
 from pdode_pyro.io.text import find_file, open_text
 from pdode_pyro.io.tntp_network import read_tntp
 from pdode_pyro.io.wording import did_you_mean, some
@@ -117,5 +117,5 @@ def _macposts(folder: Path) -> NetworkFiles:
 def _lists_nodes(path: Path, settings: Settings) -> bool:
     """Whether a zone file has a column of nodes. The standard's own has only outlines, which are not needed."""
     with open_text(path, settings.encoding) as file:
-        top = column_name("".join(islice(file, 30)))
+        top = column_name("".join(islice(file, TITLE_ROWS)))
     return any(column in top for column in NODE_LISTS)

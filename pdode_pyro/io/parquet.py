@@ -8,7 +8,7 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.categories import categorical, stack
-from pdode_pyro.io.header import Wanted, check_size
+from pdode_pyro.io.header import Wanted, check_size, is_untimed
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.text import file_hash
 
@@ -24,7 +24,7 @@ def read_parquet(path: Path, name: str, wanted: Wanted) -> Table:
     try:
         with pq.ParquetFile(path) as file:
             fields = [f for f in file.schema_arrow if f.name != _UNNAMED_INDEX or pa.types.is_timestamp(f.type)]
-            untimed = not {"timestamp", "date", "time"} & {*wanted.names([field.name for field in fields])}
+            untimed = is_untimed(wanted.names([field.name for field in fields]))
             header = ["timestamp" if untimed and field.name == _UNNAMED_INDEX else field.name for field in fields]
             picked = wanted.pick(name, header)
             check_size(name, file.metadata.num_rows, picked)

@@ -16,13 +16,11 @@ from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import cells, limits, stamps
 from pdode_pyro.io.categories import categorical, native_numbers
-from pdode_pyro.io.header import Wanted, check_header, column_name
+from pdode_pyro.io.header import Wanted, is_untimed
 from pdode_pyro.io.ids import match_labels
 from pdode_pyro.io.text import GARBLED, printable
 from pdode_pyro.io.wording import did_you_mean
 from pdode_pyro.network.settings import Settings
-
-__all__ = ["Table", "check_header", "column_name"]
 
 Codes = NDArray[np.integer[Any]]
 
@@ -62,7 +60,7 @@ class Table:
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"{name}: expected a pandas DataFrame, not {type(frame).__name__}.")
         limits.check_rows(name, len(frame))
-        untimed = not {"timestamp", "date", "time"} & {*wanted.names(list(frame.columns))}
+        untimed = is_untimed(wanted.names(list(frame.columns)))
         if untimed and isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
             frame = frame.rename_axis(index="timestamp")
         levels = [level for level in frame.index.names if level is not None and level not in frame.columns]

@@ -16,6 +16,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.categories import categorical, stack
 from pdode_pyro.io.header import TITLE_ROWS, Wanted, check_size
+from pdode_pyro.io.matrix import late_clock
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.text import file_hash
 
@@ -101,8 +102,7 @@ def _value(cell: object) -> object:
     elif isinstance(cell, dt.datetime) and cell.date() == dt.date(1900, 1, 1):  # the time 24:00
         cell = cell - dt.datetime(1899, 12, 31)
     if isinstance(cell, dt.timedelta):
-        seconds = round(cell.total_seconds())
-        return f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
+        return late_clock(round(cell.total_seconds()))
     if isinstance(cell, dt.datetime):
         return str((cell + dt.timedelta(seconds=0.5)).replace(microsecond=0))
     if isinstance(cell, bool | dt.date):

@@ -40,13 +40,9 @@ class Traffic:
         return np.repeat(self.paths.total(self.network.free_time)[:, None], self.grid.total, axis=1)
 
     @property
-    def has_choice(self) -> bool:
-        return self.paths.n_paths > len(self.paths.pairs)
-
-    @property
     def reroutes(self) -> bool:
         """Whether delays can change anyone's route."""
-        return self.has_choice and not isinstance(self.choice, Habit)
+        return self.paths.n_paths > len(self.paths.pairs) and not isinstance(self.choice, Habit)
 
     def load(self, demand: Floats, shares: Floats, days: Ints | None = None) -> Loading:
         """Load (days, pairs, intervals) demand with the same (paths, intervals) shares on every day.

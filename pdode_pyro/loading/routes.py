@@ -21,13 +21,17 @@ def with_attractive_routes(traffic: Traffic, demand: Floats, most: int) -> PathS
     drivers would keep moving. Each round assigns the busiest interval and offers the quickest route under its times.
     Where no route is added, the result is the very same object.
     """
+    if not most:
+        return traffic.paths
     network, paths, peak = traffic.network, traffic.paths, demand[:, [demand.sum(0).argmax()]] / traffic.grid.interval
+    found = assign(network, paths, traffic.choice, peak)
+    if not found.overloaded:
+        return traffic.paths
     routes: list[list[list[int]]] = [[] for _ in paths.pairs]
     for path, pair in enumerate(paths.pair):
         routes[pair].append(paths.route(path).tolist())
     given = np.bincount(paths.pair)
-    found = assign(network, paths, traffic.choice, peak)
-    for _ in range(ROUNDS if most and found.overloaded else 0):
+    for _ in range(ROUNDS):
         times = found.link_time[:, 0]
         offered = quickest_routes(network, paths.pairs, times)
         gains = offered.total(times) < (1 - SAVING) * np.minimum.reduceat(paths.total(times), paths.first_of_pair)
