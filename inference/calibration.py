@@ -2,10 +2,9 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from study.command import parser
+from study.command import parser, stored_fits
 from study.jobs import METHODS, on_grid13
-from study.runner import run_jobs
-from study.store import Record, Store
+from study.store import Record
 from study.tables import markdown
 
 REGIMES = {"Free-flowing": {"scale": 0.4}, "Congested": {}, "Drawn from the prior": {"from_prior": True}}
@@ -23,13 +22,8 @@ def summary(records: list[Record]) -> list[str]:
 
 def main() -> None:
     options = parser(__doc__, seeds="0-49").parse_args()
-    store = Store(options.results)
     regimes = {name: list(on_grid13(options.seeds, METHODS["svi"], **case).values()) for name, case in REGIMES.items()}
-    for jobs in regimes.values():
-        if options.fresh:
-            store.forget(jobs)
-        if not options.table_only:
-            run_jobs(jobs, store, options.workers)
+    store = stored_fits(options, [job for jobs in regimes.values() for job in jobs])
 
     records = {name: [record for job in jobs if (record := store.get(job))] for name, jobs in regimes.items()}
     records = {name: found for name, found in records.items() if len(found) > 1}

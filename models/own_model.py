@@ -29,7 +29,8 @@ def model(counts: pdode.CountLikelihood) -> None:
     # Without a bias, any lasting misfit of the mean counts would be taken for day-to-day noise.
     flow = torch.tensor(counts.cells["observed_mean"].to_numpy())
     bias = pyro.sample("bias", dist.Normal(0.0, 0.005 * flow + 0.5).to_event(1))
-    counts.observe(mean, (dispersion[..., None, None] * mean).sqrt(), noise[..., None], bias=bias)
+    # The cut keeps a variance law that is only roughly right from pulling on the mean.
+    counts.observe(mean, (dispersion[..., None, None] * counts.cut(mean)).sqrt(), noise[..., None], bias=bias)
 
 
 def posterior(counts: pdode.CountLikelihood, steps: int = 1000, seed: int = 0) -> dict[str, torch.Tensor]:

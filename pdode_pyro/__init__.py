@@ -13,15 +13,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pdode_pyro.errors import InputError
     from pdode_pyro.infer.compare import compare
-    from pdode_pyro.infer.custom import CountLikelihood, count_likelihood
+    from pdode_pyro.infer.custom import count_likelihood
     from pdode_pyro.infer.fit import fit
     from pdode_pyro.io.problem import build_problem, read_problem
-    from pdode_pyro.model.check import check
+    from pdode_pyro.model.builtin import default_model
+    from pdode_pyro.model.counts import CountLikelihood
     from pdode_pyro.network.problem import Problem
     from pdode_pyro.results.accuracy import accuracy
     from pdode_pyro.results.estimate import Estimate, load
     from pdode_pyro.scenarios.simulate import simulate
     from pdode_pyro.scenarios.synthetic import Scenario
+    from pdode_pyro.screening.check import check
 
 __all__ = [
     "CountLikelihood",
@@ -34,6 +36,7 @@ __all__ = [
     "check",
     "compare",
     "count_likelihood",
+    "default_model",
     "fit",
     "load",
     "read_problem",
@@ -41,16 +44,17 @@ __all__ = [
 ]
 
 _MODULES = {
-    "CountLikelihood": "infer.custom",
+    "CountLikelihood": "model.counts",
     "Estimate": "results.estimate",
     "InputError": "errors",
     "Problem": "network.problem",
     "Scenario": "scenarios.synthetic",
     "accuracy": "results.accuracy",
     "build_problem": "io.problem",
-    "check": "model.check",
+    "check": "screening.check",
     "compare": "infer.compare",
     "count_likelihood": "infer.custom",
+    "default_model": "model.builtin",
     "fit": "infer.fit",
     "load": "results.estimate",
     "read_problem": "io.problem",

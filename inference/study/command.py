@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from study.jobs import METHODS, Rows
+from study.jobs import METHODS, Job, Rows
 from study.runner import run_jobs
 from study.store import Store
 from study.tables import tables
@@ -28,14 +28,19 @@ def parser(description: str | None, methods: Sequence[str] = (), seeds: str = "0
     return made
 
 
-def run_study(options: argparse.Namespace, sections: dict[str, Rows], *, by: str = "Seed") -> Store:
-    """Fit what is missing, and print the tables of each section."""
+def stored_fits(options: argparse.Namespace, jobs: list[Job]) -> Store:
+    """The store, once the jobs that the options ask for have run."""
     store = Store(options.results)
-    jobs = [job for rows in sections.values() for row in rows.values() for job in row.values()]
     if options.fresh:
         store.forget(jobs)
     if not options.table_only:
         run_jobs(jobs, store, options.workers)
+    return store
+
+
+def run_study(options: argparse.Namespace, sections: dict[str, Rows], *, by: str = "Seed") -> Store:
+    """Fit what is missing, and print the tables of each section."""
+    store = stored_fits(options, [job for rows in sections.values() for row in rows.values() for job in row.values()])
     for title, rows in sections.items():
         print(tables(title, rows, store, by=by))
     return store

@@ -12,9 +12,10 @@ import pandas as pd
 import pdode_pyro as pdode
 from pdode_pyro.results.accuracy import geh
 from pdode_pyro.scenarios.grid13 import grid13
-from study.jobs import Job, data_folder
+from study.jobs import YARDSTICK, Job, data_folder
 from study.prior_cases import drawn_from_prior
 from study.store import Record
+from study.yardstick import yardstick_scores
 
 _LEVELS = {"counted links": "ol", "all links": "al", "OD demand": "od"}
 
@@ -29,6 +30,8 @@ class Case(NamedTuple):
 
 def run_job(job: Job) -> Record:
     """The job's record. A fit that raises is a result; a case that cannot be built is an error."""
+    if job.settings == YARDSTICK:
+        return {"case": job.case, "settings": job.settings, "converged": True, "scores": yardstick_scores(job)}
     case = _case(json.dumps(job.case, sort_keys=True))
     fit = pdode.fit  # imports torch, which is no part of the time taken
     record: Record = {"case": job.case, "settings": job.settings}
@@ -59,7 +62,8 @@ def _case(description: str) -> Case:
         return Case(scenario.problem, scenario.true_demand, scenario.true_links)
     folder = data_folder() / options["folder"]
     files = (folder / "truth" / name for name in ("demand.csv", "links.csv"))
-    return Case(pdode.read_problem(folder), *(pd.read_csv(file) if file.exists() else None for file in files))
+    prior = {"prior": str(folder / "extra" / "prior.csv")} if "prior" in options else {}
+    return Case(pdode.read_problem(folder, **prior), *(pd.read_csv(file) if file.exists() else None for file in files))
 
 
 def _scores(estimate: pdode.Estimate, case: Case) -> dict[str, float]:
@@ -67,12 +71,35 @@ def _scores(estimate: pdode.Estimate, case: Case) -> dict[str, float]:
     scores = {f"{_LEVELS[level]}_{moment}": table.at[level, moment] for level in table.index for moment in table}
     counted = estimate.links.dropna(subset="observed_mean")
     scores["geh_under_5"] = (geh(counted["mean"], counted["observed_mean"], case.problem.grid.interval) < 5).mean()
+    if case.links is not None and len(unseen := case.links.query("observed == 0") if "observed" in case.links else []):
+        scores["ul_mean"] = pdode.accuracy(estimate, links=unseen).at["all links", "mean"]
+    if held_out := estimate.run["diagnostics"].get("held_out"):
+        scores |= {"held_out_error": held_out["error"], "flat_error": held_out["flat_error"]}
+    if case.demand is not None:
+        scores |= _totals(estimate, _truth(estimate, case)["mean"])
     if case.demand is not None and estimate.demand["mean_lower"].notna().all():
         for moment, truth in _truth(estimate, case).items():
             lower, upper = estimate.demand[f"{moment}_lower"], estimate.demand[f"{moment}_upper"]
             scores[f"{moment}_coverage"] = ((lower <= truth) & (truth <= upper)).mean()
             scores[f"{moment}_width"] = (upper - lower).sum() / truth.sum()
     return scores
+
+
+def _totals(estimate: pdode.Estimate, truth: np.ndarray) -> dict[str, float]:
+    """The error of all trips, and the coverage of the window's trips by pair, and from and to each zone."""
+    scores, cells = {"total_error": estimate.demand["mean"].sum() / truth.sum() - 1}, estimate.demand
+    if "posterior" not in estimate.groups.children:
+        return scores
+    draws = estimate.groups["posterior"]["demand_mean"].values.reshape(-1, len(truth))
+    table = pd.DataFrame(np.column_stack([truth, draws.T]))
+
+    def covered(*keys: str) -> np.ndarray:
+        sums = table.groupby([cells[key].to_numpy() for key in keys]).sum().to_numpy()
+        lower, upper = np.quantile(sums[:, 1:], [0.05, 0.95], axis=1)
+        return (lower <= sums[:, 0]) & (sums[:, 0] <= upper)
+
+    zones = np.concatenate([covered("o_zone_id"), covered("d_zone_id")])
+    return scores | {"pair_coverage": covered("o_zone_id", "d_zone_id").mean(), "zone_coverage": zones.mean()}
 
 
 def _truth(estimate: pdode.Estimate, case: Case) -> dict[str, np.ndarray]:

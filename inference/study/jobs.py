@@ -14,6 +14,7 @@ METHODS: dict[str, Options] = {name: {"method": name} for name in ("svi", *DISTA
     "w2-published": PUBLISHED,
     "deterministic-published": PUBLISHED | {"method": "deterministic"},
 }
+YARDSTICK: Options = {"method": "yardstick"}
 SHORT_RUN = PUBLISHED | {"iterations": 20}
 
 # The paper's set-up. It is written into every job, so that a stored result does not depend on a default.
@@ -23,7 +24,7 @@ PAPER_CASE: Options = {"days": 100, "counters": 12, "noise": 5.0, "travel_times"
 @dataclass(frozen=True)
 class Job:
     """Attributes:
-    case: the arguments of `grid13`, or ``folder``, a reference case under `data_folder`.
+    case: the arguments of `grid13`, or ``folder``, a reference case under `data_folder`, and ``prior``.
     settings: the arguments of `fit`.
     """
 
@@ -33,6 +34,10 @@ class Job:
     @property
     def key(self) -> str:
         return json.dumps([self.case, self.settings], sort_keys=True)
+
+    @property
+    def folder(self) -> Path:
+        return data_folder() / self.case["folder"]
 
     def __str__(self) -> str:
         shown = {name: value for name, value in self.case.items() if (name, value) not in PAPER_CASE.items()}

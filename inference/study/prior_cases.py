@@ -4,12 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
+from pyro import poutine
 
-from pdode_pyro.loading.simulation import simulate_days
+from pdode_pyro.infer.starts import empty_roads
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.simulation import make_traffic, simulate_days
+from pdode_pyro.model.builtin import day_to_day, mean_demand
+from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.priors import Prior
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.tables import demand_table
+from pdode_pyro.runtime.isolation import private_pyro
 from pdode_pyro.scenarios.grid13 import grid13
 
 LEVEL = 60.0  # vehicles per interval
@@ -26,12 +32,13 @@ def drawn_from_prior(
     problem = grid13(seed, days=days, counters=counters, scale=0.1, travel_times=travel_times, truth_days=2).problem
     network = replace(problem.network, capacity=1e3 * problem.network.capacity, storage=1e3 * problem.network.storage)
     rng = np.random.default_rng([seed, 7])
-    prior = Prior(problem, CountData.of(problem.counts), np.full((3, problem.grid.total), LEVEL), factors=2)
-    scales = np.clip(
-        prior.scale_median * np.exp(prior.scale_doubt * rng.standard_normal(len(prior.effects))), *prior.scale_limits
-    )
-    latents = rng.standard_normal(prior.size) * (prior.effect_of > 0)
-    demand = prior.demand(replace(prior.centre(), latents=latents, scales=scales))
+    traffic = make_traffic(network, problem.paths, problem.grid, theta=problem.settings.theta)
+    data = CountData.of(problem.counts)
+    counts = CountLikelihood.of(problem, data, np.full((3, problem.grid.total), LEVEL), empty_roads(traffic, data).step)
+    with private_pyro(int(rng.integers(2**31))):
+        mean = poutine.condition(mean_demand, {"level": torch.zeros((), dtype=torch.float64)})(counts)
+        sd, loadings = day_to_day(counts, mean)
+    demand = DemandDistribution(mean.numpy(), (sd**2 + (loadings**2).sum(0)).sqrt().numpy(), loadings.numpy())
     flows = simulate_days(
         network, problem.paths, problem.grid, demand, days=days, theta=problem.settings.theta, seed=seed + 1
     )

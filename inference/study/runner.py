@@ -36,7 +36,7 @@ def run_jobs(jobs: Iterable[Job], store: Store, workers: int) -> None:
                 record = future.result() | {"commit": version}
                 store.add(record)
                 outcome = record.get("error") or ("converged" if record["converged"] else "not converged")
-                print(f"[{done}/{len(missing)}] {running[future]}: {outcome}, {record['seconds']} s", file=sys.stderr)
+                print(f"[{done}/{len(missing)}] {running[future]}: {outcome}", file=sys.stderr)
         except BaseException as error:
             for worker in multiprocessing.active_children():
                 worker.terminate()

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from study.jobs import Job
+from study.jobs import Job, Options
 
 Record = dict[str, Any]
 
@@ -19,6 +19,9 @@ class Store:
 
     def get(self, job: Job) -> Record | None:
         return self._records.get(job.key)
+
+    def cases(self) -> list[Options]:
+        return [record["case"] for record in self._records.values()]
 
     def add(self, record: Record) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import pandas as pd
 
 from pdode_pyro.io.wording import plural, some
-from pdode_pyro.model.check import Visibility
 from pdode_pyro.results.comparison import Comparison
+from pdode_pyro.screening.check import Visibility
 
 SHOWN = 8  # items of a list
 

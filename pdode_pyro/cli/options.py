@@ -42,7 +42,9 @@ _FLAGS: dict[str, Any] = {
     "exclude_dates": Annotated[
         list[str] | None, _setting("DATES", "Dates to leave out, such as 2026-01-05,2026-01-06.")
     ],
-    "paths": Annotated[int | None, _setting("N", "Most routes per OD pair. Default: 3.")],
+    "paths": Annotated[
+        int | None, _setting("N", "Most routes per OD pair. Default: 3, and up to 16 that are nearly as quick.")
+    ],
     "extra_paths": Annotated[int | None, _setting("N", "Most routes to add to a pair around queues. Default: 2.")],
     "theta": Annotated[float | None, _setting("X", "Logit dispersion per second of travel time. Default: 0.01.")],
     "route_choice": Annotated[

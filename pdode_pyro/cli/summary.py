@@ -9,6 +9,7 @@ from rich.table import Table
 from pdode_pyro.io.wording import plural
 from pdode_pyro.results.accuracy import geh
 from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.validation import Validation
 from pdode_pyro.scenarios.synthetic import Scenario
 
 _METHOD_NAMES = {"deterministic": "the deterministic baseline", "bhattacharyya": "the Bhattacharyya distance"}
@@ -32,6 +33,8 @@ def describe_fit(estimate: Estimate, seconds: float) -> str:
         lines.append(f"A pair's demand in an interval varies by about {demand['sd'].sum() / trips:.0%} between days.")
     if len(counted):
         lines.append(f"{matched.mean():.0%} of the counted means are matched to GEH < 5; the usual target is 85%.")
+    if checked := run["diagnostics"].get("held_out"):
+        lines.append(str(Validation(**checked)))
     return "\n".join(lines)
 
 

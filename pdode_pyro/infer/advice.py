@@ -5,9 +5,11 @@ from pyro.ops.stats import split_gelman_rubin
 
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.links import LinkFlows
+from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import Search
 
-LARGEST_GAP = 0.05
+LARGEST_GAP = 0.05  # share of trips that would change route; more moves the link flows beyond their usual error
+LARGEST_R_HAT, MOST_DIVERGING = 1.1, 0.02  # beyond which chains are wrong, and not merely short
 
 
 def failures(found: Search) -> list[str]:
@@ -36,13 +38,32 @@ def failures(found: Search) -> list[str]:
     return reasons
 
 
+def guide_failures(usable: Bools) -> list[str]:
+    """From whether each of the reported draws reproduces the counts."""
+    if usable.all():
+        return []
+    return [
+        f"{1 - usable.mean():.0%} of the guide's draws do not reproduce the counts, so the intervals cannot be "
+        "trusted. Narrow the priors, add a prior.csv, or use the method nuts."
+    ]
+
+
+def own_guide_failures(run: Run) -> list[str]:
+    if run.status == "converged":
+        return []
+    return [
+        "The ELBO of your guide, or the flows that it gives, had not settled. Start the guide nearer the data, or "
+        "pass an AutoGuide class, which starts at the default guide's fit."
+    ]
+
+
 def chain_failures(draws: Floats, chains: int, diverging: Bools) -> list[str]:
     """Reasons to distrust (chains × draws, quantities) from NUTS."""
     r_hat = float(split_gelman_rubin(torch.from_numpy(draws.reshape(chains, -1, draws.shape[1]))).max())
     reasons = []
-    if not r_hat < 1.1:
+    if not r_hat < LARGEST_R_HAT:
         reasons.append(f"The NUTS chains disagree, with R-hat up to {r_hat:.2f}. Raise `draws`.")
-    if diverging.mean() > 0.02:
+    if diverging.mean() > MOST_DIVERGING:
         reasons.append(
             f"{diverging.mean():.0%} of the NUTS transitions diverged, so the tails may be missed. Compare with SVI."
         )

@@ -8,36 +8,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from pdode_pyro.infer.engines.mean_counts import TOLERANCES, MeanCounts
+from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outer import Run
-from pdode_pyro.infer.scout import TOLERANCES, Scout
+from pdode_pyro.infer.search import DECISIVE, RIVAL_SCORE
+from pdode_pyro.infer.starts import fit_without_queues
 from pdode_pyro.loading.probes import queue_weights
-from pdode_pyro.model.data import CountData
-from pdode_pyro.model.priors import Prior
 from pdode_pyro.network.capacity import least_storage
 from pdode_pyro.network.graph import Network
 
-CLEARLY_BETTER = 0.85  # ratio of the losses
 HEADROOM = 3.0  # over the fitted flow, so that neither a busy day nor the rest of the fit meets a queue
 
 
-def relieved_network(prior: Prior, data: CountData, empty: Simulation, best: Run) -> tuple[Network, str] | None:
+def relieved_network(target: Target, empty: Simulation, best: Run) -> tuple[Network, str] | None:
     """The network with room for the free-flow fit, and a warning, if that fit is clearly better than ``best``."""
     traffic = empty.ensemble.traffic
     if not queue_weights(traffic, best.simulation.equilibrium).any():
         return None
-    point, loss, objective = best.point, best.score, Scout(prior, data, TOLERANCES[-1]).objective(empty)
-    if best.score < data.n_cells / 2:  # the counts fit already
-        return None
-    for attempt in range(4):
-        point, loss = objective.improve(point)
-        if loss > (1.0 if attempt else 1.25) * best.score:
-            return None
-    if loss > CLEARLY_BETTER * best.score:
+    point, score = fit_without_queues(MeanCounts(target, TOLERANCES[-1]), empty, best.point, rounds=3)
+    if best.score - score < max(RIVAL_SCORE * len(empty.step.mean), DECISIVE):
         return None
 
     network = traffic.network
-    flow = empty.ensemble.free_flows(prior.demand(point).mean).reshape(network.n_links, -1)
+    flow = empty.ensemble.free_flows(target.traffic(point)[0].mean).reshape(network.n_links, -1)
     peak = flow.max(1) / traffic.grid.interval
     capacity = HEADROOM * np.maximum(network.capacity, peak)
     storage = np.maximum(network.storage, least_storage(capacity, network.free_time))

@@ -1,113 +1,116 @@
-"""Draws from the fitted guide."""
+"""Draws of a model's latents, as what a result is made from."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
 
-from pdode_pyro.arrays import Floats
-from pdode_pyro.model.curvature import Curvature
-from pdode_pyro.model.priors import Point
-from pdode_pyro.model.pyro_model import DemandModel
-from pdode_pyro.model.tangent import Tangent
+from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.model.guide import Offsets, draw_offsets
+from pdode_pyro.model.jacobian import Jacobian
+from pdode_pyro.model.likelihood import Variances
+from pdode_pyro.model.metric import Metric
+from pdode_pyro.model.whitened import Whitened
+from pdode_pyro.runtime.isolation import private_pyro
 
-BENDING_STEPS = 10
+LATENTS_AT_ONCE = 4_000_000  # draws × size, to bound memory
+MOST_CELLS_FOR_OWN_COVARIANCE = 400  # beyond it a factorisation for each draw would take longer than the fit
+PRIOR_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Draws of what the counts depend on, with draws along the first axis.
-
-    Attributes:
-        mean, own: (draws, demand cells) mean demand, and its variance apart from the day factors.
-        factor: (draws, factors) variance of each day factor, relative to the mean.
-        noise, bias: (draws, cells) variance of counter noise, and the error of the mean counts.
+    """Attributes:
+    mean, sd: (draws, demand cells). The sd follows each draw's own mean, across any cut.
+    counts: (draws, cells) the mean of what the counters read.
+    link_costs: (draws, choice links).
+    numbers: (draws, ...) the sites that hold one number or one for each day factor, by name.
+    log_prior: (draws,) up to a constant.
+    variances: of each draw as the likelihood sees them; empty where there are too many counted cells.
     """
 
     mean: Floats
-    own: Floats
-    factor: Floats
-    noise: Floats
-    bias: Floats
     sd: Floats
+    counts: Floats
+    link_costs: Floats
+    numbers: dict[str, Floats]
+    log_prior: Floats
+    variances: list[Variances]
 
     @classmethod
-    def of(cls, model: DemandModel, mean: Floats, variances: Floats, bias: Floats) -> "Draws":
-        own, noise, factor = model.prior.split(variances)
-        return cls(mean, own, factor, noise, bias, np.sqrt(own + mean**2 * (factor @ model.prior.factor_shapes**2)))
+    @torch.no_grad()
+    def of(
+        cls, model: Whitened, batches: Iterable[Floats], correction: Callable[[Floats], Tensor] | None = None
+    ) -> "Draws":
+        """From batches of (draws, size) latents. ``correction`` gives a factor on each one's own variances."""
+        uncut, parts, numbers, variances = model.on(held=None), [], [], []
+        for latents in batches:
+            values, log_weight, sites, _ = model.evaluate(torch.from_numpy(latents))
+            log_prior = log_weight.numpy() - (latents**2).sum(1) / 2
+            reported, factor = uncut.at(latents), 1.0 if correction is None else correction(latents)
+            values, reported = (x._replace(own=x.own * factor) for x in (values, reported))
+            tensors = values.mean, reported.sd, model.counts.mean_counts(values), values.link_costs
+            parts.append([*(x.numpy().copy() for x in tensors), log_prior])
+            numbers.append({name: x.numpy() for name, x in sites.items() if x.dim() == 1 or name == "factor_sd"})
+            if model.counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE:
+                variances += [values.particle(k).variances for k in range(len(latents))]
+        mean, sd, counts, costs, log_prior = map(np.concatenate, zip(*parts, strict=True))
+        joined = {name: np.concatenate([part[name] for part in numbers]) for name in numbers[0]}
+        return cls(mean, sd, counts, costs, joined, log_prior, variances)
 
 
-def exact_draws(model: DemandModel, points: list[Point]) -> Draws:
-    """Points of the exact model as draws."""
-    prior = model.prior
-    means = np.exp([prior.log_mean(point) for point in points])
-    variances = np.array([prior.variance_terms(point).sum(1) for point in points])
-    return Draws.of(model, means, variances, _bias(model, points[0], np.array([point.latents for point in points]).T))
+def guide_batches(
+    metric: Metric, bending: Metric, location: Floats, n: int, rng: np.random.Generator
+) -> Iterator[Offsets]:
+    """``n`` draws in all. Those that cannot be bent back to the counts have no posterior mass, and are drawn again,
+    up to ``n`` times."""
+    wanted, spare = n, n
+    while wanted:
+        pairs = min(max(LATENTS_AT_ONCE // (2 * len(location)), 1), (wanted + 1) // 2)
+        offsets = draw_offsets(metric, bending, location, pairs, rng)
+        kept = offsets.usable | (spare <= 0)
+        kept &= np.cumsum(kept) <= wanted
+        wanted, spare = wanted - kept.sum(), spare - (~offsets.usable).sum()
+        if kept.any():
+            yield offsets.chosen(kept)
 
 
-def _bias(model: DemandModel, point: Point, latents: Floats) -> Floats:
-    """(draws, cells) from (size, draws) latents, relative to the tastes that were simulated."""
-    prior = model.prior
-    blocks = zip(model.shift_blocks(point), (prior.of_taste, prior.of_bias, prior.of_error), strict=True)
-    return np.sum([block @ latents[part] for block, part in blocks], axis=0).T - model.step.taste_map @ model.step.taste
+def straightened(jacobian: Jacobian, location: Floats, spread: Bools, latents: Floats) -> Tensor:
+    """(draws, demand cells) factors that make each log variance linear in the (size,) ``spread`` latents.
 
-
-def guide_draws(
-    model: DemandModel,
-    tangent: Tangent,
-    precision: Curvature,
-    n: int,
-    rng: np.random.Generator,
-    shifts: Floats | None = None,
-) -> Draws:
-    """Mirrored draws, bent so that their means still add up to the counts once the exponential is taken.
-
-    Args:
-        shifts: (size, k) errors of the estimate that the guide does not know of; their spread is added to it.
+    Many days fix a variance, but not how the terms of its law share it, which is a curved set of latents. The guide is
+    fitted to the tangent of that set, so a draw is given the variance that the tangent stands for.
     """
-    prior = model.prior
-    offsets = precision.draws(rng, n // 2)
-    extra = np.zeros_like(offsets[prior.of_mean])
-    if shifts is not None:
-        drawn = shifts @ rng.standard_normal((shifts.shape[1], n // 2)) / np.sqrt(shifts.shape[1])
-        extra = drawn[prior.of_mean]
-        offsets[prior.of_mean] += extra
-        offsets[prior.of_law.start :] += drawn[prior.of_law.start :]
-    offsets, extra = (np.stack([half, -half], axis=2).reshape(len(half), -1) for half in (offsets, extra))
-    mean, to_log_mean = tangent.mean[:, None], tangent.to_log_mean.tocsr()
-
-    def remaining(bend: Floats) -> Floats:
-        """How far ``bend`` is from the correction that the curvature of the exponential calls for."""
-        change = np.minimum(to_log_mean @ (offsets[prior.of_mean] + bend), 8.0)
-        return -precision.mean_step(model.step.mean_map @ (mean * (np.expm1(change) - change))) - bend
-
-    bend = np.zeros_like(offsets[prior.of_mean])
-    left, rate = remaining(bend), np.full(offsets.shape[1], 0.5)
-    for _ in range(BENDING_STEPS):
-        trial = remaining(bend + rate * left)
-        better = (trial**2).sum(0) < (left**2).sum(0)
-        bend += better * rate * left
-        left, rate = np.where(better, trial, left), np.where(better, np.minimum(1.2 * rate, 0.8), rate / 3)
-    offsets[prior.of_mean] += bend
-    log_mean = to_log_mean @ offsets[prior.of_mean]
-    # A larger mean brings a larger variance, except where the counts show the variance itself.
-    log_variances = tangent.to_log_variances @ offsets + precision.resisted(tangent.through_mean @ log_mean)
-    # A variance too small to notice has a wide logarithm, but the counts still rule out its being large.
-    rest = log_variances[prior.n_demand :]
-    rest[:] = np.minimum(rest, np.log1p(np.maximum(rest, 0.0)))
-    bias = _bias(model, tangent.point, tangent.point.latents[:, None] + offsets)
-    if shifts is not None:  # an error of the loading moves demand but not the counts
-        bias -= (model.step.mean_map @ (mean * (to_log_mean @ extra))).T
-    return Draws.of(model, tangent.mean * np.exp(log_mean.T), tangent.variances * np.exp(log_variances.T), bias)
+    offsets, here = (latents - location) * spread, jacobian.values.own.clamp_min(1e-300)
+    linear = here * (torch.from_numpy(jacobian.of("own") @ offsets.T).T / here).exp()
+    return linear / jacobian.model.at(location + offsets).own.clamp_min(1e-300)
 
 
-def informed_share(tangent: Tangent, draws: Draws) -> Floats:
-    """(demand cells,) the share of the prior sd of each log mean that the counts removed."""
-    before = (tangent.to_log_mean * tangent.to_log_mean).sum(1)
-    # The overall level is left out of the comparison: any counter at all informs it.
-    level = tangent.to_log_mean[:, [0]].toarray().ravel() ** 2
-    return np.clip(1 - np.log(draws.mean).std(0) / np.sqrt(np.maximum(before - level, 1e-12)), 0.0, 1.0)
+def prior_draws(model: Whitened, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """(draws, demand cells) the mean and the sd of demand before any count is seen."""
+    with private_pyro(int(rng.integers(2**31))):
+        drawn = [model.on(held=None).from_prior() for _ in range(PRIOR_DRAWS)]
+    return np.array([values.mean.numpy() for values in drawn]), np.array([values.sd.numpy() for values in drawn])
 
 
-def centred(replicates: Draws, estimate: Draws) -> Draws:
+def informed_share(prior: Floats, posterior: Floats) -> Floats:
+    """(demand cells,) the share of each mean's prior uncertainty that the counts removed, from draws of both.
+
+    It is judged as a ratio and in vehicles, and the worse counts: a pair that is only made large has a small relative
+    error too. The overall level is left out of the prior, since any counter at all informs that.
+    """
+    before = np.log(prior * posterior.sum(1).mean() / prior.sum(1, keepdims=True) + 1e-300)
+    spread = np.maximum(before.std(0), 1e-6)
+    width = 2 * np.exp(before.mean(0)) * np.sinh(ndtri(0.95) * spread)
+    left = np.maximum(
+        np.log(posterior + 1e-300).std(0) / spread, np.ptp(np.quantile(posterior, [0.05, 0.95], axis=0), axis=0) / width
+    )
+    return np.clip(1 - left, 0.0, 1.0)
+
+
+def centred(replicates: Draws, sd: Floats) -> Draws:
     """Bootstrap replicates with the median of each sd moved to the estimate. Days drawn twice make them all too low."""
-    return replace(replicates, sd=replicates.sd * estimate.sd / np.median(replicates.sd, axis=0))
+    return replace(replicates, sd=replicates.sd * sd / np.median(replicates.sd, axis=0))

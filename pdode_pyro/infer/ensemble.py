@@ -10,7 +10,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, Traffic, equilibrate
 from pdode_pyro.loading.simulation import balanced_normals, ensemble_days
-from pdode_pyro.loading.step import CountedCells, LoadingStep, Tastes, linearise
+from pdode_pyro.loading.step import CostEffects, CountedCells, LoadingStep, linearise
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +38,22 @@ class Ensemble:
         return self.free_ratios @ mean.ravel()
 
     def simulate(
-        self, demand: DemandDistribution, tastes: Tastes | None = None, near: "Simulation | None" = None
+        self, demand: DemandDistribution, effects: CostEffects | None = None, near: "Simulation | None" = None
     ) -> "Simulation":
         """The equilibrium of a demand, sought from that of an earlier simulation ``near`` it."""
-        taste = 0.0 if tastes is None else (tastes.basis @ tastes.weights).reshape(-1, self.traffic.grid.total)
+        extra = 0.0 if effects is None else (effects.basis @ effects.weights).reshape(-1, self.traffic.grid.total)
         cost, damping = (None, None) if near is None or near.equilibrium.search is None else near.equilibrium.search
         found = equilibrate(
             self.traffic,
             demand.days(self.normals),
             cost,
             damping=damping,
-            taste=taste,
+            taste=extra,
             tolerance=self.tolerance,
             iterations=self.iterations,
             spare=self.spare,
         )
-        return Simulation(self, demand, tastes, found)
+        return Simulation(self, demand, effects, found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,11 @@ class Ensembles:
     starts: int
     cheap: bool
     costly: bool = False
+
+    @property
+    def pursued(self) -> int:
+        """How many distinct starts a method can afford to go on from."""
+        return 3 if self.cheap else 2
 
     @classmethod
     def of(cls, base: Ensemble, size: int, *, corrected: bool, rng: np.random.Generator) -> "Ensembles":
@@ -114,7 +119,7 @@ class Ensembles:
 class Simulation:
     ensemble: Ensemble
     demand: DemandDistribution
-    tastes: Tastes | None
+    effects: CostEffects | None
     equilibrium: Equilibrium
 
     @cached_property
@@ -125,9 +130,9 @@ class Simulation:
     @cached_property
     def step(self) -> LoadingStep:
         at = self.ensemble
-        return linearise(at.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, tastes=self.tastes)
+        return linearise(at.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, effects=self.effects)
 
     def surprise(self, other: "Simulation") -> Floats:
         """(cells,) how far the mean counts of another simulation are from what this one's loading step predicts."""
-        predicted = self.step.mean_counts(other.demand, None if other.tastes is None else other.tastes.weights)
+        predicted = self.step.mean_counts(other.demand, None if other.effects is None else other.effects.weights)
         return other.counts.mean(0) - self.counts.mean(0) - (predicted - self.step.mean)

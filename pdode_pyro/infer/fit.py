@@ -1,5 +1,6 @@
 """One call from a problem to an estimate, by any method."""
 
+import inspect
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,25 +11,40 @@ from pathlib import Path
 import numpy as np
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.infer.budget import refuse_if_too_large
-from pdode_pyro.infer.checkpoint import Checkpoint, CheckpointFolder
-from pdode_pyro.infer.methods import METHODS
+from pdode_pyro.infer.engines.own_guide import Guide
+from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.methods import METHODS, by_own_guide
+from pdode_pyro.infer.outcome import Outcome
+from pdode_pyro.infer.outer import Point, Run
 from pdode_pyro.infer.record import make_record
 from pdode_pyro.infer.setup import Progress, Setup
-from pdode_pyro.infer.threads import suitable_threads
 from pdode_pyro.infer.windows import join, split_in_time
 from pdode_pyro.io.settings import parse_settings
-from pdode_pyro.loading.executor import Executor, open_executor
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.equilibrium import Equilibrium, SearchState
+from pdode_pyro.loading.protocol import Loading
+from pdode_pyro.loading.step import CostEffects
+from pdode_pyro.model.builtin import default_model
+from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import READING
 from pdode_pyro.results.assemble import make_estimate
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.record import FitRecord
+from pdode_pyro.runtime.budget import refuse_if_too_large
+from pdode_pyro.runtime.checkpoint import Checkpoint, CheckpointFolder
+from pdode_pyro.runtime.executor import Executor, open_executor
+from pdode_pyro.runtime.threads import suitable_threads
+
+# What a run is made of, and so all that a checkpoint may hold.
+_KEPT = Run, Point, Simulation, DemandDistribution, CostEffects, Equilibrium, SearchState, Loading
 
 
 def fit(
     problem: Problem,
     *,
+    model: Model | None = None,
+    guide: Guide | None = None,
     progress: Callable[[str], None] | None = None,
     scheduler: str | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -38,6 +54,8 @@ def fit(
     """Estimate the mean and the day-to-day sd of demand for every OD pair and interval.
 
     Args:
+        model: a Pyro model in place of `default_model`. It takes a `CountLikelihood` and calls its ``observe``.
+        guide: for the method svi, a Pyro guide with the same argument, an AutoGuide of the model, or its class.
         progress: called with a line of text as the work goes on.
         scheduler: the address of a Dask scheduler, whose workers then take the simulated days, the starts and the
             bootstrap replicates. By default this machine's cores do.
@@ -47,16 +65,19 @@ def fit(
     """
     problem, progress = with_settings(problem, settings), progress or (lambda _: None)
     windows = split_in_time(problem)
+    _check_own(problem, model, guide, len(windows))
+    model = model or default_model
+    method = METHODS[problem.settings.method] if guide is None else partial(by_own_guide, guide)
     refuse_if_too_large(problem, max((window.problem for window in windows), key=lambda part: part.grid.total))
     rng, stages, records = (
         np.random.default_rng(problem.settings.seed),
-        _open_checkpoint(problem, checkpoint, resume),
+        _open_checkpoint(problem, model, checkpoint, resume),
         [],
     )
     with open_executor(scheduler) as executor, suitable_threads(problem):
         for k, window in enumerate(windows):
             report = progress if len(windows) == 1 else partial(_in_window, progress, k + 1, len(windows))
-            records.append(_fit_window(window.problem, rng, report, executor, stages))
+            records.append(_fit_window(window.problem, model, method, rng, report, executor, stages))
     return make_estimate(problem, join(problem, windows, records))
 
 
@@ -65,19 +86,53 @@ def _in_window(progress: Progress, number: int, count: int, text: str) -> None:
 
 
 def _fit_window(
-    problem: Problem, rng: np.random.Generator, progress: Progress, executor: Executor, stages: Checkpoint
+    problem: Problem,
+    model: Model,
+    method: Callable[[Setup, np.random.Generator, Progress], Outcome],
+    rng: np.random.Generator,
+    progress: Progress,
+    executor: Executor,
+    stages: Checkpoint,
 ) -> FitRecord:
     began = time.perf_counter()
-    setup = Setup.of(problem, rng, progress, executor, stages)
+    setup = Setup.of(problem, model, rng, progress, executor, stages)
     timings = {"setup": time.perf_counter() - began}
-    outcome = METHODS[problem.settings.method](setup, rng, progress)
+    outcome = method(setup, rng, progress)
     timings["fit"] = time.perf_counter() - began - timings["setup"]
     record = make_record(problem, setup, outcome, rng, timings)
     timings["total"] = time.perf_counter() - began
     return record
 
 
-def _open_checkpoint(problem: Problem, folder: str | PathLike[str] | None, resume: bool) -> Checkpoint:
+def _check_own(problem: Problem, model: Model | None, guide: Guide | None, windows: int) -> None:
+    settings = problem.settings
+    for name, given in (("model", model), ("guide", guide)):
+        if given is not None and not callable(given):
+            raise InputError(f"{name} must be a function of the counts, not a {type(given).__name__}.")
+    if model is not None and settings.optimizer != "lbfgs":
+        raise InputError(
+            f'The paper\'s algorithm (optimizer "{settings.optimizer}") has no model. Leave one of them out.'
+        )
+    if guide is not None and settings.method != "svi":
+        raise InputError(f'A guide is for the method svi, not "{settings.method}". Leave one of them out.')
+    if guide is not None and windows > 1 and not inspect.isclass(guide):
+        raise InputError(
+            f"This horizon is fitted in {windows} windows, and each needs a guide of its own. Pass an AutoGuide class, "
+            "or shorten the window."
+        )
+
+
+def _text_of(model: Model) -> str:
+    """What tells one model from another in a checkpoint."""
+    if isinstance(model, partial):
+        return f"{_text_of(model.func)} {model.args} {model.keywords}"
+    try:
+        return inspect.getsource(model)
+    except (OSError, TypeError):
+        return getattr(model, "__qualname__", type(model).__qualname__)
+
+
+def _open_checkpoint(problem: Problem, model: Model, folder: str | PathLike[str] | None, resume: bool) -> Checkpoint:
     if resume and problem.settings.optimizer != "lbfgs":
         raise InputError(
             f'The paper\'s algorithm (optimizer "{problem.settings.optimizer}") keeps no checkpoint, so it cannot be '
@@ -85,7 +140,9 @@ def _open_checkpoint(problem: Problem, folder: str | PathLike[str] | None, resum
         )
     if resume and folder is None:
         raise InputError("resume needs the checkpoint to go on from. Pass the same checkpoint as to the earlier fit.")
-    return Checkpoint() if folder is None else CheckpointFolder(Path(folder), problem, resume=resume)
+    if folder is None:
+        return Checkpoint()
+    return CheckpointFolder(Path(folder), problem, _text_of(model), _KEPT, resume=resume)
 
 
 def with_settings(problem: Problem, given: dict[str, object]) -> Problem:

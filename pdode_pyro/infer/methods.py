@@ -1,99 +1,138 @@
 """Each method from a `Setup` to an `Outcome`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.infer import advice
-from pdode_pyro.infer.draws import centred, exact_draws, guide_draws, informed_share
+from pdode_pyro.infer.draws import Draws, centred, guide_batches, informed_share, prior_draws, straightened
+from pdode_pyro.infer.engines.descent import Descent
+from pdode_pyro.infer.engines.minimise import Minimiser
+from pdode_pyro.infer.engines.nuts import CHAINS, sample_chains
+from pdode_pyro.infer.engines.own_guide import Guide, fit_own_guide
+from pdode_pyro.infer.engines.paper import published_algorithm
+from pdode_pyro.infer.engines.svi import Elbo, Variational
 from pdode_pyro.infer.ensemble import Simulation
-from pdode_pyro.infer.linearisation_error import refit_shifts
-from pdode_pyro.infer.minimise import Minimiser
-from pdode_pyro.infer.nuts import CHAINS, sample_chains
 from pdode_pyro.infer.outcome import Outcome
-from pdode_pyro.infer.outer import Estimator
-from pdode_pyro.infer.paper import published_algorithm
-from pdode_pyro.infer.pareto import log_ratios
+from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.predictive import bayesian_record
-from pdode_pyro.infer.search import search
+from pdode_pyro.infer.search import Search, search
 from pdode_pyro.infer.setup import Progress, Setup
-from pdode_pyro.infer.svi import Variational
-from pdode_pyro.infer.tasks import side_by_side
-from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.model.curvature import DenseCurvature, curvature
-from pdode_pyro.model.priors import Point
-from pdode_pyro.model.pyro_model import DemandModel
-from pdode_pyro.model.tangent import MOST_DENSE_LATENTS, is_small
+from pdode_pyro.infer.validation import cross_validate
+from pdode_pyro.model.information import MOST_DENSE_LATENTS
+from pdode_pyro.runtime.tasks import side_by_side
+
+NUTS_DRAWS = 800
+# Draws of the guide: enough for a 5% quantile, and beyond that as many as cost little beside the fit.
+FEWEST_DRAWS, MOST_DRAWS, DRAWN_CELLS = 160, 1000, 2_000_000
 
 
-def _search(method: Estimator, setup: Setup, progress: Progress) -> tuple[Point, Outcome]:
-    iterations = setup.problem.settings.iterations
-    found = search(method, setup.scouts, setup.ensembles, iterations, progress, setup.checkpoint)
-    prior, point = setup.prior, found.best.point
-    return point, Outcome(
+def _search(method: Variational | Minimiser, setup: Setup, progress: Progress) -> Search:
+    return search(method, setup.starts, setup.ensembles, setup.problem.settings.iterations, progress, setup.checkpoint)
+
+
+def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
+    """Of the location itself. ``objective`` is left prepared there."""
+    point = found.best.point
+    objective.prepare(point)
+    held_out = cross_validate(setup, objective, point)
+    sites = objective.model.sites_at(point.latents)
+    numbers = {name: float(value) for name, value in sites.items() if value.dim() == 0}
+    values = objective.metric.jacobian.values
+    return Outcome(
         simulation=found.best.simulation,
-        noise=prior.noise(point),
-        counter_misfit=point.counter_scales,
+        model=objective.model,
+        noise=values.noise.numpy() + values.day_terms.numpy() @ objective.law.unsimulated(),
+        counter_misfit=point.counter_misfit,
+        held_out=held_out,
         failures=advice.failures(found),
         history=found.best.history,
         diagnostics={
             "starts": found.starts,
-            "scales": {effect.name: scale for effect, scale in zip(prior.effects, point.scales, strict=True)},
-            "variance_law": dict(zip(prior.law, prior.law_coefficients(point), strict=True)),
+            "scales": {name.removesuffix("_scale"): x for name, x in numbers.items() if name.endswith("_scale")},
+            "parameters": {name: x for name, x in numbers.items() if not name.endswith("_scale")},
         },
     )
 
 
-def fit_guide(setup: Setup, progress: Progress) -> tuple[DemandModel, Point, Outcome]:
-    """SVI, and the model with its final loading step."""
-    point, outcome = _search(Variational(setup.prior, setup.data, setup.problem.settings.seed), setup, progress)
-    return (
-        DemandModel(setup.prior, outcome.simulation.step, setup.data, counter_scales=point.counter_scales),
-        point,
+def _from_draws(outcome: Outcome, elbo: Elbo, draws: Draws, rng: np.random.Generator) -> Outcome:
+    """The outcome at the posterior mean, which for a log-normal pair that the counts miss lies above its median."""
+    centre, before = elbo.metric.jacobian.values, prior_draws(elbo.model, rng)
+    traffic = elbo.model.summary(centre, draws.mean.mean(0), draws.sd.mean(0), draws.link_costs.mean(0))
+    return replace(
         outcome,
+        simulation=outcome.simulation.ensemble.simulate(*traffic, outcome.simulation),
+        draws=draws,
+        informed=informed_share(before[0], draws.mean),
+        bayesian=bayesian_record(elbo.model.counts, centre, draws, before, rng),
     )
 
 
+def _guide_draws(setup: Setup) -> int:
+    usual = int(np.clip(DRAWN_CELLS // setup.empty.demand.mean.size, FEWEST_DRAWS, MOST_DRAWS))
+    return setup.problem.settings.draws or usual
+
+
 def by_svi(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
-    model, point, outcome = fit_guide(setup, progress)
+    method = Variational(setup.target, setup.problem.settings.seed)
+    found = _search(method, setup, progress)
     progress("Drawing from the guide")
-    tangent, simulation, prior = model.tangent(point), outcome.simulation, setup.prior
-    precision, shifts = curvature(model, tangent), None
-    if model.step.sd_map is not None and not simulation.ensemble.traffic.timed_days:
-        shifts = refit_shifts(model, point, precision, simulation, rng)
-    n = setup.problem.settings.draws or (1000 if prior.n_demand <= 2000 else 400 if prior.n_demand <= 10_000 else 120)
-    draws = guide_draws(model, tangent, precision, n + n % 2, rng, shifts)
-    record = bayesian_record(model, point, draws, rng)
-    record = replace(record, guide_log_ratios=log_ratios(model, point, precision, min(n, 400), rng))
-    return replace(outcome, draws=draws, informed=informed_share(tangent, draws), bayesian=record)
+    elbo, location, densities = method.objective(found.best.simulation), found.best.point.latents, []
+    usable: list[bool] = []
+    outcome = _outcome(setup, elbo, found)
+
+    def batches() -> Iterator[Floats]:
+        for offsets in guide_batches(elbo.metric, elbo.bending(), location, _guide_draws(setup), rng):
+            densities.append(offsets.log_density)
+            usable.extend(offsets.usable)
+            yield location + offsets.latents
+
+    draws = Draws.of(
+        elbo.model, batches(), partial(straightened, elbo.metric.jacobian, location, setup.target.of_spread)
+    )
+    outcome = _from_draws(outcome, elbo, draws, rng)
+    assert outcome.bayesian is not None
+    ratios = outcome.bayesian.log_likelihood @ setup.data.weights + draws.log_prior - np.concatenate(densities)
+    return replace(
+        outcome,
+        failures=[*outcome.failures, *advice.guide_failures(np.array(usable))],
+        bayesian=replace(outcome.bayesian, guide_log_ratios=ratios - ratios.max()),
+    )
+
+
+def by_own_guide(guide: Guide, setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
+    method = Variational(setup.target, setup.problem.settings.seed)
+    found = _search(method, setup, progress)
+    run, latents = fit_own_guide(setup.target, guide, found.best, _guide_draws(setup), method.seed, progress)
+    elbo = method.objective(run.simulation)
+    outcome = _outcome(setup, elbo, replace(found, best=replace(run, status="converged")))
+    outcome = replace(outcome, failures=[*outcome.failures, *advice.own_guide_failures(run)])
+    return _from_draws(outcome, elbo, Draws.of(elbo.model, [latents]), rng)
 
 
 def by_nuts(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
-    if not is_small(setup.prior):
+    if (size := setup.target.model.size) > MOST_DENSE_LATENTS:
         raise InputError(
-            f"NUTS is for small problems, up to {MOST_DENSE_LATENTS:,} latents, and this one has {setup.prior.size:,}. "
+            f"NUTS is for small problems, up to {MOST_DENSE_LATENTS:,} latents, and this one has {size:,}. "
             "Use the method svi, or a shorter window and fewer OD pairs."
         )
-    model, point, outcome = fit_guide(setup, progress)
-    tangent = model.tangent(point)
-    precision = curvature(model, tangent)
-    assert isinstance(precision, DenseCurvature)
-    per_chain = max((setup.problem.settings.draws or 800) // CHAINS, 4)
-    latents, diverging = sample_chains(model, point, precision, per_chain, rng, progress)
-    draws = exact_draws(model, [replace(point, latents=row) for row in latents])
-    centre = setup.prior.demand(point)
-    mean, sd = (values.mean(0).reshape(setup.prior.shape) for values in (draws.mean, draws.sd))
-    demand = DemandDistribution(mean, sd, None if centre.loadings is None else centre.loadings * sd / centre.sd)
+    method = Variational(setup.target, setup.problem.settings.seed)
+    found = _search(method, setup, progress)
+    elbo = method.objective(found.best.simulation)
+    outcome = _outcome(setup, elbo, found)
+    per_chain = max((setup.problem.settings.draws or NUTS_DRAWS) // CHAINS, 4)  # split R-hat needs four
+    latents, diverging = sample_chains(elbo, found.best.point.latents, per_chain, rng, progress)
+    draws = Draws.of(elbo.model, [latents])
+    outcome = _from_draws(outcome, elbo, draws, rng)
+    assert outcome.bayesian is not None
     return replace(
         outcome,
-        simulation=outcome.simulation.ensemble.simulate(demand, outcome.simulation.tastes, outcome.simulation),
-        step=model.step,
-        draws=draws,
-        informed=informed_share(tangent, draws),
         failures=[*outcome.failures, *advice.chain_failures(np.hstack([draws.mean, draws.sd]), CHAINS, diverging)],
-        bayesian=replace(bayesian_record(model, point, draws, rng), chains=CHAINS, diverging=diverging),
+        bayesian=replace(outcome.bayesian, chains=CHAINS, diverging=diverging),
     )
 
 
@@ -101,27 +140,26 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
     settings = setup.problem.settings
     if settings.optimizer != "lbfgs":
         return published_algorithm(setup, rng, progress)
-    method = Minimiser(settings.method, setup.prior, setup.data, settings.seed)
-    point, outcome = _search(method, setup, progress)
+    method = Minimiser(settings.method, setup.target, settings.seed)
+    found = _search(method, setup, progress)
+    simulation, point = found.best.simulation, found.best.point
+    outcome = _outcome(setup, objective := method.objective(simulation), found)
     if not settings.bootstrap:
         return outcome
     progress(f"Refitting {settings.bootstrap} bootstrap replicates")
-    objective = method.objective(outcome.simulation, point)
     seeds = np.random.SeedSequence(settings.seed).spawn(settings.bootstrap)
     size = -(-len(seeds) // setup.executor.workers)
     shares = [seeds[first : first + size] for first in range(0, len(seeds), size)]
-    refit = partial(_replicates, method, outcome.simulation, point)
-    parts = side_by_side(setup.executor, refit, shares, [setup.prior, setup.data, outcome.simulation])
-    points = [replicate for part in parts for replicate in part]
-    draws = centred(exact_draws(objective.model, points), exact_draws(objective.model, [point]))
-    return replace(outcome, draws=draws, informed=informed_share(objective.model.tangent(point), draws))
+    parts = side_by_side(
+        setup.executor, partial(_replicates, method, simulation, point), shares, [setup.target, simulation]
+    )
+    draws = centred(Draws.of(objective.model, [np.concatenate(parts)]), simulation.demand.sd.ravel())
+    return replace(outcome, draws=draws, informed=informed_share(prior_draws(objective.model, rng)[0], draws.mean))
 
 
-def _replicates(
-    method: Minimiser, simulation: Simulation, point: Point, seeds: list[np.random.SeedSequence]
-) -> list[Point]:
+def _replicates(method: Minimiser, simulation: Simulation, point: Point, seeds: list[np.random.SeedSequence]) -> Floats:
     """One worker's share of the bootstrap. It has an objective of its own, since resampling changes that."""
-    return method.objective(simulation, point).replicate(point, seeds)
+    return method.objective(simulation).replicate(point, seeds)
 
 
 DISTANCES = ("w2", "l1", "l2", "kl", "bhattacharyya", "deterministic")

@@ -6,26 +6,27 @@ from typing import Any
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.draws import Draws
 from pdode_pyro.infer.ensemble import Simulation
-from pdode_pyro.loading.step import LoadingStep
-from pdode_pyro.results.record import BayesianRecord
+from pdode_pyro.model.whitened import Whitened
+from pdode_pyro.results.record import BayesianRecord, HeldOut
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
     """Attributes:
     simulation: days at the estimated demand.
-    step: the loading step behind the draws, if it is not that of the simulation.
-    noise: (cells,) variance of counter noise, or None if the method does not estimate it.
-    informed: (demand cells,) the share of the prior sd of each log mean that the counts removed.
+    model: on the last loading step; None for the paper's algorithm.
+    noise: (cells,) variance of a day's count that demand and queues do not cause, if the method estimates it.
+    informed: (demand cells,) from `informed_share`.
     failures: reasons why the fit has not converged.
     """
 
     simulation: Simulation
-    step: LoadingStep | None = None
+    model: Whitened | None = None
     noise: Floats | None = None
     draws: Draws | None = None
     informed: Floats | None = None
     counter_misfit: Floats | None = None
+    held_out: HeldOut | None = None
     bayesian: BayesianRecord | None = None
     failures: list[str] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)

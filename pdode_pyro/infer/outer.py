@@ -9,11 +9,41 @@ import numpy as np
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Ensemble, Simulation
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.model.priors import Point, Prior
+from pdode_pyro.loading.step import CostEffects
 
 LARGEST_RADIUS = 0.5  # relative change of the link flows in one step, as a root mean square over vehicles
-SMALLEST_RADIUS = 0.002
+SMALLEST_RADIUS = 0.002  # below the noise of a simulated mean
+RESUMED_RADIUS = 0.05  # at least, on a new ensemble, whose optimum lies elsewhere
 SETTLED_MEAN, SETTLED_SD = 0.004, 0.015  # relative changes that count as none
+# The usual ratios of a trust region: the share of a promised gain that keeps a step, and that lengthens the next.
+KEPT, FAITHFUL = 0.1, 0.6
+TRIALS = 3  # of one step, each a third as long as the last
+NOISE_PER_CELL = 0.02  # in log likelihood: a twenty-fifth of the half that a refit to new data would gain
+STALLED_GAIN = 25  # times that noise: the whole of what such a refit would gain
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One value of everything that is estimated.
+
+    Attributes:
+        latents: (size,) standard normal a priori.
+        counter_misfit: (counters,) how many times the usual misfit each counter shows.
+        fault_sd: (counters,) the room that this gives each, relative to the size of its flow.
+        scatter_volume, sampled: (size,) costly parts of the ELBO's gradient, which SVI renews once on a loading step.
+        rounds: how often it has.
+    """
+
+    latents: Floats
+    counter_misfit: Floats
+    fault_sd: Floats
+    scatter_volume: Floats
+    sampled: Floats
+    rounds: int = 0
+
+    @property
+    def correction(self) -> Floats:
+        return self.scatter_volume + self.sampled
 
 
 class Objective(Protocol):
@@ -23,25 +53,23 @@ class Objective(Protocol):
         """A better point, and a score by which fits from different starts can be compared; lower is better."""
 
     def loss(self, point: Point, surprise: Floats | None = None) -> float:
-        """The loss if the mean counts were ``surprise`` (cells,) above what the loading step predicts."""
+        """After `improve`: the loss if the mean counts were ``surprise`` (cells,) above what the step predicts."""
 
 
 class Method(Protocol):
     """What plugs into the outer loop."""
 
-    @property
-    def prior(self) -> Prior: ...
+    def traffic(self, point: Point) -> tuple[DemandDistribution, CostEffects]:
+        """What to simulate."""
 
-    def demand(self, point: Point) -> DemandDistribution: ...
-
-    def objective(self, simulation: Simulation, point: Point) -> Objective: ...
+    def objective(self, simulation: Simulation) -> Objective: ...
 
 
 class Estimator(Method, Protocol):
     """A method that users can choose."""
 
     def prepared(self, point: Point, simulation: Simulation) -> Point:
-        """Where to start, given a least-squares fit and its simulation."""
+        """Where to start, given a fit of the mean counts and its simulation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,44 +97,37 @@ def relative_change(old: Floats, new: Floats) -> float:
     return float(np.sqrt((weights * np.log((new + 1e-9) / (old + 1e-9)) ** 2).sum() / max(weights.sum(), 1e-300)))
 
 
-def rerouted(simulation: Simulation, taste: Floats) -> float:
-    """How far new tastes would move the mean counts, relative to their size."""
-    step = simulation.step
-    return float(np.linalg.norm(step.taste_map @ (taste - step.taste)) / (np.linalg.norm(step.mean) + 1e-9))
+def flow_changes(here: Simulation, demand: DemandDistribution, effects: CostEffects) -> tuple[float, float]:
+    """How far the link flows and their sds would move. Trips can be traded between pairs freely if no road notices."""
+    flows, step = here.ensemble.free_flows, here.step
+    rerouted = np.linalg.norm(step.cost_map @ (effects.weights - step.costs)) / (np.linalg.norm(step.mean) + 1e-9)
+    return (
+        max(relative_change(flows(here.demand.mean), flows(demand.mean)), float(rerouted)),
+        relative_change(flows(here.demand.sd**2), flows(demand.sd**2)) / 2,
+    )
 
 
 def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     """One outer iteration. ``slack`` loosens the test of convergence, for a rough search."""
-    here = run.simulation
-    objective = method.objective(here, run.point)
-    proposal, score = objective.improve(run.point)
-    start = method.prior.rescaled(run.point, proposal)
-    wanted = method.demand(proposal)
-    # Steps are measured on the links. Trips can be traded between pairs freely if no road notices.
-    flows = here.ensemble.free_flows
-    change = relative_change(flows(here.demand.mean), flows(wanted.mean))
-    sd_change = relative_change(flows(here.demand.sd**2), flows(wanted.sd**2)) / 2
-    change = max(change, rerouted(here, method.prior.tastes(proposal).weights))
+    here, start = run.simulation, run.point
+    objective = method.objective(here)
+    proposal, score = objective.improve(start)
+    change, sd_change = flow_changes(here, *method.traffic(proposal))
     before = objective.loss(start)
     promised = before - objective.loss(proposal)
-    # A refit to new data would gain about a half for each direction that the counts inform.
-    noise = max(1.0, 0.02 * min(method.prior.n_demand, method.prior.n_cells)) * slack**2
+    noise = max(1.0, NOISE_PER_CELL * min(here.demand.mean.size, len(here.step.mean))) * slack**2
     settled = (change < SETTLED_MEAN * slack and sd_change < SETTLED_SD * slack) or abs(promised) < noise / 2
 
     fraction = min(1.0, run.radius / max(change, 1e-12))
     radius, accepted, point, there = run.radius, False, run.point, here
-    for _ in range(3):
-        # Variances hardly move the traffic, so a short step in the mean need not hold them back.
-        share = np.full(len(start.latents), max(fraction, 0.5))
-        share[: method.prior.of_law.start] = fraction
-        latents = start.latents + share * (proposal.latents - start.latents)
-        candidate = proposal if fraction == 1 else replace(proposal, latents=latents)
-        trial = here.ensemble.simulate(method.demand(candidate), method.prior.tastes(candidate), here)
+    for _ in range(TRIALS):
+        candidate = replace(proposal, latents=start.latents + fraction * (proposal.latents - start.latents))
+        trial = here.ensemble.simulate(*method.traffic(candidate), here)
         predicted, actual = objective.loss(candidate), objective.loss(candidate, here.surprise(trial))
         gain = max(before - predicted, 0.0)
-        if actual - predicted <= 0.9 * gain + noise:
+        if actual - predicted <= (1 - KEPT) * gain + noise:
             accepted, point, there = True, candidate, trial
-            faithful = actual - predicted <= 0.4 * gain + noise / 2
+            faithful = actual - predicted <= (1 - FAITHFUL) * gain + noise / 2
             radius = min(max(radius, 2 * fraction * change), LARGEST_RADIUS) if faithful else fraction * change / 1.5
             break
         fraction /= 3
@@ -119,7 +140,7 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         status = "converged"
     elif radius < SMALLEST_RADIUS * slack and (not accepted or fraction < 1):
         # No step holds. That is the optimum if what is left to gain is within the noise of the simulation.
-        status = "converged" if promised < 25 * noise else "stalled"
+        status = "converged" if promised < STALLED_GAIN * noise else "stalled"
     row = {
         "iteration": len(run.history) + 1,
         "loss": score,
@@ -145,8 +166,8 @@ def descend(
 def begin(method: Method, ensemble: Ensemble, point: Point, after: Run | None = None) -> Run:
     """A run at a point, which may carry on from an earlier run on another ensemble."""
     if after is None:
-        return Run(point, ensemble.simulate(method.demand(point), method.prior.tastes(point)))
+        return Run(point, ensemble.simulate(*method.traffic(point)))
     simulation = after.simulation
     if simulation.ensemble is not ensemble:
-        simulation = ensemble.simulate(method.demand(point), method.prior.tastes(point), simulation)
-    return Run(point, simulation, radius=max(after.radius, 0.05), history=after.history)
+        simulation = ensemble.simulate(*method.traffic(point), simulation)
+    return Run(point, simulation, radius=max(after.radius, RESUMED_RADIUS), history=after.history)

@@ -9,11 +9,11 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.infer import advice
 from pdode_pyro.infer.links import link_flows
 from pdode_pyro.infer.outcome import Outcome
-from pdode_pyro.infer.predictive import mean_counts
-from pdode_pyro.infer.screening import suspect_counters
+from pdode_pyro.infer.predictive import MOST_REPLICATES
 from pdode_pyro.infer.setup import Setup
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.record import FitRecord
+from pdode_pyro.screening.counters import suspect_counters
 
 
 def make_record(
@@ -32,8 +32,8 @@ def make_record(
         noise[cells] = outcome.noise
         variance += noise
     if draws is not None:
-        errors = mean_counts(outcome.step or outcome.simulation.step, draws) - flows.mean[cells]
-        unknown = (flows.ratios @ draws.mean[:200].T).var(1)
+        errors = draws.counts - flows.mean[cells]
+        unknown = (flows.ratios @ draws.mean[:MOST_REPLICATES].T).var(1)
         unknown[cells] = errors.var(0)
         centre[cells] += errors.mean(0)
         variance += unknown
@@ -66,6 +66,7 @@ def make_record(
         count_sd=by_link(half / ndtri(0.95)),
         day_weights=setup.data.weights,
         counter_misfit=None if outcome.counter_misfit is None else outcome.counter_misfit[:counters],
+        held_out=outcome.held_out,
         bayesian=bayesian,
         time_mean=by_link(flows.time_mean),
         time_p95=by_link(flows.time_p95 if demand.sd.any() else half),

@@ -5,21 +5,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
+from pdode_pyro.infer.engines.mean_counts import TOLERANCES, MeanCounts, MeanCountsLoss
+from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import Ensemble, Simulation
-from pdode_pyro.infer.scout import TOLERANCES, Scout
+from pdode_pyro.infer.outer import Point
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.routes import with_attractive_routes
 from pdode_pyro.loading.static import assign
-from pdode_pyro.loading.step import Tastes, link_ratios
+from pdode_pyro.loading.step import CostEffects, LoadingStep, link_ratios
+from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.priors import Point, Prior
+from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import TimeGrid
+
+FULLY_LOADED = 0.995  # of a link's steady flow; below it, trips from before the warm-up would still be arriving
+FEW_TRIPS = 0.02  # of the flat demand: a zero in an old matrix means few trips, not none for ever
+START_SCATTER = 0.35  # sd of the log demand of pairs between starts; enough to move a queue to another road
+HIDDEN_DEMAND = 1.25  # counts behind a queue understate demand, so half the starts lie so far above the free-flow fit
+START_PRECISION = 0.05  # to which the latents of a start reproduce its log demand
 
 
 def free_ratios(traffic: Traffic) -> sparse.csc_array:
@@ -31,7 +41,7 @@ def free_ratios(traffic: Traffic) -> sparse.csc_array:
 def explicable(counts: Observations, ratios: sparse.csc_array, grid: TimeGrid) -> Observations:
     """The counts without those of the warm-up that include trips from before it, which no demand stands for."""
     reach = (ratios @ np.ones(ratios.shape[1])).reshape(-1, grid.total)[counts.links]
-    early = (reach < 0.995 * reach.max(1, keepdims=True)) & (np.arange(grid.total) < grid.warmup)
+    early = (reach < FULLY_LOADED * reach.max(1, keepdims=True)) & (np.arange(grid.total) < grid.warmup)
     early &= np.isfinite(counts.values[..., grid.warmup :]).sum((0, 2))[:, None] > 0
     return replace(counts, values=np.where(early, np.nan, counts.values))
 
@@ -56,16 +66,21 @@ def prior_level(problem: Problem, data: CountData, empty: Simulation) -> Floats:
     if problem.historical is None:
         return np.full(shape, flat)
     volume = problem.historical.volume
-    # A zero in an old matrix means few trips, not none for ever.
-    return np.where(np.isnan(volume), flat, np.maximum(volume, 0.02 * flat))
+    return np.where(np.isnan(volume), flat, np.maximum(volume, FEW_TRIPS * flat))
 
 
-def first_point(prior: Prior, data: CountData, empty: Simulation, rounds: int) -> Point:
-    """A loose fit of the mean counts as if there were no queues."""
-    point, objective = prior.centre(), Scout(prior, data, TOLERANCES[0]).objective(empty)
+def fit_without_queues(method: MeanCounts, roads: Simulation, point: Point, rounds: int) -> tuple[Point, float]:
+    """Improve a point with the DAR of empty ``roads`` as the loading step. Returns it and its score."""
+    score = np.inf
     for _ in range(rounds):
-        point = objective.improve(point)[0]
-    return point
+        point, score = MeanCountsLoss(method, _at_demand(roads.step, *method.traffic(point))).improve(point)
+    return point, score
+
+
+def _at_demand(step: LoadingStep, demand: DemandDistribution, effects: CostEffects) -> LoadingStep:
+    """A step of empty roads, written around some demand. Its routes do not answer to costs."""
+    none = np.zeros((len(step.mean), len(effects.weights)))
+    return replace(step, centre=demand, mean=step.mean_counts(demand), costs=effects.weights, cost_map=none)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +90,17 @@ class Beginning:
     problem: Problem
     data: CountData
     empty: Simulation
-    prior: Prior
+    target: Target
     point: Point
 
     @classmethod
     def of(
-        cls, problem: Problem, traffic: Traffic, weights: Floats, rebuild: Callable[[Problem], Traffic] | None
+        cls,
+        problem: Problem,
+        model: Model,
+        traffic: Traffic,
+        weights: Floats,
+        rebuild: Callable[[Problem], Traffic] | None,
     ) -> "Beginning":
         """Given ``rebuild``, which makes the traffic of a problem, routes are added around the queues.
 
@@ -96,19 +116,24 @@ class Beginning:
             if rebuild and paths is not traffic.paths:
                 wider = replace(problem, paths=paths)
                 roads = empty_roads(rebuild(wider), data)
-                found = cls._fitted(wider, data, roads, _detoured(roads, demand), rounds=1)
+                found = cls._fitted(wider, model, data, roads, _detoured(roads, demand))
             elif found is None or found.problem is not problem:
-                found = cls._fitted(problem, data, empty, empty, rounds=2)
-            demand = found.prior.demand(found.point).mean
+                found = cls._fitted(problem, model, data, empty, empty)
+            demand = found.target.traffic(found.point)[0].mean
         assert found is not None
         return found
 
     @classmethod
     def _fitted(
-        cls, problem: Problem, data: CountData, empty: Simulation, roads: Simulation, rounds: int
+        cls, problem: Problem, model: Model, data: CountData, empty: Simulation, roads: Simulation
     ) -> "Beginning":
-        prior = Prior(problem, data, prior_level(problem, data, roads), problem.settings.factors)
-        return cls(problem, data, empty, prior, first_point(prior, data, roads, rounds))
+        centre = prior_level(problem, data, roads)
+        counts = CountLikelihood.of(problem, data, centre, roads.step)
+        effects = CostEffects(counts.design.cost_basis, np.zeros(len(counts.design.free_time)))
+        step = _at_demand(roads.step, DemandDistribution(centre, np.zeros_like(centre)), effects)
+        target = Target.of(model, replace(counts, law=counts.law.under(step)))
+        point = fit_without_queues(MeanCounts(target, TOLERANCES[0]), roads, target.centre(), rounds=2)[0]
+        return cls(problem, data, empty, target, point)
 
 
 def _detoured(empty: Simulation, demand: Floats) -> Simulation:
@@ -117,22 +142,23 @@ def _detoured(empty: Simulation, demand: Floats) -> Simulation:
     delay = (
         assign(traffic.network, traffic.paths, traffic.choice, demand / traffic.grid.interval).cost - traffic.free_cost
     )
-    return empty.ensemble.simulate(empty.demand, Tastes(sparse.csc_array(delay.reshape(-1, 1)), np.ones(1)))
+    return empty.ensemble.simulate(empty.demand, CostEffects(sparse.csc_array(delay.reshape(-1, 1)), np.ones(1)))
 
 
-def scattered(prior: Prior, point: Point, n: int, rng: np.random.Generator) -> list[Point]:
+def scattered(target: Target, point: Point, n: int, rng: np.random.Generator) -> list[Point]:
     """Starts for a congested problem: the free-flow fit, and then the same time profile with the pairs drawn anew."""
-    names = np.array([effect.name for effect in prior.effects])[prior.effect_of]
-    points, total, pair = [point], np.exp(prior.log_mean(point)).sum(), names == "pair"
-    draw = np.zeros(pair.sum())
+    if n == 1:
+        return [point]
+    centre, fitted = target.centre(), target.traffic(point)[0].mean
+    usual = target.traffic(centre)[0].mean
+    slopes = sparse.diags_array(1 / usual.ravel()) @ target.jacobian(
+        target.under(target.model.counts.law, centre), centre.latents
+    ).of("mean")
+    points, draw = [point], np.zeros((len(usual), 1))
     for k in range(1, n):
         # First all pairs alike; then mirrored draws, so that a pair that starts high in one begins low in the next.
-        draw = -draw if k % 2 else rng.standard_normal(len(draw))
-        latents = np.where(names == "time", point.latents, 0.0)
-        latents[pair] = 0.7 * draw
-        start = replace(point, latents=latents)
-        # Counts behind a queue understate demand, so some starts lie above the free-flow fit.
-        wanted = total * (1.25 if k % 4 in (0, 1) else 1.0)
-        latents[names == "level"] = np.log(wanted / np.exp(prior.log_mean(start)).sum()) / point.scales[0]
-        points.append(start)
+        draw = -draw if k % 2 else START_SCATTER * rng.standard_normal(draw.shape)
+        wanted = usual * np.exp(draw)
+        wanted *= fitted.sum(0) / wanted.sum(0) * (HIDDEN_DEMAND if k % 4 in (0, 1) else 1.0)
+        points.append(replace(centre, latents=lsqr(slopes, np.log(wanted / usual).ravel(), damp=START_PRECISION)[0]))
     return points

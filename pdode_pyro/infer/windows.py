@@ -14,7 +14,7 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import HistoricalMatrix, Problem
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.results.record import BayesianRecord, FitRecord
+from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut
 
 MOST_CELLS = 4500  # counted cells in one window
 MOST_INTERVALS = 32
@@ -103,6 +103,12 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
     for window, record in zip(windows, records, strict=True):
         if record.counter_misfit is not None:
             misfit[window.counters] = np.maximum(misfit[window.counters], record.counter_misfit)
+    checked = np.full((2, len(problem.counts.links), problem.grid.total), np.nan)
+    ends = np.cumsum([w.kept.stop - w.kept.start for w in windows])
+    for window, record, end in zip(windows, records, ends, strict=True):
+        if record.held_out is not None:
+            kept = np.array(record.held_out)[..., window.kept]
+            checked[:, window.counters, end - kept.shape[-1] : end] = kept
     bayesian = None
     if found := [record.bayesian for record in records if record.bayesian is not None]:
         spread = [replace(one, predicted=_all_counters(problem, w, one)) for w, one in zip(windows, found, strict=True)]
@@ -123,6 +129,7 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
         demand=DemandDistribution(**demands),
         counter_misfit=None if records[0].counter_misfit is None else misfit,
         day_weights=np.min([r.day_weights for r in records if r.day_weights is not None], axis=0),
+        held_out=HeldOut(*checked) if np.isfinite(checked).any() else None,
         bayesian=bayesian,
         converged=all(record.converged for record in records),
         failures=labelled("failures"),

@@ -12,6 +12,7 @@ from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.compiled import compiled
 
 DENSE_ENTRIES = 200_000
+DENSE_SHARE = 0.12  # of entries that are not zero, from which BLAS on all of them is quicker
 
 
 @compiled(fastmath={"contract"})
@@ -49,6 +50,12 @@ def _quadratic_forms(start: NDArray[np.int32], rows: NDArray[np.int32], values: 
     return out
 
 
+def symmetric_root(covariance: Floats) -> Floats:
+    """Of a matrix that may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+
+
 @dataclass(frozen=True, eq=False)
 class LinearMap:
     """The matrix ``base + left @ right``. Make one with `LinearMap.of`."""
@@ -62,11 +69,16 @@ class LinearMap:
         rows, columns = base.shape
         empty = np.empty((rows, 0)), np.empty((0, columns))
         left, right = empty if left is None or right is None else (left, right)
-        if isinstance(base, np.ndarray) or rows * columns <= DENSE_ENTRIES:
+        if isinstance(base, np.ndarray) or rows * columns <= DENSE_ENTRIES or base.nnz > DENSE_SHARE * rows * columns:
             return cls(base + left @ right if len(right) or sparse.issparse(base) else base, *empty)
         base = sparse.csc_array(base)
         base.sum_duplicates()
         return cls(base, left, right)
+
+    @classmethod
+    def diagonal(cls, values: Floats) -> "LinearMap":
+        none = np.empty((len(values), 0))
+        return cls(sparse.diags_array(values, format="csc"), none, none.T)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,6 +98,15 @@ class LinearMap:
 
     def times(self, matrix: sparse.sparray) -> "LinearMap":
         return LinearMap.of(self.base @ matrix, self.left, self.right @ matrix)
+
+    def scaled(self, rows: Floats) -> "LinearMap":
+        """With each row multiplied by a number."""
+        if isinstance(self.base, np.ndarray):
+            return LinearMap(self.base * rows[:, None], self.left, self.right)
+        base = sparse.csc_array(
+            (self.base.data * rows[self.base.indices], self.base.indices, self.base.indptr), self.shape
+        )
+        return LinearMap(base, self.left * rows[:, None], self.right)
 
     def plus(self, left: Floats, right: Floats) -> "LinearMap":
         return LinearMap.of(self.base, np.hstack([self.left, left]), np.vstack([self.right, right]))

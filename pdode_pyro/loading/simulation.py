@@ -9,13 +9,14 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.choice import Habit, Logit
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic, equilibrate
-from pdode_pyro.loading.executor import Executor, ParallelLoader, Threads
+from pdode_pyro.loading.executor import ParallelLoader
 from pdode_pyro.loading.loader import TransmissionLoader
 from pdode_pyro.loading.routes import with_attractive_routes
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.timegrid import TimeGrid
+from pdode_pyro.runtime.executor import Executor, Threads
 
 
 @dataclass(frozen=True, eq=False)

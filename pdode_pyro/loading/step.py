@@ -1,6 +1,6 @@
 """The loading step: counts as a linear function of demand, around one simulated equilibrium."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,10 @@ from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.loading.choice import share_derivative
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, Traffic
-from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap
+from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap, symmetric_root
 from pdode_pyro.loading.probes import Probes, probe_queues, respond
 from pdode_pyro.loading.protocol import Loader
+from pdode_pyro.loading.vehicles import Vehicles
 
 DAYS_IN_MEAN_DAR = 8
 FEWEST_SPREAD_DAYS = 8  # with fewer, the measured response to the sd is mostly noise
@@ -32,7 +33,7 @@ class CountedCells:
 
 
 @dataclass(frozen=True, eq=False)
-class Tastes:
+class CostEffects:
     """What travellers weigh besides the simulated time: ``basis`` (paths × intervals, k) @ ``weights``, in seconds."""
 
     basis: sparse.sparray
@@ -43,45 +44,42 @@ class Tastes:
 class LoadingStep:
     """Counts near the demand ``centre``. With m and s the flattened mean and sd of demand, and Q a day's demand::
 
-        mean counts  = mean + mean_map (m - centre.mean) + sd_map (s - centre.sd) + taste_map (t - taste)
+        mean counts  = mean + mean_map (m - centre.mean) + sd_map (s - centre.sd) + cost_map (c - costs)
         day's counts = mean counts + day_map (Q - m) + residual
 
     The two maps differ because route shares answer to the mean demand but not to one day's.
 
     Attributes:
-        taste: (k,) the weights t of the `Tastes` that were simulated.
+        costs: (k,) the weights c of the `CostEffects` that were simulated.
         mean: (cells,) simulated mean counts.
-        taste_map: (cells, k).
+        cost_map: (cells, k).
         sd_map: (cells, demand cells) how spread lowers the mean count behind a queue, or None.
         residual: (cells, cells) covariance, or (cells,) variance, of what the day map leaves unexplained.
+        vehicles: how single vehicles would be counted.
         day_shifts: (observed days, cells) what each day's own DAR, from its observed travel times, adds, or None.
             It is not differentiated: errors in the times would reward demand that the times cannot move.
-        unsettled: (cells,) how the mean counts would move if everyone who still wants another route took it, or None.
     """
 
     centre: DemandDistribution
-    taste: Floats
+    costs: Floats
     mean: Floats
     mean_map: LinearMap
     day_map: LinearMap
-    taste_map: Floats
+    cost_map: Floats
     sd_map: Floats | None
     residual: Floats
     day_shifts: Floats | None = None
-    unsettled: Floats | None = None
+    vehicles: Vehicles | None = None
 
     @cached_property
     def residual_root(self) -> Floats:
         """A square root of ``residual``, in the same form."""
-        if self.residual.ndim == 1:
-            return np.sqrt(self.residual)
-        values, vectors = np.linalg.eigh(self.residual)
-        return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+        return np.sqrt(self.residual) if self.residual.ndim == 1 else symmetric_root(self.residual)
 
-    def mean_counts(self, demand: DemandDistribution, taste: Floats | None = None) -> Floats:
+    def mean_counts(self, demand: DemandDistribution, costs: Floats | None = None) -> Floats:
         """(cells,) the mean counts that the step predicts."""
         counts = self.mean + self.mean_map @ (demand.mean - self.centre.mean).ravel()
-        counts = counts if taste is None else counts + self.taste_map @ (taste - self.taste)
+        counts = counts if costs is None else counts + self.cost_map @ (costs - self.costs)
         return counts if self.sd_map is None else counts + self.sd_map @ (demand.sd - self.centre.sd).ravel()
 
 
@@ -121,7 +119,7 @@ def linearise(
     counted: CountedCells,
     *,
     probes: int,
-    tastes: Tastes | None = None,
+    effects: CostEffects | None = None,
 ) -> LoadingStep:
     """The loading step at an equilibrium of days drawn from ``centre``.
 
@@ -171,27 +169,10 @@ def linearise(
             len(by_day)
         )
     mean, residual = _unexplained(swing, counts, day_map, timing, full=bool(regress))
-    taste_map = np.empty((n_cells, 0)) if tastes is None else reroute.to_costs(tastes.basis)
-    taste = np.empty(0) if tastes is None else tastes.weights
-    unsettled = None if regress else ratios @ _still_moving(traffic, equilibrium, tastes)
-    return LoadingStep(centre, taste, mean, mean_map, day_map, taste_map, sd_map, residual, shifts, unsettled)
-
-
-def _still_moving(traffic: Traffic, found: Equilibrium, tastes: Tastes | None) -> Floats:
-    """(paths × intervals,) the change of mean path flows that the equilibrium's gap stands for."""
-    cost = traffic.choice.cost(found.loading.path_time)
-    cost = cost if tastes is None else cost + (tastes.basis @ tastes.weights).reshape(cost.shape)
-    return (
-        found.demand.mean(0)[traffic.paths.pair] * (traffic.choice.shares(traffic.paths, cost) - found.shares)
-    ).ravel()
-
-
-def restep(step: LoadingStep, centre: DemandDistribution, taste: Floats, demand: Floats, counts: Floats) -> LoadingStep:
-    """A step moved to a nearby centre without new probes, from (days, pairs, intervals) demand and its counts."""
-    swing = (demand - centre.mean).reshape(len(demand), -1)
-    day_map = LinearMap.of(_regress(swing, counts, step.day_map))
-    mean, residual = _unexplained(swing, counts, day_map, counts[:0], full=True)
-    return replace(step, centre=centre, taste=taste, mean=mean, day_map=day_map, residual=residual)
+    cost_map = np.empty((n_cells, 0)) if effects is None else reroute.to_costs(effects.basis)
+    weights = np.empty(0) if effects is None else effects.weights
+    vehicles = Vehicles(ratios, routes, centre.mean.ravel(), counted.cells // traffic.grid.total)
+    return LoadingStep(centre, weights, mean, mean_map, day_map, cost_map, sd_map, residual, shifts, vehicles)
 
 
 def _unexplained(

@@ -1,14 +1,22 @@
 """The Gaussian law of one day's counts, with missing cells marginalised. NumPy only; gradients are by hand."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas, cho_solve, lapack
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.linear_map import LinearMap, mirror_lower
 from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.model.design import Design
+
+# A factor on all trips from or to a zone; what the linear step leaves of the simulated days; vehicles that each draw
+# a time to leave, and a route; and link costs that change by the day. Only the first is demand.
+DAY_TERMS = "zones", "queues", "timing", "route_choice", "link_costs"
+COST_MEMORY = 0.5  # correlation of a day's link costs between successive intervals: neither fleeting nor all day
 
 
 class Factored:
@@ -17,7 +25,7 @@ class Factored:
     def __init__(self, matrix: Floats) -> None:
         # Rounding can tip a matrix whose scales differ by many orders; this is far below any modelled variance.
         matrix.flat[:: len(matrix) + 1] *= 1 + 1e-11
-        upper, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True)
+        upper, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True) if matrix.size else (matrix, 0)
         if failed:
             raise np.linalg.LinAlgError("a covariance matrix is not positive definite")
         self.lower: Floats = upper.T
@@ -35,18 +43,6 @@ class Factored:
         return inverse
 
 
-def count_covariance(day_map: LinearMap, own: Floats, loadings: Floats, noise: Floats, residual: Floats) -> Floats:
-    """(cells, cells) from demand's own variance, its (factors, demand cells) loadings, the noise and the residual."""
-    covariance = np.ascontiguousarray(day_map.gram(own))
-    if len(loadings):
-        moved = day_map @ loadings.T
-        blas.dgemm(1.0, moved, moved, 1.0, covariance.T, trans_b=True, overwrite_c=True)
-    if residual.ndim == 2:
-        covariance += residual
-    covariance.flat[:: len(noise) + 1] += noise if residual.ndim == 2 else noise + residual
-    return covariance
-
-
 @dataclass(frozen=True, eq=False)
 class DayLaw:
     """The Gaussian law of a day's counts about their mean."""
@@ -60,11 +56,10 @@ class DayLaw:
         filled = np.where(missing, 0.0, residuals)
         pull = self.covariance.solve(filled.T).T
         log_det = np.full(len(filled), self.covariance.log_det)
-        for day in np.flatnonzero(missing.any(1)):
-            gaps = np.flatnonzero(missing[day])
+        for days, gaps in _patterns(missing):
             block = Factored(self.covariance.inverse[np.ix_(gaps, gaps)])
-            pull[day] -= block.solve(pull[day, gaps]) @ self.covariance.inverse[gaps]
-            log_det[day] += block.log_det
+            pull[days] -= block.solve(pull[np.ix_(days, gaps)].T).T @ self.covariance.inverse[gaps]
+            log_det[days] += block.log_det
         pull[missing] = 0.0
         return -0.5 * ((filled * pull).sum(1) + log_det + (~missing).sum(1) * np.log(2 * np.pi)), pull
 
@@ -80,32 +75,97 @@ class DayLaw:
         """(cells, cells) the weighted sum over days of the precision of what each day observed."""
         inverse = self.covariance.inverse
         total = weights.sum() * inverse
-        partial = np.flatnonzero(missing.any(1))
-        if len(partial):
-            lost = []
-            for day in partial:
-                gaps = np.flatnonzero(missing[day])
-                lost.append(np.linalg.solve(np.linalg.cholesky(inverse[np.ix_(gaps, gaps)]), inverse[gaps]))
+        patterns = _patterns(missing)
+        lost = [np.linalg.solve(np.linalg.cholesky(inverse[np.ix_(gaps, gaps)]), inverse[gaps]) for _, gaps in patterns]
+        if lost:
             stacked = np.vstack(lost)
-            total -= (stacked.T * np.repeat(weights[partial], missing[partial].sum(1))) @ stacked
+            total -= (
+                stacked.T * np.repeat([weights[days].sum() for days, _ in patterns], list(map(len, lost)))
+            ) @ stacked
         return total
 
 
-class CountLaw:
-    """The covariance of a day's counts under a loading step. It remembers the last one asked for."""
+def _patterns(missing: Bools) -> list[tuple[Ints, Ints]]:
+    """The days that share a set of missing cells, and those cells, from (days, cells). Whole days are left out."""
+    days: defaultdict[bytes, list[int]] = defaultdict(list)
+    for day in np.flatnonzero(missing.any(1)).tolist():
+        days[missing[day].tobytes()].append(day)
+    return [(np.array(alike), np.flatnonzero(missing[alike[0]])) for alike in days.values()]
 
-    def __init__(self, step: LoadingStep, n_days: int) -> None:
-        self.step, self.n_days = step, n_days
+
+class CountLaw:
+    """The covariance of a day's counts under a loading step. It remembers the last one asked for.
+
+    Besides independent demand cells, day factors and counter noise, it has the terms of `DAY_TERMS`. Each has a fixed
+    (cells, cells) shape, which a model weights.
+
+    Args:
+        interval: (cells,) the interval of each.
+    """
+
+    def __init__(self, step: LoadingStep, n_days: int, design: Design, interval: Ints) -> None:
+        self.step, self.n_days, self._design, self._interval = step, n_days, design, interval
         self._last: tuple[Floats, DayLaw] | None = None
 
-    def at(self, own: Floats, loadings: Floats, noise: Floats) -> DayLaw:
-        key = np.concatenate([own, loadings.ravel(), noise])
-        if (
-            self._last is None
-            or key.shape != self._last[0].shape
-            or not np.allclose(key, self._last[0], rtol=1e-12, atol=0)
-        ):
-            self._last = None
-            covariance = count_covariance(self.step.day_map, own, loadings, noise, self.step.residual)
-            self._last = key, DayLaw(covariance, Factored(covariance.copy()))
+    def under(self, step: LoadingStep) -> "CountLaw":
+        return CountLaw(step, self.n_days, self._design, self._interval)
+
+    @cached_property
+    def _costs(self) -> Floats:
+        return self.step.cost_map * self._design.free_time.numpy()
+
+    @cached_property
+    def route_variances(self) -> Floats:
+        """(2, cells) the diagonals of the last two terms, which are those of route choice."""
+        vehicles = self.step.vehicles
+        if vehicles is None or not vehicles.choose:
+            return np.zeros((2, len(self._interval)))
+        return np.array([vehicles.choice_variance(), (self._costs**2).sum(1)])
+
+    def unsimulated(self) -> Floats:
+        """(terms, cells) the variance that each term adds to a count beyond that of the simulated days."""
+        diagonals = np.array([np.diag(term) if term.ndim == 2 else term for term in self.terms])
+        diagonals[:2] = 0.0
+        return np.maximum(diagonals, 0.0)
+
+    @cached_property
+    def terms(self) -> list[Floats]:
+        """The shapes, each as a matrix or as its diagonal."""
+        step, design, mean = self.step, self._design, self.step.centre.mean.ravel()
+        zones = sparse.hstack(
+            [
+                sparse.eye_array(int(of.max()) + 1, format="csr")[of.numpy()]
+                for of in (design.origin, design.destination)
+            ]
+        )
+        shocks = sparse.diags_array(mean / 2**0.5) @ sparse.kron(zones, design.persistent.T)
+        shapes = [LinearMap.of(step.day_map.times(sparse.csc_array(shocks)).dense()).gram(), step.residual]
+        none, vehicles = np.zeros(len(self._interval)), step.vehicles
+        shapes.append(none if vehicles is None else vehicles.timing_covariance())
+        if vehicles is None or not vehicles.choose:
+            return [*shapes, none, none]
+        costs = LinearMap.of(self._costs).gram()
+        costs *= COST_MEMORY ** np.abs(np.subtract.outer(self._interval, self._interval))
+        return [*shapes, vehicles.choice_covariance(), costs]
+
+    def terms_times(self, columns: Floats) -> Floats:
+        """(cells, terms, k) each shape times (cells, k) columns."""
+        return np.stack([error @ columns if error.ndim == 2 else error[:, None] * columns for error in self.terms], 1)
+
+    def at(self, own: Floats, loadings: Floats, noise: Floats, day_terms: Floats) -> DayLaw:
+        """From demand's own variance, its (factors, demand cells) loadings, the noise and the terms' weights."""
+        key, last = np.concatenate([own, loadings.ravel(), noise, day_terms]), self._last
+        if last is not None and np.array_equal(key, last[0]):
+            return last[1]
+        self._last = last = None  # to free its memory first
+        covariance = np.ascontiguousarray(self.step.day_map.gram(own))
+        if len(loadings):
+            moved = self.step.day_map @ loadings.T
+            blas.dgemm(1.0, moved, moved, 1.0, covariance.T, trans_b=True, overwrite_c=True)
+        for weight, error in zip([1.0, *day_terms], [noise, *self.terms], strict=True):
+            if error.ndim == 1:
+                covariance.flat[:: len(noise) + 1] += weight * error
+            else:
+                blas.daxpy(error.ravel(), covariance.ravel(), a=weight)
+        self._last = key, DayLaw(covariance, Factored(covariance.copy()))
         return self._last[1]

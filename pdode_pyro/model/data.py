@@ -5,9 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.step import CountedCells
 from pdode_pyro.network.counts import Observations
+
+IDLE_COUNT = 2.0  # vehicles; a cell with a smaller mean is nearly always zero, and far from Gaussian
+ROUNDING = 1 / 12  # variance of rounding a count to whole vehicles
+NOISE_FLOOR = 0.005  # of a typical cell's variance. Without it a counter that never varies would outweigh all others.
+QUIET_FLOW = 0.1  # of a typical flow; even an empty link may be loaded wrongly by about so much
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,3 +59,32 @@ class CountData:
     def variance(self) -> Floats:
         """(cells,) weighted variance over days; zero for a cell with one value."""
         return self.weights @ np.nan_to_num(self.values - self.mean) ** 2 / np.maximum(self.days_counted - 1, 1e-9)
+
+    @cached_property
+    def sampling_variance(self) -> Floats:
+        """(cells,) of the mean count, from the days themselves."""
+        return self.variance / self.days_counted + self.noise_floor
+
+    @property
+    def idle(self) -> Bools:
+        """(cells,) too few vehicles for a law of noise, which they would drag down for all the others."""
+        return self.mean < IDLE_COUNT
+
+    @cached_property
+    def noise_floor(self) -> Floats:
+        """(cells,) the least variance of a counter's error. An idle cell's own variance is all taken as noise."""
+        return ROUNDING + NOISE_FLOOR * np.median(self.variance) + self.idle * self.variance
+
+    @property
+    def typical(self) -> float:
+        """The average count, kept away from zero."""
+        return float(self.mean.mean()) + 1.0
+
+    def error_size(self, simulated: Floats) -> Floats:
+        """(cells,) vehicles that errors of the mean counts are in proportion to. Like GEH, it grows as a square root.
+
+        The flow lies midway between the counts and the (cells,) ``simulated`` mean. On the counts alone, one that is
+        too low would also be trusted more, and pull the total down.
+        """
+        typical, flow = self.typical, (self.mean + np.maximum(simulated, 0.0)) / 2
+        return np.sqrt((flow + QUIET_FLOW * typical) * typical)

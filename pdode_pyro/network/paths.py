@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,11 @@ class PathSet:
     def route(self, path: int) -> Ints:
         """The link positions of one path, in travel order."""
         return self.links[self.offsets[path] : self.offsets[path + 1]]
+
+    def only(self, kept: Bools) -> "PathSet":
+        """Those of the (paths,) routes that are ``kept``."""
+        sizes = np.diff(self.offsets)
+        return PathSet(self.pairs, self.pair[kept], np.append(0, sizes[kept].cumsum()), self.links[kept.repeat(sizes)])
 
     def incidence(self, n_links: int) -> sparse.csr_array:
         """(paths, links) one where a path uses a link."""

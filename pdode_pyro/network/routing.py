@@ -13,6 +13,10 @@ from pdode_pyro.network.yen import digraph, shortest_paths, tree_to
 
 Pair = tuple[str, str]
 
+# On a street grid drivers spread over a dozen or more like routes, and three of them miss the flows by a third.
+FEWEST_ROUTES, MOST_ROUTES = 3, 16
+LONGEST_DETOUR = 1.4  # times the quickest route; few drivers take a longer one unless there are queues
+USUAL_ROUTE_LINKS = 1_000_000  # over all routes, which a day's loading takes about a second for
 MOST_ROUTE_LINKS = 100_000_000  # over all routes; each takes about 40 bytes while the set is built
 
 
@@ -57,16 +61,24 @@ def joined(network: Network, origins: Ints, destinations: Ints) -> Bools:
     return found
 
 
-def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int) -> PathSet:
+def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int | None) -> PathSet:
     """The ``max_paths`` quickest loop-free routes of each pair at free flow, quickest first (Yen's algorithm).
 
     Routes that differ only in a parallel link are distinct. None passes through a centroid. A route may start at any
     node of its origin zone and end at any node of its destination zone.
 
+    With None, each pair has its `FEWEST_ROUTES` quickest, and as many nearly as quick as the network can afford.
+
     Raises:
         InputError: if a pair is not two different zones joined by a route.
     """
-    return _path_set(network, pairs, network.free_time, max_paths)
+    if max_paths is not None:
+        return _path_set(network, pairs, network.free_time, max_paths)
+    quickest = _path_set(network, pairs, network.free_time, 1)
+    most = int(np.clip(USUAL_ROUTE_LINKS // len(quickest.links), FEWEST_ROUTES, MOST_ROUTES))
+    paths = _path_set(network, pairs, network.free_time, most)
+    times, first = paths.total(network.free_time), paths.first_of_pair[paths.pair]
+    return paths.only((np.arange(paths.n_paths) - first < FEWEST_ROUTES) | (times <= LONGEST_DETOUR * times[first]))
 
 
 def quickest_routes(network: Network, pairs: Sequence[Pair], link_time: Floats) -> PathSet:

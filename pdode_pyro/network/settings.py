@@ -13,7 +13,7 @@ class Settings:
         warmup: None covers the longest trip.
         days: "all", "weekdays", "weekends", or day names.
         exclude_dates: ISO dates to leave out.
-        paths: most routes per OD pair.
+        paths: most routes per OD pair. None takes three, and more where they are nearly as quick.
         extra_paths: most routes to add to a pair around queues, where there is route choice at all.
         theta: logit dispersion, per second of travel time.
         route_choice: on the mean times at "equilibrium", or by "habit" on those of empty roads. With "auto" a fit
@@ -46,7 +46,7 @@ class Settings:
     warmup: int | None = None
     days: tuple[str, ...] = ("all",)
     exclude_dates: tuple[str, ...] = ()
-    paths: int = 3
+    paths: int | None = None
     extra_paths: int = 2
     theta: float = 0.01
     route_choice: str = "auto"

@@ -41,6 +41,25 @@ def observed_against_fitted(subject: Subject) -> Plot:
     return Plot(figure, reading)
 
 
+def held_out(subject: Subject) -> Plot:
+    if (checked := subject.validation) is None:
+        raise Unavailable("This needs five counters, and any method but the paper's algorithm.")
+    counted, group = subject.counted, subject.estimate.groups["held_out"]
+    figure, grid = style.panels(2, height=3.6)
+    shown = {
+        "predicted": f"This fit: error {checked.error:.0%}",
+        "flat": f"A flat demand: error {checked.flat_error:.0%}",
+    }
+    for axes, (name, title) in zip(grid, shown.items(), strict=True):
+        _against(axes, counted.mean, np.asarray(group[name]), counted.suspect, title)
+        axes.set_ylabel("Predicted without it")
+    return Plot(
+        figure,
+        "Each fifth of the counters is left out in turn and predicted from the others. Dots are mean counts in "
+        "vehicles per interval. Unlike the fit to the counters that were used, this error follows the error in demand.",
+    )
+
+
 def _against(axes: Axes, seen: Floats, fitted: Floats, suspect: Bools, title: str) -> None:
     top = 1.05 * max(np.nanmax([seen, fitted]), 1e-9)
     size = float(np.clip(2500 / seen.size, 5, 18))

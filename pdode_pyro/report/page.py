@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 
 _QUESTIONS = {
     "Did it converge?": verdict.convergence,
-    "Does it fit the counts?": verdict.fit,
+    "Does it predict the counts?": verdict.fit,
     "What cannot be known?": verdict.ignorance,
 }
 _SECTIONS: dict[str, dict[str, Callable[[Subject], Plot]]] = {
@@ -35,6 +35,7 @@ _SECTIONS: dict[str, dict[str, Callable[[Subject], Plot]]] = {
         "Days": fit_plots.day_totals,
     },
     "Prediction": {
+        "Counters left out of the fit": fit_plots.held_out,
         "Posterior predictive check": posterior_plots.predictive_check,
         "Calibration": posterior_plots.calibration,
         "Leaving one day out": posterior_plots.leave_one_out,

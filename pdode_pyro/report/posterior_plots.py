@@ -122,7 +122,7 @@ def guide(subject: Subject) -> Plot:
     right.yaxis.set_major_formatter(PercentFormatter(1))
     return Plot(
         figure,
-        "SVI fits a Gaussian guide to the posterior. A perfect guide would put all draws in one bar and follow the "
+        "SVI fits a guide to the posterior. A perfect guide would put all draws in one bar and follow the "
         f"dashed line. With Pareto-k above {LARGEST_K}, a few draws take nearly all the weight, so importance sampling "
         "cannot correct the guide. That does not show that the intervals are wrong: over hundreds of dimensions, "
         "small errors in each are enough. To check them, fit a small case with `--method nuts` too.",

@@ -14,6 +14,10 @@ FAIR_COVERAGE = (0.8, 0.97)  # of the counts, by their 90% intervals
 POOR_MATCH = 0.6  # share of counted means with GEH < 5
 LITTLE_INFORMED = 0.5
 WIDE = 0.5  # a 90% interval's width, relative to the estimate
+_UNCHECKED = (
+    "This result has no test on counters left out of the fit. That needs five counters, and any method but the paper's "
+    "algorithm. Many demands match the same counts."
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,11 @@ def _about_the_guide(k: float) -> str:
 def fit(subject: Subject) -> Answer:
     counted = subject.counted
     matched, coverage = counted.matched_share, counted.coverage
-    details = [f"{matched:.0%} of the counted means are matched to GEH < 5; the usual target is {GEH_TARGET:.0%}."]
+    checked = subject.validation
+    details = [
+        str(checked or _UNCHECKED),
+        f"{matched:.0%} of the counted means are matched to GEH < 5; the usual target is {GEH_TARGET:.0%}.",
+    ]
     if coverage is not None:
         details.append(f"{coverage:.0%} of the daily counts lie inside their 90% intervals.")
     if suspects := [link for link, suspect in zip(counted.links, counted.suspect, strict=True) if suspect]:
@@ -75,11 +83,17 @@ def fit(subject: Subject) -> Answer:
         details.append("The fit set no counter and no day aside.")
     if matched < POOR_MATCH:
         return Answer("bad", "No. Many counts are missed.", details)
+    if checked and checked.failed:
+        return Answer("bad", "No. It predicts unseen counters no better than a flat demand.", details)
     if matched < GEH_TARGET:
         return Answer("mixed", "In part. It misses the usual target.", details)
     if coverage is not None and not FAIR_COVERAGE[0] <= coverage <= FAIR_COVERAGE[1]:
         fault = "narrow" if coverage < FAIR_COVERAGE[0] else "wide"
         return Answer("mixed", f"The means do, but the spread is too {fault}.", details)
+    if not checked:
+        return Answer("mixed", "It matches the counters that it saw, which proves little.", details)
+    if not checked.good:
+        return Answer("mixed", "In part. Unseen counters are only roughly predicted.", details)
     if suspects:
         return Answer("mixed", f"Yes, apart from {plural(len(suspects), 'suspect counter')}.", details)
     return Answer("good", "Yes.", details)

@@ -10,16 +10,19 @@ import numpy as np
 
 from pdode_pyro.io.result import FORMAT_VERSION
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.results.counted import Counted
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.groups import build_groups
 from pdode_pyro.results.record import FitRecord
+from pdode_pyro.results.validation import Validation
 
 _RECORDED_PACKAGES = ("pdode-pyro", "pyro-ppl", "torch", "numpy", "scipy", "numba", "networkx", "pandas", "xarray")
 
 
 def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
     """Label a fit's arrays, drop the warm-up, and record how the fit was run."""
-    grid = problem.grid
+    grid, groups = problem.grid, build_groups(problem, record)
+    checked = Validation.of(groups, Counted.of(groups))
     settings = asdict(problem.settings) | {
         "start": grid.start,
         "end": grid.start + grid.reported * grid.interval,
@@ -34,7 +37,7 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
         "seed": record.seed,
         "converged": bool(record.converged),
         "failures": record.failures,
-        "warnings": list(dict.fromkeys([*problem.warnings, *record.warnings])),
+        "warnings": list(dict.fromkeys([*problem.warnings, *record.warnings, *(checked.warnings if checked else [])])),
         "settings": settings,
         "size": {
             "links": problem.network.n_links,
@@ -47,10 +50,10 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
         "versions": {"python": platform.python_version()} | {name: _version(name) for name in _RECORDED_PACKAGES},
         "input_hashes": problem.input_hashes,
         "timings": record.timings,
-        "diagnostics": record.diagnostics,
+        "diagnostics": record.diagnostics | ({"held_out": asdict(checked)} if checked else {}),
         "history": record.history,
     }
-    return Estimate(build_groups(problem, record), _as_json(run))
+    return Estimate(groups, _as_json(run))
 
 
 def _version(package: str) -> str | None:

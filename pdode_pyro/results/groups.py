@@ -10,7 +10,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.results.record import BayesianRecord, FitRecord
+from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut
 
 INTERVAL_QUANTILES = (0.05, 0.95)
 
@@ -24,6 +24,8 @@ def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
         "observed_data": _observed(problem),
         "screening": _screening(problem, record),
     }
+    if record.held_out is not None:
+        groups["held_out"] = _held_out(problem, record.held_out)
     if record.mean_draws is not None:
         chains = 1 if record.bayesian is None else record.bayesian.chains
         groups["posterior"] = _demand_draws(problem, record.mean_draws, record.sd_draws, chains)
@@ -128,6 +130,16 @@ def _screening(problem: Problem, record: FitRecord) -> xr.Dataset:
     return xr.Dataset(
         {"day_weight": ("day", weights), "counter_misfit": ("counted_link", misfit)},
         {"day": _text(counts.dates), "counted_link": _text(problem.network.link_ids)[counts.links]},
+    )
+
+
+def _held_out(problem: Problem, held_out: HeldOut) -> xr.Dataset:
+    coords = {
+        "counted_link": _text(problem.network.link_ids)[problem.counts.links],
+        "start": _text(problem.grid.labels),
+    }
+    return xr.Dataset(
+        {name: (tuple(coords), x[:, problem.grid.warmup :]) for name, x in held_out._asdict().items()}, coords
     )
 
 

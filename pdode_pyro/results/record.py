@@ -1,12 +1,19 @@
 """What a fitting method hands over, as plain arrays."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.loading.demand import DemandDistribution
 
 SUSPECT_MISFIT = 2.5  # a counter whose ``counter_misfit`` is above this is suspect
+
+
+class HeldOut(NamedTuple):
+    """(counted links, T) each mean count as predicted without its counter, by the fit and by a flat demand."""
+
+    predicted: Floats
+    flat: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +59,7 @@ class FitRecord:
         count_mean, count_sd: (links, T) the Gaussian behind that interval, before it is cut at zero.
         day_weights: (days,) one, or less for an unusual day.
         counter_misfit: (counted links,) misfit in a robust fit, as a multiple of a sound counter's; or None.
+        held_out: None where the method or the number of counters does not allow the check.
         time_mean, time_p95: (links, T) mean and 95th percentile of travel time over days.
         failures: those of the warnings that say why the fit has not converged.
         warnings: raised by the fit. Those of the problem are added to them.
@@ -74,6 +82,7 @@ class FitRecord:
     count_sd: Floats | None = None
     day_weights: Floats | None = None
     counter_misfit: Floats | None = None
+    held_out: HeldOut | None = None
     bayesian: BayesianRecord | None = None
     time_mean: Floats
     time_p95: Floats

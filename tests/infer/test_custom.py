@@ -9,7 +9,7 @@ from pyro import poutine
 from scipy.stats import multivariate_normal
 
 import pdode_pyro as pdode
-from pdode_pyro.infer.threads import one_thread
+from pdode_pyro.runtime.threads import one_thread
 
 MODELS = Path(__file__).parents[2] / "models"
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pdode_pyro as pdode
-from pdode_pyro.infer.screening import day_weights
 from pdode_pyro.model.data import CountData
+from pdode_pyro.screening.days import day_weights
 
 
 @pytest.mark.parametrize("method", ["svi", "w2"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pdode_pyro as pdode
-from pdode_pyro.model import tangent
+from pdode_pyro.infer import methods
 from pdode_pyro.report.page import render
 from pdode_pyro.scenarios.bottleneck import bottleneck
 
@@ -39,7 +39,7 @@ def test_nuts_samples_a_tiny_problem_and_reports_on_its_chains(fork):
 
 
 def test_nuts_is_refused_for_a_large_problem(fork, monkeypatch):
-    monkeypatch.setattr(tangent, "MOST_DENSE_LATENTS", 5)
+    monkeypatch.setattr(methods, "MOST_DENSE_LATENTS", 5)
     with pytest.raises(pdode.InputError, match=r"NUTS is for small problems.*Use the method svi"):
         pdode.fit(fork.problem(fork.counts(5)), method="nuts")
 

@@ -13,7 +13,7 @@ import torch
 from threadpoolctl import threadpool_info
 
 import pdode_pyro as pdode
-from pdode_pyro.infer.threads import one_thread
+from pdode_pyro.runtime.threads import one_thread
 
 PATIENCE = 120  # seconds that a thread waits for the other
 

@@ -92,10 +92,15 @@ def test_the_warm_up_explains_traffic_that_set_out_before_the_window(fork):
 
 
 def test_counts_before_the_window_inform_the_warm_up(fork):
-    estimate = pdode.fit(fork.problem(fork.counts(DAYS, seconds=180), free_time=180, warmup=None, start="08:20"))
-    assert estimate.demand["start"].tolist() == ["08:20:00", "08:30:00"] * 2
-    assert_allclose(cells(estimate, "mean").sum(0), fork.mean[:, 2:].sum(0), rtol=MEAN)
-    assert_allclose(cells(estimate, "mean")[0], fork.mean[0, 2:], rtol=MEAN)
+    """No count gives B's first interval. Each counted one after it passes on 3/7 of that doubt, and no more."""
+    counts = fork.counts(DAYS, seconds=180)
+    short = pdode.fit(fork.problem(counts, free_time=180, warmup=None, start="08:20"))
+    assert short.demand["start"].tolist() == ["08:20:00", "08:30:00"] * 2
+    assert_allclose(cells(short, "mean")[0], fork.mean[0, 2:], rtol=MEAN)
+    assert (cells(short, "mean_lower") < fork.mean[:, 2:]).all()
+    assert (cells(short, "mean_upper") > fork.mean[:, 2:]).all()
+    long = pdode.fit(fork.problem(counts, free_time=180, warmup="30min", start="08:30"))
+    assert_allclose(cells(long, "mean").sum(0), fork.mean[:, 3:].sum(0), rtol=MEAN)
 
 
 @pytest.mark.parametrize("method", ["svi", "w2"])

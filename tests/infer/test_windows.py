@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pdode_pyro as pdode
-from pdode_pyro.infer import budget, windows
+from pdode_pyro.infer import windows
 from pdode_pyro.report.page import render
+from pdode_pyro.runtime import budget
 
 DAYS = 100
 MEAN, SD = 0.08, 0.4  # about four standard errors of the worst cell

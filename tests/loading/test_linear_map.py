@@ -19,6 +19,7 @@ def pair(request, monkeypatch):
     left, right = rng.standard_normal((ROWS, rank)), rng.standard_normal((rank, COLUMNS))
     kept_sparse = request.param.startswith("sparse")
     monkeypatch.setattr(linear_map, "DENSE_ENTRIES", 0 if kept_sparse else 10**6)
+    monkeypatch.setattr(linear_map, "DENSE_SHARE", 1.0)
     made = LinearMap.of(base if request.param == "dense" else sparse.csr_array(base), left, right)
     assert sparse.issparse(made.base) == kept_sparse
     return made, base + left @ right

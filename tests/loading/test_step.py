@@ -12,11 +12,11 @@ from scipy import sparse
 from pdode_pyro.loading import linear_map
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import equilibrate
-from pdode_pyro.loading.executor import Threads
 from pdode_pyro.loading.probes import probe_queues
 from pdode_pyro.loading.simulation import balanced_normals, make_traffic
-from pdode_pyro.loading.step import CountedCells, Tastes, linearise
+from pdode_pyro.loading.step import CostEffects, CountedCells, linearise
 from pdode_pyro.network.paths import PathSet
+from pdode_pyro.runtime.executor import Threads
 from pdode_pyro.scenarios.grid13 import grid13
 
 # Probes are one-sided steps across the kinks where queues form, so they agree with a derivative only so far.
@@ -26,7 +26,7 @@ GAP = 1e-5
 
 
 class Case:
-    """An ensemble of days at equilibrium, with every road counted and a taste for each link."""
+    """An ensemble of days at equilibrium, with every road counted and a cost effect for each link."""
 
     def __init__(self, problem, demand, days, **search):
         self.traffic = make_traffic(problem.network, problem.paths, problem.grid, theta=0.1, executor=Threads(1))
@@ -34,7 +34,7 @@ class Case:
         self.demand, self.normals = demand, balanced_normals(days, demand.mean.size, np.random.default_rng(0))
         self.counted = CountedCells(np.arange(4, links), np.arange((links - 4) * intervals))
         on_path = sparse.csr_array((np.ones(len(paths.links)), paths.links, paths.offsets), (paths.n_paths, links))
-        self.tastes = Tastes(sparse.kron(on_path, np.ones((intervals, 1)), format="csc"), np.zeros(links))
+        self.effects = CostEffects(sparse.kron(on_path, np.ones((intervals, 1)), format="csc"), np.zeros(links))
         self.equilibrium = self._settle(demand, **search)
 
     def _settle(self, demand, cost=None, taste=0.0, gap=GAP):
@@ -49,7 +49,7 @@ class Case:
         pytest.fail(f"the equilibrium stalled at a gap of {found.gap:.1e}")
 
     def step(self, probes):
-        return linearise(self.traffic, self.equilibrium, self.demand, self.counted, probes=probes, tastes=self.tastes)
+        return linearise(self.traffic, self.equilibrium, self.demand, self.counted, probes=probes, effects=self.effects)
 
     def probes(self, loadings):
         return probe_queues(self.traffic, self.equilibrium, self.counted.links, loadings)
@@ -57,7 +57,7 @@ class Case:
     def change(self, *, mean=0.0, sd=0.0, taste=None, reroute=True):
         """(cells,) the central difference of the mean counts."""
         shares, counts = self.equilibrium.shares, []
-        seconds = 0.0 if taste is None else (self.tastes.basis @ taste).reshape(shares.shape)
+        seconds = 0.0 if taste is None else (self.effects.basis @ taste).reshape(shares.shape)
         for sign in (1, -1):
             demand = DemandDistribution(self.demand.mean + sign * mean, self.demand.sd + sign * sd)
             if reroute:
@@ -109,11 +109,11 @@ def test_mean_map(queued, corrected, plain):
     assert error(corrected.day_map, moves, changes) > CLOSE  # it leaves out the change of routes
 
 
-def test_taste_map(queued, corrected, plain):
-    moves = wiggles(np.full(len(queued.tastes.weights), 0.3))
+def test_cost_map(queued, corrected, plain):
+    moves = wiggles(np.full(len(queued.effects.weights), 0.3))
     changes = [queued.change(taste=move) for move in moves]
-    assert error(corrected.taste_map, moves, changes) < CLOSE
-    assert error(plain.taste_map, moves, changes) > FAR
+    assert error(corrected.cost_map, moves, changes) < CLOSE
+    assert error(plain.cost_map, moves, changes) > FAR
 
 
 def test_sd_map(queued, corrected, plain):
@@ -141,8 +141,8 @@ def test_without_queues_the_plain_ratios_are_exact(scenario):
     )  # the loader neglects 1e-10 vehicles
     assert step.residual.max() < 1e-12
     np.testing.assert_allclose(step.mean, case.counted.pick(case.equilibrium.loading.inflow).mean(0), atol=1e-9)
-    moves = wiggles(np.full(len(case.tastes.weights), 0.01))
-    assert error(step.taste_map, moves, [case.change(taste=move) for move in moves]) < 1e-3
+    moves = wiggles(np.full(len(case.effects.weights), 0.01))
+    assert error(step.cost_map, moves, [case.change(taste=move) for move in moves]) < 1e-3
 
 
 def test_the_low_rank_form_along_its_own_directions(scenario, queued, monkeypatch):

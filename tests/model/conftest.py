@@ -5,14 +5,17 @@ import pytest
 import torch
 from pyro import poutine
 from scipy import sparse
+from scipy.linalg import sqrtm
 
 from pdode_pyro.loading import linear_map
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.loading.vehicles import Vehicles
+from pdode_pyro.model.builtin import default_model
+from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.priors import Prior
-from pdode_pyro.model.pyro_model import DemandModel
+from pdode_pyro.model.whitened import Whitened
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
@@ -47,7 +50,7 @@ def _problem(counts):
 def make_model(monkeypatch):
     """A small model and a point off the centre of its prior. The loading step is random, so that no term is zero."""
 
-    def make(*, factors=2, missing=True, shifts=False, large=False, weights=None):
+    def make(*, factors=2, missing=True, shifts=False, large=False, weights=None, model=default_model):
         """``large`` gives the forms of large problems: sparse maps, a diagonal residual and no sd map."""
         rng = np.random.default_rng(0)
         n, cells = PAIRS * INTERVALS, COUNTERS * INTERVALS
@@ -58,46 +61,49 @@ def make_model(monkeypatch):
         data = CountData.of(problem.counts)
         data = data if weights is None else replace(data, weights=np.array(weights, dtype=float))
         level = rng.uniform(20, 50, (PAIRS, INTERVALS))
-        prior = Prior(problem, data, level, factors)
 
         if large:
             monkeypatch.setattr(linear_map, "DENSE_ENTRIES", 0)
         ratios = sparse.csc_array(rng.random((cells, n)) * (rng.random((cells, n)) < 0.5))
         day_map = LinearMap.of(ratios, rng.normal(0, 0.3, (cells, 1)), rng.normal(0, 0.3, (1, n)))
         root = rng.standard_normal((cells, cells))
+        shares = sparse.kron(
+            np.array([[0.3, 0, 0], [0.7, 0, 0], [0, 1, 0], [0, 0, 0.5], [0, 0, 0.5]]), np.eye(INTERVALS)
+        )
         step = LoadingStep(
             centre=DemandDistribution(level, 0.2 * level),
-            taste=rng.normal(0, 0.01, prior.taste.size),
+            costs=rng.normal(0, 0.5, 2),
             mean=rng.normal(60, 3, cells),
             mean_map=day_map.plus(rng.normal(0, 0.3, (cells, 1)), rng.normal(0, 0.3, (1, n))),
             day_map=day_map,
-            taste_map=rng.normal(0, 20, (cells, prior.taste.size)),
+            cost_map=rng.normal(0, 0.3, (cells, 2)),
             sd_map=None if large else rng.normal(0, 0.2, (cells, n)),
             residual=(root**2).sum(1) if large else root @ root.T,
             day_shifts=rng.normal(0, 2, (DAYS, cells)) if shifts else None,
+            vehicles=Vehicles(
+                sparse.csc_array(rng.random((cells, 5 * INTERVALS)) / 3),
+                sparse.csc_array(shares),
+                level.ravel(),
+                data.counter,
+            ),
         )
-        centre = prior.centre()
-        point = replace(
-            centre,
-            latents=rng.normal(0, 0.15, prior.size),
-            scales=centre.scales * np.exp(rng.normal(0, 0.3, len(centre.scales)) * (prior.scale_doubt > 0)),
-            counter_scales=np.array([1.0, 3.0]),  # one counter is trusted and one is suspect
-        )
-        return DemandModel(prior, step, data, counter_scales=point.counter_scales), point
+        problem = replace(problem, settings=replace(problem.settings, factors=factors))
+        likelihood = CountLikelihood.of(problem, data, level, step)
+        # One counter is trusted and one is suspect.
+        likelihood = replace(likelihood, fault_sd=torch.tensor([0.0, 0.1], dtype=torch.float64)[data.counter])
+        whitened = Whitened.of(model, likelihood)
+        return whitened, rng.normal(0, 0.3, whitened.size)
 
     return make
 
 
 @pytest.fixture(scope="session")
 def run_model():
-    """The Pyro trace of ``function`` with the sites of a point, and any others, given."""
+    """The Pyro trace of a model with the sites of some latents, and any others, given."""
 
-    def run(function, prior, point, **sites):
-        given = {
-            "scales": torch.from_numpy(point.scales[prior.scale_doubt > 0]),
-            "latents": torch.from_numpy(point.latents),
-        }
-        trace = poutine.trace(poutine.condition(function, given | sites)).get_trace()
+    def run(model, latents, *, explicit=False, **sites):
+        given = model.sites_at(latents) | sites
+        trace = poutine.trace(poutine.condition(model.model, given)).get_trace(model.counts, explicit=explicit)
         trace.compute_log_prob()
         return trace
 
@@ -106,17 +112,33 @@ def run_model():
 
 @pytest.fixture(scope="session")
 def count_moments():
-    """Each day's mean (days, cells) and covariance (days, cells, cells), written out in dense algebra."""
+    """Each day's mean (days, cells) and the covariance (cells, cells), written out in dense algebra."""
 
-    def moments(model, mean, own, loadings, noise, bias, taste):
-        step, demand = model.step, np.diag(own) + loadings.T @ loadings
-        swing = mean - step.centre.mean.ravel()
-        counts = step.mean + step.mean_map.dense() @ swing + step.taste_map @ (taste - step.taste) + bias
-        if step.sd_map is not None:
-            counts = counts + step.sd_map @ (np.sqrt(np.diag(demand)) - step.centre.sd.ravel())
-        counts = np.broadcast_to(counts, (DAYS, len(counts))) + (0 if step.day_shifts is None else step.day_shifts)
-        maps = np.broadcast_to(step.day_map.dense(), (DAYS, *step.day_map.shape))
+    def moments(counts, values):
+        step, design = counts.step, counts.design
+        mean, own, loadings, noise, (zones, queues, timing, choice, costs), gain, bias, queue_error, link_costs = (
+            field.numpy() for field in values
+        )
+        usual, time = step.centre.mean.ravel(), np.arange(mean.size) % INTERVALS
         residual = step.residual if step.residual.ndim == 2 else np.diag(step.residual)
-        return counts, maps @ demand @ maps.transpose(0, 2, 1) + np.diag(noise) + residual
+        flows = step.mean + step.mean_map.dense() @ (mean - usual) + step.cost_map @ (link_costs - step.costs)
+        if step.sd_map is not None:
+            flows = flows + step.sd_map @ (np.sqrt(own + (loadings**2).sum(0) + zones * mean**2) - 0.2 * usual)
+        means = flows * np.exp(gain) + bias + sqrtm(residual) @ queue_error
+
+        ends = [np.repeat(zone.numpy(), INTERVALS) for zone in (design.origin, design.destination)]
+        shared = sum(np.equal.outer(end, end) / 2 for end in ends) * np.exp(-np.abs(time[:, None] - time) / 3)
+        demand = np.diag(own) + loadings.T @ loadings + zones * shared * np.outer(usual, usual)
+        ratios, shares = step.vehicles.ratios.toarray(), step.vehicles.shares.toarray()
+        multinomial = np.diag(shares @ usual) - shares * usual @ shares.T
+        moved, when = step.cost_map * design.free_time.numpy(), counts.data.counted.cells % INTERVALS
+        covariance = step.day_map.dense() @ demand @ step.day_map.dense().T + np.diag(noise) + queues * residual
+        covariance += timing * step.vehicles.timing_covariance()
+        covariance += choice * ratios @ multinomial @ ratios.T + costs * (moved @ moved.T) * 0.5 ** np.abs(
+            when[:, None] - when
+        )
+        return np.broadcast_to(means, (DAYS, len(means))) + (
+            0 if step.day_shifts is None else step.day_shifts
+        ), covariance
 
     return moments

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.network.graph import Network
 from pdode_pyro.network.routing import connected_pairs, find_paths, quickest_routes
 
 
@@ -92,3 +93,16 @@ def test_quickest_routes_follow_the_given_times(make_network):
         quickest_routes(network, pairs, np.array([1.0, np.inf, 9.0]))
     with pytest.raises(ValueError, match="negative or NaN"):
         quickest_routes(network, pairs, np.array([1.0, np.nan, 9.0]))
+
+
+def test_by_default_a_street_grid_gets_its_many_like_routes_and_no_long_detours():
+    """Between opposite corners of 3 x 3 two-way streets there are 6 routes of four blocks, and 6 longer ones."""
+    grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 3).to_directed())
+    tail, head = np.array(grid.edges).T
+    same = dict.fromkeys(("length", "free_time", "capacity", "storage"), np.ones(len(tail)))
+    zones = {"a": (0,), "b": (8,), "next door": (1,)}
+    network = Network(
+        tuple("012345678"), np.zeros((9, 2)), np.zeros(9, bool), zones, tuple(map(str, grid.edges)), tail, head, **same
+    )
+    paths = find_paths(network, [("a", "b"), ("a", "next door")], None)
+    assert np.diff(paths.offsets).tolist() == [4] * 6 + [1, 3, 5]

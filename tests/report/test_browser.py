@@ -65,7 +65,9 @@ def seen(freeway, tmp_path_factory):
 
 
 def test_the_verdict_comes_first(seen):
-    assert re.match(r"Did it converge\?.*Does it fit the counts\?.*What cannot be known\?", seen["first"], re.DOTALL)
+    assert re.match(
+        r"Did it converge\?.*Does it predict the counts\?.*What cannot be known\?", seen["first"], re.DOTALL
+    )
     assert seen["overflow"] <= 0
 
 

@@ -6,6 +6,7 @@ import pytest
 from pdode_pyro.report import evidence, verdict
 from pdode_pyro.report.subject import Subject
 from pdode_pyro.results.conservation import cordons
+from pdode_pyro.results.record import HeldOut
 
 
 def text(answer):
@@ -29,6 +30,23 @@ def test_short_diverging_chains_are_not_passed(freeway):
     answer = verdict.convergence(Subject(freeway("nuts")))
     assert answer.grade == "mixed"
     assert "3 transitions diverged" in text(answer)
+
+
+@pytest.mark.parametrize(
+    ("predicted", "flat", "grade"), [(260, 300, "good"), (260, 250, "good"), (300, 400, "mixed"), (310, 300, "bad")]
+)
+def test_matching_the_counts_earns_no_green_without_predicting_others(freeway, predicted, flat, grade):
+    """Every count is matched, and they average 250."""
+    estimate = freeway(held_out=HeldOut(np.full((4, 4), float(predicted)), np.full((4, 4), float(flat))))
+    assert verdict.fit(Subject(estimate)).grade == grade
+    assert estimate.run["diagnostics"]["held_out"]["error"] == pytest.approx(predicted / 250 - 1, abs=0.01)
+    assert any("flat demand" in warning for warning in estimate.warnings) == (grade == "bad")
+
+
+def test_a_result_without_the_check_is_not_green(freeway):
+    answer = verdict.fit(Subject(freeway(held_out=None)))
+    assert answer.grade == "mixed"
+    assert "100% of the counted means" in text(answer)
 
 
 def test_planted_faults_are_named(freeway):

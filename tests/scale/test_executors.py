@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 
 import pdode_pyro as pdode
-from pdode_pyro.loading.executor import Threads, open_executor
+from pdode_pyro.runtime.executor import Threads, open_executor
 
 
 def test_the_number_of_threads_changes_nothing(problem, settings, plain_fit, assert_same, monkeypatch):
     expected, _ = plain_fit(**settings)
     threads = 3 if Threads().workers == 1 else 1
-    monkeypatch.setattr("pdode_pyro.loading.executor.Threads", lambda: Threads(threads))
+    monkeypatch.setattr("pdode_pyro.runtime.executor.Threads", lambda: Threads(threads))
     assert_same(pdode.fit(problem, **settings), expected)
 
 
@@ -34,7 +34,7 @@ def test_work_on_a_thread_starts_no_more_threads():
 
 
 def test_a_scheduler_without_dask_says_what_to_install(problem, monkeypatch):
-    monkeypatch.delitem(sys.modules, "pdode_pyro.loading.cluster", raising=False)
+    monkeypatch.delitem(sys.modules, "pdode_pyro.runtime.cluster", raising=False)
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(pdode.InputError, match=r"pip install 'pdode-pyro\[dask\]'"):
         pdode.fit(problem, scheduler="unused")

@@ -1,0 +1,1 @@
+"""The ways to improve an estimate while the loading step is frozen."""

@@ -1,0 +1,166 @@
+"""What all engines but the paper's share: natural-gradient steps on a misfit, with the posterior's volume in it.
+
+A joint mode is a poor estimate of many log means. It inflates a few pairs, whose small time effects then move enough
+vehicles to follow every ripple of a counter, although the posterior has next to no mass there. So the gradient of
+half the log determinant of the metric, which is the volume that such a fit gives up, is added to that of the loss.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.infer.engines.target import Target
+from pdode_pyro.infer.outer import Point
+from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.model.jacobian import Jacobian
+from pdode_pyro.model.metric import Damped, Metric
+from pdode_pyro.model.volume import through_means
+from pdode_pyro.model.whitened import Chart, Whitened
+from pdode_pyro.screening.counters import COUNTER_TAIL, counter_faults
+
+LEAST_MISFIT = 0.03  # of a sound counter's mean counts, relative to their size: what a few simulated days get right
+LONGEST_STEP = 1.5  # in any log mean or log variance; beyond it the metric says nothing about an exponential
+RATE = 0.7  # of a step in what the mean counts leave open, where the true curvature is up to twice the metric's
+LAW_DAMPING = 3.0  # on the terms of a variance law. They trade against each other along a curve, and so overshoot.
+BACKTRACKS, SHORTER = 4, 0.4
+SUFFICIENT = 0.2  # of the gain that the gradient promises. A step that overshoots to the far side gains less.
+BENDS = 4  # corrections of a step for the curvature of the counts; each takes off most of what is left
+GAIN_PER_CELL, LEAST_GAIN = 0.002, 0.05  # in log likelihood: far less than new data would change
+
+
+def tolerance(model: Whitened) -> float:
+    """In log likelihood: a step that gains less is the last."""
+    return max(GAIN_PER_CELL * model.counts.data.n_cells, LEAST_GAIN)
+
+
+def reach(jacobian: Jacobian, step: Floats) -> float:
+    """The length of a (size,) step, where one is the most allowed."""
+    changes = [jacobian.of(f) @ step / (getattr(jacobian.values, f).numpy() + 1e-300) for f in ("mean", "own", "noise")]
+    return max(np.abs(change).max(initial=0.0) for change in (*changes, step[: jacobian.shared])) / LONGEST_STEP
+
+
+class Descent(ABC):
+    """An `Objective`: a misfit of the counts, plus the prior, plus the volume.
+
+    Attributes:
+        steps: the most on one loading step.
+        least_misfit: below which no counter is suspect.
+        model, metric: at the start of the last step.
+        volume, flow_pull: there, as `through_means` gives them. The first includes the corrections of the point.
+    """
+
+    steps, least_misfit = 4, LEAST_MISFIT
+
+    def __init__(self, target: Target, step: LoadingStep, seed: int = 0) -> None:
+        self.target, self.seed, self.data = target, seed, target.model.counts.data
+        self.law = target.model.counts.law.under(step)
+        self.model = target.model.on(law=self.law)
+        self.metric: Metric
+        self.volume: Floats
+        self.flow_pull: Floats
+
+    @abstractmethod
+    def metric_at(self, jacobian: Jacobian) -> Metric: ...
+
+    @abstractmethod
+    def energy(self, latents: Tensor, shift: Tensor) -> Tensor:
+        """The misfit, in units of log likelihood, less the log prior. ``shift`` is added to the mean counts."""
+
+    def natural(self, gradient: Floats, damped: Damped) -> Floats:
+        """The natural gradient."""
+        return damped.solve(gradient)
+
+    def screened(self, point: Point) -> Point:
+        """The point with the room that it leaves for faulty counters."""
+        size = self.model.counts.error_size.numpy()
+        misfit, fault_sd = counter_faults(self.data, self.loaded_misfit(point.latents), size, self.least_misfit)
+        return replace(point, counter_misfit=misfit, fault_sd=fault_sd)
+
+    def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
+        """The point with new corrections of the volume, given its gradient so far and the pull on the mean counts."""
+        return point
+
+    def prepare(self, point: Point) -> tuple[float, Floats, Floats]:
+        """Linearise at a point. Returns its energy, the (size,) gradient, and the (cells,) pull on the counts."""
+        self.model = self.target.under(self.law, point)
+        self.metric = self.metric_at(self.target.jacobian(self.model, point.latents))
+        self.volume, self.flow_pull = through_means(self.metric, point.latents, self.seed)
+        self.volume += point.correction
+        leaf = torch.tensor(point.latents, requires_grad=True)
+        energy = self.energy(leaf, shift := leaf.new_zeros(self.data.n_cells, requires_grad=True))
+        gradient, on_counts = torch.autograd.grad(energy, (leaf, shift))
+        return energy.item(), gradient.numpy(), -on_counts.numpy()
+
+    def improve(self, point: Point) -> tuple[Point, float]:
+        for done in range(self.steps):
+            point = self.screened(point)
+            before, gradient, pull = self.prepare(point)
+            if done == 1:  # the first step has brought the counts near, so that draws are where the posterior is
+                old, point = point, self.corrected(point, gradient + self.volume, pull)
+                self.volume += point.correction - old.correction
+            latents, energy, gain = self._advance(point.latents, before, gradient + self.volume)
+            point = replace(point, latents=latents)
+            if done and gain < tolerance(self.model):
+                break
+        # Each fault has an sd of its own, fitted to it. The Student-t law charges for that.
+        faults = COUNTER_TAIL * float(np.log(np.maximum(point.counter_misfit, 1.0)).sum())
+        return point, energy + self.metric.log_det / 2 + faults
+
+    def _advance(self, start: Floats, before: float, gradient: Floats) -> tuple[Floats, float, float]:
+        """One step: the new latents, their energy, and how much the loss fell."""
+        # A number that enters through its logarithm has a curvature beyond the metric's, about as large as the pull
+        # of the likelihood on it. That pull balances the prior's, and for a scale that of the volume.
+        pull = np.abs(start) + np.abs(self.volume) * self.target.of_scales + LAW_DAMPING * self.target.of_spread
+        step = -self.natural(gradient, Damped(self.metric, pull * self.target.of_numbers))
+        step /= max(reach(self.metric.jacobian, step), 1.0)
+        step -= (1 - RATE) * (step - self.metric.explain(self.metric.jacobian.forward(step)))
+        chart = self.model.chart(start)
+        for k in range(BACKTRACKS):
+            latents, taken = self._bent(start, step * SHORTER**k, chart)
+            with torch.no_grad():
+                after = self.energy(torch.from_numpy(latents), torch.zeros(())).item()
+            gain = before - after - float(self.volume @ taken)
+            if gain > max(-SUFFICIENT * float(gradient @ taken), 0.0):
+                return latents, after, gain
+        return start, before, 0.0
+
+    @torch.no_grad()
+    def _bent(self, start: Floats, step: Floats, chart: Chart) -> tuple[Floats, Floats]:
+        """The latents after a step that is bent to follow the curved set which fits the counts, and that step."""
+        model, jacobian = self.model, self.metric.jacobian
+        wanted = model.counts.mean_counts(jacobian.values).numpy() + jacobian.forward(step)
+        best, least = (start, 0 * step), np.inf
+        for _ in range(BENDS):
+            there = model.evaluate(torch.from_numpy(start + step)[None], chart)
+            left = wanted - model.counts.mean_counts(there.values)[0].numpy()
+            pull = self.metric.total.solve(left)
+            if not left @ pull < least:
+                break
+            best, least, step = (there.latents[0].numpy(), step), left @ pull, step + self.metric.towards(pull)
+        return best
+
+    @cached_property
+    def _errors(self) -> Metric:
+        return Metric(self.metric.jacobian, self.metric.sampling, free=self.target.of_errors)
+
+    def loaded_misfit(self, latents: Floats) -> Floats:
+        """(cells,) the mean counts less the flows that the latents load, with no error allowed for."""
+        counts = self.model.counts
+        loaded = counts.mean_counts(self.model.at(np.where(self.target.of_errors, 0.0, latents))).numpy()
+        return counts.observed_mean - loaded
+
+    def loss(self, point: Point, surprise: Floats | None = None) -> float:
+        """With the errors of the mean counts at their best, so that a step is not credited with refitting them."""
+        latents = np.where(self.target.of_errors, 0.0, point.latents)
+        surprise = np.zeros(self.data.n_cells) if surprise is None else surprise
+        misfit = self.loaded_misfit(latents) - surprise
+        pull = self._errors.total.solve(misfit)
+        errors = misfit - self.metric.sampled(pull)
+        with torch.no_grad():
+            energy = self.energy(torch.from_numpy(latents), torch.from_numpy(surprise + errors))
+        return float(energy + errors @ pull / 2 + self.volume @ latents)

@@ -1,0 +1,163 @@
+"""Stochastic variational inference with natural gradients.
+
+The gradient of the ELBO in the guide's location is a sum of two parts. The first is that of its second-order
+expansion: the log joint density at the location, plus the volume. It is cheap and nearly free of noise, and is taken
+at every step. The second is what that leaves out. Pyro differentiates the ELBO through reparameterised draws of the
+guide in the whole nonlinear model, with the first part as a control variate. Each loading step brings new draws, and
+their gradients are averaged (Robbins and Monro).
+
+The draws carry the priors and the mean counts. The scatter of the days about their mean stays at second order, since
+each draw would need a factorisation of its own, and so do the pooling scales, whose draws add mostly noise.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import Trace_ELBO
+from torch import Tensor
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.infer.engines.descent import Descent
+from pdode_pyro.infer.engines.target import Target
+from pdode_pyro.infer.engines.variances import fit_variances
+from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.outer import Point
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.step import CostEffects
+from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.guide import Offsets, draw_offsets, guide
+from pdode_pyro.model.information import Information, is_small
+from pdode_pyro.model.jacobian import Jacobian
+from pdode_pyro.model.metric import Damped, Metric
+from pdode_pyro.model.volume import INFORMATION_PROBES, at_draws, through_sampling, through_scatter
+from pdode_pyro.runtime.isolation import pyro_lock
+
+MIRRORED_PAIRS = 8  # of draws on each loading step
+PRIOR_ROUNDS = 3  # the average of their gradients begins as if so many rounds had found the expansion exact
+CLIP = 2.0  # prior sds that one round's gradient may move any latent. A log-normal's draws have heavy tails.
+STEP_PROBES = 24  # of the information, in a step: with fewer it overshoots in single cells
+SOLVED, MOST_ITERATIONS = 0.03, 12  # of conjugate gradients: the share of a step's gain that may be left
+VARIANCE_ROUNDS = 2  # before the first step; the second has a preconditioner from about the right variances
+
+
+@dataclass(frozen=True, eq=False)
+class Variational:
+    """The method ``svi``."""
+
+    target: Target
+    seed: int
+
+    def traffic(self, point: Point) -> tuple[DemandDistribution, CostEffects]:
+        return self.target.traffic(point)
+
+    def prepared(self, point: Point, simulation: Simulation) -> Point:
+        """Fit the variances alone first. While they are far off, a natural gradient would blame the mean."""
+        model = self.target.under(self.target.model.counts.law.under(simulation.step), point)
+        counts, latents = model.counts, point.latents
+        mean = torch.from_numpy(counts.observed_mean)[None]
+        for _ in range(VARIANCE_ROUNDS):
+            latents = fit_variances(self.target, model, latents, lambda x: -counts.log_likelihood(mean, x.variances))
+        return replace(point, latents=latents)
+
+    def objective(self, simulation: Simulation) -> "Elbo":
+        return Elbo(self.target, simulation.step, self.seed)
+
+
+class Elbo(Descent):
+    """The fit of the guide's location to a model whose loading step is frozen."""
+
+    _information: Information
+
+    def metric_at(self, jacobian: Jacobian) -> Metric:
+        """The guide's precision."""
+        day = self.law.at(*(x.numpy() for x in jacobian.values.variances))
+        if (missing := np.isnan(self.data.values)).any():
+            sampling = Factored(day.precision(missing, self.data.weights)).inverse
+        else:
+            sampling = day.matrix / self.data.weights.sum()
+        self._information = Information(jacobian, day)
+        return Metric(jacobian, sampling, self._information.blocks)
+
+    def bending(self) -> Metric:
+        """Bending only puts a draw's mean back where it was meant to be, so no variance may move to make up for it."""
+        return Metric(self.metric.jacobian, self.metric.sampling, free=~self.target.of_spread)
+
+    def energy(self, latents: Tensor, shift: Tensor) -> Tensor:
+        """The negative log joint density, up to a constant."""
+        counts, (values, log_weight, *_) = self.model.counts, self.model.evaluate(latents[None])
+        likelihood = counts.log_likelihood(counts.mean_counts(values) + shift, values.variances)
+        return latents @ latents / 2 - log_weight[0] - likelihood
+
+    def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
+        metric, rounds = self.metric, point.rounds + 1
+        solve = partial(self._solve, precondition=metric.solve, damping=0.0, probes=INFORMATION_PROBES)
+        scatter = through_sampling(metric, self._information.day, point.latents, self.seed)
+        scatter += through_scatter(metric, self._information, point.latents, self.seed, solve)
+        # The residual of the mean counts as it will be after this step, which is small however far off they are now.
+        residual = metric.sampled(pull + self.flow_pull) + metric.jacobian.forward(metric.solve(gradient))
+        sampled = self.sampled(point.latents, residual, np.random.default_rng([self.seed, rounds]))
+        return replace(
+            point,
+            scatter_volume=scatter,
+            sampled=point.sampled + (sampled - point.sampled) / (rounds + PRIOR_ROUNDS),
+            rounds=rounds,
+        )
+
+    def sampled(self, location: Floats, residual: Floats, rng: np.random.Generator) -> Floats:
+        """(size,) the gradient of the negative ELBO at new draws, less that of its expansion."""
+        bending = self.bending()
+        offsets = draw_offsets(self.metric, bending, location, MIRRORED_PAIRS, rng, self.target.of_scales)
+        offsets = offsets.chosen(np.repeat(offsets.usable.reshape(-1, 2).all(1), 2))
+        if not len(offsets.latents):
+            return np.zeros_like(location)
+        observed = self.model.counts.mean_counts(self.metric.jacobian.values) + torch.from_numpy(residual)
+        centre = Offsets._make(np.zeros_like(field[:1]) for field in offsets)
+        drawn, still = (self._elbo_gradient(location, particles, observed) for particles in (offsets, centre))
+        gradient = drawn - still + at_draws(bending, location, offsets.latents, rng)
+        return gradient / max(np.abs(self.metric.solve(gradient)).max() / CLIP, 1.0)
+
+    def _elbo_gradient(self, location: Floats, offsets: Offsets, observed: Tensor) -> Floats:
+        """Taking each draw's linear part off its counts is the path derivative ("sticking the landing").
+
+        With precise counts the plain gradient is mostly noise, from the score of the guide. That score has mean zero,
+        and what is left of it is the Jacobian of the bending, which `at_draws` differentiates.
+        """
+        loc, lower = torch.tensor(location, requires_grad=True), torch.from_numpy(self.metric.sampling_root.lower)
+
+        def model() -> None:
+            mean = self.model.counts.mean_counts(self.model.sample()) - torch.from_numpy(offsets.counts).unsqueeze(1)
+            white = torch.linalg.solve_triangular(lower, (observed - mean).squeeze(1).T, upper=False).T.unsqueeze(1)
+            pyro.sample("mean_counts", dist.Normal(white, 1.0).to_event(1), obs=torch.zeros_like(observed))
+
+        elbo = Trace_ELBO(len(offsets.latents), max_plate_nesting=1, vectorize_particles=True)
+        with pyro_lock, pyro.validation_enabled(False):
+            loss = elbo.differentiable_loss(model, partial(guide, loc, offsets))
+        return torch.autograd.grad(loss, loc)[0].numpy()
+
+    def natural(self, gradient: Floats, damped: Damped) -> Floats:
+        return self._solve(gradient[:, None], damped.solve, damped.diagonal[:, None], STEP_PROBES)[:, 0]
+
+    def _solve(
+        self, columns: Floats, precondition: Callable[[Floats], Floats], damping: Floats | float, probes: int
+    ) -> Floats:
+        """Conjugate gradients on the whole Fisher metric, where the guide's precision only approximates it."""
+        metric, jacobian = self.metric, self.metric.jacobian
+        if is_small(jacobian):
+            return precondition(columns)
+        found, left, direction, size = np.zeros_like(columns), columns, np.zeros_like(columns), np.inf
+        for _ in range(MOST_ITERATIONS):
+            eased = precondition(left)
+            size, before = (left * eased).sum(0) + 1e-300, size
+            if size.sum() < SOLVED * (found * columns).sum():
+                break
+            direction = eased + size / before * direction
+            turned = (1 + damping) * direction + self._information.times(direction, probes)
+            turned += jacobian.backward(metric.sampling_root.solve(jacobian.forward(direction)))
+            length = size / ((direction * turned).sum(0) + 1e-300)
+            found, left = found + length * direction, left - length * turned
+        return found

@@ -1,0 +1,75 @@
+"""A model as the engines hold it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.infer.outer import Point
+from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.step import CostEffects
+from pdode_pyro.model.counts import CountLikelihood, Parameters
+from pdode_pyro.model.covariance import CountLaw
+from pdode_pyro.model.jacobian import Group, Jacobian, generic_point, sparsity
+from pdode_pyro.model.likelihood import Variances
+from pdode_pyro.model.whitened import Model, Whitened
+
+SMALL_SITE = 2  # numbers, as in a scale, a term of a variance law, or the usual day factors
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A model, and what is found out about it once.
+
+    Attributes:
+        groups: latents that can be differentiated together.
+        of_errors: (size,) the latents that move nothing but the errors of the mean counts.
+        of_spread: (size,) those that move variances, and no traffic.
+        of_scales: (size,) those that move something, but nothing at the centre of the prior: the scales of effects.
+    """
+
+    model: Whitened
+    groups: list[Group]
+    of_errors: Bools
+    of_spread: Bools
+    of_scales: Bools
+
+    @classmethod
+    def of(cls, model: Model, counts: CountLikelihood) -> "Target":
+        whitened = Whitened.of(model, counts)
+        # Every counter is taken as suspect and every link as rerouted here, so that those latents are seen to matter.
+        trial = whitened.on(
+            fault_sd=torch.ones_like(counts.fault_sd), held=counts.mean, law=counts.law.under(counts.step)
+        )
+        trial.counts.law.route_variances += 1.0
+        groups = sparsity(trial)
+        anywhere, centre = (Jacobian(trial, groups, x) for x in (generic_point(trial), np.zeros(trial.size)))
+        spread, errors = anywhere.moves(*Variances._fields), anywhere.moves("gain", "bias", "queue_error")
+        traffic = anywhere.moves("mean", "link_costs")
+        scales = (spread | errors | traffic) & ~centre.moves(*Parameters._fields)
+        return cls(whitened, groups, errors & ~spread & ~traffic, spread & ~traffic, scales)
+
+    @cached_property
+    def of_numbers(self) -> Bools:
+        """(size,) the latents of small sites."""
+        sizes = np.array([site.shape.numel() for site in self.model.sites.values()])
+        return np.repeat(sizes <= SMALL_SITE, sizes)
+
+    def centre(self) -> Point:
+        counters, size = self.model.counts.counters, self.model.size
+        return Point(np.zeros(size), np.ones(counters), np.zeros(counters), np.zeros(size), np.zeros(size))
+
+    def traffic(self, point: Point) -> tuple[DemandDistribution, CostEffects]:
+        return self.model.traffic(self.model.at(point.latents))
+
+    def jacobian(self, model: Whitened, latents: Floats) -> Jacobian:
+        """Of a model from `under`."""
+        return Jacobian(model, self.groups, latents)
+
+    def under(self, law: CountLaw, point: Point) -> Whitened:
+        """The model with a loading step, room for the faults of a point, and its cuts held at that point."""
+        counts = self.model.counts
+        held = self.model.at(point.latents).mean.reshape(counts.mean.shape)
+        return self.model.on(law=law, fault_sd=torch.from_numpy(point.fault_sd[counts.data.counter]), held=held)

@@ -1,0 +1,78 @@
+"""How well a fit predicts counters that it did not see, beside a flat demand.
+
+Thousands of pairs can match any counts, so the fit to them says nothing. The error on other counters does follow the
+error in demand. Each fold is left out in the linearised model, which needs no refit.
+"""
+
+import numpy as np
+
+from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.infer.engines.descent import BENDS, Descent
+from pdode_pyro.infer.outer import Point
+from pdode_pyro.infer.setup import Setup
+from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.metric import Metric
+from pdode_pyro.model.volume import through_means
+from pdode_pyro.results.record import HeldOut
+
+FOLDS = 5  # each leaves out a fifth, so that a counter is seldom predicted by its twin on the same road alone
+
+
+def folds(counters: int, seed: int) -> np.ndarray:
+    """(counters,) the fold of each."""
+    return np.random.default_rng(seed).permutation(counters) % FOLDS
+
+
+def cross_validate(setup: Setup, objective: Descent, point: Point) -> HeldOut | None:
+    """None with fewer counters than folds. Measured queues are never left out. ``objective`` is prepared already."""
+    data, intervals = setup.data, setup.problem.grid.total
+    if (counters := int((data.counted.links < setup.road_links).sum())) < FOLDS:
+        return None
+    # The scales and the variances stay as fitted. A counter's scatter would go with it, so no scatter pulls here.
+    target, jacobian = objective.target, objective.metric.jacobian
+    metric = Metric(jacobian, objective.metric.sampling, free=~target.of_spread & ~target.of_scales)
+    observed, time = objective.model.counts.observed_mean, data.counted.cells % intervals
+    reach = setup.empty.step.mean_map @ np.ones(setup.empty.demand.mean.size)
+    fold = np.append(folds(counters, setup.problem.settings.seed), np.full(len(data.counted.links), -1))[data.counter]
+    predicted, flat = np.full((2, len(data.counted.links) * intervals), np.nan)
+    for k in range(FOLDS):
+        out, seen = fold == k, (fold != k) & (fold >= 0)
+        predicted[data.counted.cells[out]] = np.maximum(_left_out(metric, point.latents, out), 0.0)
+        flat[data.counted.cells[out]] = (
+            reach[out] * _per_pair(observed[seen], reach[seen], time[seen], intervals)[time[out]]
+        )
+    return HeldOut(*(x.reshape(-1, intervals)[:counters] for x in (predicted, flat)))
+
+
+def _left_out(metric: Metric, latents: Floats, out: Bools) -> Floats:
+    """The mean counts of the cells that are ``out``, once they no longer pull on the latents.
+
+    The move is found in the linearised model and made in the real one, where the other cells are then fitted again.
+    """
+    model = metric.jacobian.model
+    inverse = metric.total.inverse
+    block = Factored(inverse[np.ix_(out, out)])
+
+    def without(pull: Floats) -> Floats:
+        return pull - inverse[:, out] @ block.solve(pull[out])
+
+    fitted = model.counts.mean_counts(metric.jacobian.values).numpy()
+    rest = metric.prior.solve(latents + through_means(metric, latents, 0, without)[0])
+    step = (
+        metric.towards(without(inverse @ (model.counts.observed_mean - fitted + metric.jacobian.forward(rest)))) - rest
+    )
+    wanted = fitted + metric.jacobian.forward(step)
+    best, least = wanted, np.inf
+    for _ in range(BENDS):
+        found = model.counts.mean_counts(model.at(latents + step)).numpy()
+        pull = without(inverse @ (wanted - found))
+        if not pull @ (wanted - found) < least:
+            break
+        best, least, step = found, pull @ (wanted - found), step + metric.towards(pull)
+    return best[out]
+
+
+def _per_pair(counts: Floats, reach: Floats, time: np.ndarray, intervals: int) -> Floats:
+    """(intervals,) the one demand for all pairs that gives the total count; over all intervals where one has none."""
+    total, weight = (np.bincount(time, x, intervals) for x in (counts, reach))
+    return np.where(weight > 0, total / np.maximum(weight, 1e-300), total.sum() / max(weight.sum(), 1e-300))

@@ -1,0 +1,60 @@
+"""What whole vehicles add to the covariance of counts. The loader moves a fluid, which has none of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.loading.linear_map import LinearMap
+
+BRIDGE_MODES = 3  # of a Brownian bridge. They hold 83% of its variance, and the rest is nearly independent noise.
+
+
+@dataclass(frozen=True, eq=False)
+class Vehicles:
+    """Attributes:
+    ratios: (cells, paths × intervals) the DAR.
+    shares: (paths × intervals, demand cells) of the routes.
+    demand: (demand cells,) vehicles.
+    counter: (cells,) ascending.
+    """
+
+    ratios: sparse.csc_array
+    shares: sparse.csc_array
+    demand: Floats
+    counter: Ints
+
+    @property
+    def choose(self) -> bool:
+        """Whether any pair has several routes."""
+        return self.shares.shape[0] > self.shares.shape[1]
+
+    def choice_variance(self) -> Floats:
+        """(cells,) the diagonal of `choice_covariance`."""
+        by_route, by_pair = self.ratios**2 @ (self.shares @ self.demand), (self.ratios @ self.shares) ** 2 @ self.demand
+        return np.maximum(by_route - by_pair, 0.0)
+
+    def choice_covariance(self) -> Floats:
+        """(cells, cells) if each vehicle drew its route from the shares on its own."""
+        by_route = LinearMap.of(self.ratios).gram(self.shares @ self.demand)
+        return by_route - LinearMap.of(self.ratios @ self.shares).gram(self.demand)
+
+    def timing_covariance(self) -> Floats:
+        """(cells, cells) if each vehicle set out at a random time within its interval.
+
+        Vehicles keep their order. So those that pass a counter by the end of an interval are the first so many of
+        their route, and their number departs from the fluid's as a Brownian bridge in that share.
+        """
+        ratios = self.ratios.sorted_indices()
+        column, counter = np.repeat(np.arange(ratios.shape[1]), np.diff(ratios.indptr)), self.counter[ratios.indices]
+        begins = (np.diff(column, prepend=-1) != 0) | (np.diff(counter, prepend=-1) != 0)
+        earlier = np.cumsum(ratios.data) - ratios.data
+        earlier -= np.maximum.accumulate(earlier * begins)
+        total = np.zeros((ratios.shape[0], ratios.shape[0]))
+        for angle in np.pi * np.arange(1, BRIDGE_MODES + 1):
+            mode = (np.sin(angle * (earlier + ratios.data)) - np.sin(angle * earlier)) * 2**0.5 / angle
+            total += LinearMap.of(sparse.csc_array((mode, ratios.indices, ratios.indptr), ratios.shape)).gram(
+                self.shares @ self.demand
+            )
+        return total

@@ -1,0 +1,174 @@
+"""The built-in Pyro model. docs/model.md gives the same equations, and their symbols in the paper."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pdode_pyro.model.counts import CountLikelihood
+from pdode_pyro.model.likelihood import product
+from pdode_pyro.model.priors import (
+    ENTRY_ERROR,
+    FACTOR_SD,
+    FIXED_SDS,
+    HISTORY_BROAD,
+    HISTORY_FINE,
+    LOCAL_ERROR,
+    PRIORS,
+    ROUTE_ERROR,
+)
+
+
+def default_model(counts: CountLikelihood, *, explicit: bool = False) -> None:
+    """Demand, its day-to-day variation, the errors of the counters and of the loading, and the counts of all days.
+
+    Args:
+        explicit: sample each day's demand, in place of integrating it out. The counts have the same density.
+    """
+    mean = mean_demand(counts)
+    sd, loadings = day_to_day(counts, mean)
+    local, terms = local_sd(counts), day_terms(counts)
+    counts.observe(
+        mean,
+        sd,
+        counter_noise(counts) + local**2,
+        loadings=loadings,
+        day_terms=terms,
+        gain=lasting_error(counts),
+        bias=interval_error(counts, local, terms),
+        queue_error=effect("queue_error", len(counts.cells)),
+        link_costs=link_costs(counts),
+        explicit=explicit,
+    )
+
+
+def mean_demand(counts: CountLikelihood) -> Tensor:
+    """(pairs, intervals) the mean of demand over days: a gravity model, pair effects, and profiles over time."""
+    design, (pairs, intervals) = counts.design, counts.mean.shape
+    origin, destination, length = design.origin, design.destination, design.trip_length
+    origins, destinations = int(origin.max()) + 1, int(destination.max()) + 1
+
+    gravity = (
+        number("level")
+        + number("length_slope") * length
+        + number("length_curve") * (length**2 - 1)
+        + number("capacity_slope") * design.capacity
+        + effect("origin", origins)[..., origin]
+        + effect("destination", destinations)[..., destination]
+        + product(design.roads, effect("road", counts.counters))
+    )[..., None]
+    pair = effect("pair", pairs)[..., None]
+    from_origin = (effect("time", 1, intervals) + effect("origin_time", origins, intervals)) @ design.smooth
+    if counts.warmup:
+        early = effect("warmup", 1, counts.warmup) + effect("warmup_origin", origins, counts.warmup)
+        from_origin = from_origin + early @ design.before
+    profile = (
+        from_origin[..., origin, :]
+        + (effect("destination_time", destinations, intervals) @ design.smooth)[..., destination, :]
+        + effect("pair_time", pairs, intervals) @ design.rough
+    )
+
+    if (history := design.history) is None:
+        return design.centre * (gravity + pair + profile).exp()
+    # A historical matrix narrows the effects where it speaks, and its own sd replaces them.
+    pooled = (history.log_sd == 0).double()
+    broad, fine = (pooled * (1 - history.known * (1 - share)) for share in (HISTORY_BROAD, HISTORY_FINE))
+    log_ratio = broad * gravity + fine * pair + (profile if history.static else fine * profile)
+    if history.log_sd.any():
+        log_ratio = log_ratio + history.log_sd * effect("stated", pairs, 1 if history.static else intervals)
+    return design.centre * log_ratio.exp()
+
+
+def day_to_day(counts: CountLikelihood, mean: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The (pairs, intervals) sd of each cell on its own, and the (factors, pairs, intervals) loadings of day factors.
+
+    The variance of a number of trips says how many there are, so the covariance of the counts informs the mean. That
+    does not hold of the part in proportion to the mean, nor where drivers who change route make the covariance.
+    """
+    design, (pairs, intervals), usual = counts.design, counts.mean.shape, counts.cut(mean)
+    trips = usual if design.has_route_choice else mean
+    variance = number("dispersion")[..., None] * trips + (number("variation")[..., None] * usual) ** 2
+    lasting = effect("spread_origin", int(design.origin.max()) + 1)[..., design.origin] + effect("spread_pair", pairs)
+    varying = effect("spread_time", 1, intervals) @ design.wandering
+    varying = varying + effect("spread_pair_time", pairs, intervals) @ design.ragged
+    sd = variance.sqrt() * (lasting[..., None] + varying).exp()
+    if not counts.factors:
+        return sd, None
+    # The first factor makes a day busy everywhere, the second early or late, and so on.
+    order, time = (torch.arange(n, dtype=torch.float64) for n in (counts.factors, intervals))
+    waves = torch.cos(math.pi * order[:, None] * (time + 0.5) / intervals)
+    size = pyro.sample("factor_sd", FACTOR_SD.expand([counts.factors]).to_event(1))
+    return sd, (size[..., None] * waves)[..., None, :] * usual[..., None, :, :]
+
+
+def counter_noise(counts: CountLikelihood) -> Tensor:
+    """(cells,) the variance of a counter's error on one day."""
+    flow, counter = counts.noise_flow, counts.design.counter
+    law = number("noise_constant") * (flow > 0) + number("noise_poisson") * flow
+    law = law + number("noise_proportional") * flow**2
+    return counts.noise_floor + law * (2 * effect("noise_counter", counts.counters)[..., counter]).exp()
+
+
+def local_sd(counts: CountLikelihood) -> Tensor:
+    """(cells,) the sd of what the loading lacks on one day. Congestion makes it, so it is local in place and time."""
+    design, intervals = counts.design, len(counts.starts)
+    varying = effect("local_time", 1, intervals) + effect("local_counter_time", counts.counters, intervals)
+    log_sd = effect("local_counter", counts.counters)[..., None] + varying @ design.wandering
+    size = number("local_noise") * counts.noise_flow.sqrt() * _exposure(counts)
+    return size * log_sd.flatten(-2)[..., design.cell].exp()
+
+
+def day_terms(counts: CountLikelihood) -> Tensor:
+    """(5,) variances of the zones' factors on demand; and of the loading, by queues, timing, routes and costs."""
+    none, routed = torch.zeros(1, dtype=torch.float64), counts.design.has_route_choice
+    sds = [number("zone_variation") if counts.factors else none, number("day_queue_error"), number("day_timing_error")]
+    sds += [number(name) if routed else none for name in ("day_route_error", "day_cost_error")]
+    return torch.cat(torch.broadcast_tensors(*sds), -1) ** 2
+
+
+def lasting_error(counts: CountLikelihood) -> Tensor:
+    """(cells,) the log of what a counter reads for each vehicle that the loading puts on its link.
+
+    It is a factor and not an offset. With an offset, any count could be matched by a larger and smoother demand.
+    """
+    design, gain = counts.design, effect("counter_gain", counts.counters)
+    if design.has_route_choice:  # a link that nobody can avoid has no route share to get wrong
+        gain = gain + effect("lasting_error", counts.counters) * counts.relative_error * design.avoidable
+    return gain[..., design.counter]
+
+
+def interval_error(counts: CountLikelihood, local: Tensor, terms: Tensor) -> Tensor:
+    """(cells,) vehicles by which the loading misses each mean count, and by which a suspect counter is off."""
+    counter = counts.design.counter
+    fault = effect("fault", counts.counters)[..., counter] + effect("fault_interval", len(counter))
+    plain = counts.error_size * (effect("interval_error", len(counter)) * _exposure(counts) + fault * counts.fault_sd)
+    daily = (LOCAL_ERROR * local) ** 2 + ROUTE_ERROR**2 * terms[..., -2:] @ torch.from_numpy(counts.law.route_variances)
+    return plain + (daily + 1e-12).sqrt() * effect("loading_error", len(counter))
+
+
+def link_costs(counts: CountLikelihood) -> Tensor | None:
+    """(choice links,) seconds that drivers add to the simulated time. Unlike other errors, these conserve vehicles."""
+    if not counts.design.has_route_choice:
+        return None
+    free_time = counts.design.free_time
+    return free_time * (number("cost_level").exp() * (1 + effect("link_cost", len(free_time))) - 1)
+
+
+def number(name: str) -> Tensor:
+    """(1,) a site with its prior from `PRIORS`."""
+    return pyro.sample(name, PRIORS[name])[..., None]
+
+
+def effect(name: str, *shape: int) -> Tensor:
+    """A site of independent normal effects. Their sd is in `FIXED_SDS`, or else is the site ``name``_scale."""
+    if name in FIXED_SDS:
+        scale = torch.tensor(FIXED_SDS[name], dtype=torch.float64)
+    else:
+        scale = pyro.sample(f"{name}_scale", PRIORS[f"{name}_scale"])[(..., *[None] * len(shape))]
+    return pyro.sample(name, dist.Normal(scale.new_zeros(shape), scale).to_event(len(shape)))
+
+
+def _exposure(counts: CountLikelihood) -> Tensor:
+    return 1 - (1 - ENTRY_ERROR) * counts.design.entry.double()

@@ -1,0 +1,306 @@
+"""The likelihood of the counts, as a Pyro model meets it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.poutine.runtime import effectful
+from torch import Tensor
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.errors import InputError
+from pdode_pyro.loading.linear_map import symmetric_root
+from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.model.covariance import DAY_TERMS, CountLaw
+from pdode_pyro.model.data import CountData
+from pdode_pyro.model.design import Design
+from pdode_pyro.model.likelihood import DailyCounts, Variances, product
+from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.timegrid import clock
+from pdode_pyro.results.estimate import Estimate
+
+
+class Parameters(NamedTuple):
+    """What the counts depend on. Any leading axes are particles."""
+
+    mean: Tensor  # (..., demand cells)
+    own: Tensor  # (..., demand cells) variance apart from the day factors
+    loadings: Tensor  # (..., factors, demand cells)
+    noise: Tensor  # (..., cells) variance
+    day_terms: Tensor  # (..., errors) the weight of each of `DAY_TERMS`
+    gain: Tensor  # (..., cells) a logarithm
+    bias: Tensor  # (..., cells)
+    queue_error: Tensor  # (..., cells)
+    link_costs: Tensor  # (..., choice links)
+
+    @property
+    def unshared(self) -> Tensor:
+        """(..., demand cells) the variance apart from the day factors, with that of the zones' factors."""
+        return self.own + self.day_terms[..., :1] * self.mean.square()
+
+    @property
+    def sd(self) -> Tensor:
+        return (self.unshared + self.loadings.square().sum(-2)).sqrt()
+
+    @property
+    def variances(self) -> Variances:
+        return Variances(self.own, self.loadings, self.noise, self.day_terms)
+
+    def particle(self, k: int | slice) -> "Parameters":
+        return Parameters(*(field[k] for field in self))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CountLikelihood:
+    """The counts given demand, under one loading step. `fit` hands one to a model, and `count_likelihood` returns one.
+
+    Flows are vehicles per interval, and tensors are float64.
+
+    Attributes:
+        pairs: (pairs,) origin and destination zone ids.
+        starts: (intervals,) HH:MM:SS. The first ``warmup`` of them lie before the reported window.
+        cells: a row for each counted link-interval: ``link_id, start, observed_mean``.
+        factors: the number of day factors that the settings ask for.
+        design: covariates of the pairs, the counters and the links.
+        estimate: the default fit; None within a fit.
+        mean, sd: (pairs, intervals) its demand, a good place to start a guide; within a fit, the centre of the prior.
+        noise_variance: (cells,) its variance of a counter's error on one day; within a fit, the least there can be.
+        fault_sd: (cells,) how far a suspect counter is off, in units of `error_size`; zero at a sound one.
+        held: (pairs, intervals) what `cut` gives, or None for no cut.
+    """
+
+    pairs: tuple[tuple[str, str], ...]
+    starts: tuple[str, ...]
+    warmup: int
+    cells: pd.DataFrame
+    factors: int
+    design: Design
+    estimate: Estimate | None
+    mean: Tensor
+    sd: Tensor
+    noise_variance: Tensor
+    fault_sd: Tensor
+    law: CountLaw
+    data: CountData
+    held: Tensor | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, data: CountData, centre: Floats, step: LoadingStep) -> "CountLikelihood":
+        """With (pairs, intervals) ``centre`` as the centre of the prior."""
+        grid, design = problem.grid, Design.of(problem, data, centre)
+        starts = tuple(clock(grid.start + (k - grid.warmup) * grid.interval) for k in range(grid.total))
+        cells = {
+            "link_id": [problem.network.link_ids[link] for link in data.counted.links[data.counter]],
+            "start": [starts[k] for k in data.counted.cells % grid.total],
+            "observed_mean": data.mean,
+        }
+        return cls(
+            pairs=problem.paths.pairs,
+            starts=starts,
+            warmup=grid.warmup,
+            cells=pd.DataFrame(cells),
+            factors=min(problem.settings.factors, grid.total),
+            design=design,
+            estimate=None,
+            mean=design.centre,
+            sd=design.centre.sqrt(),
+            noise_variance=torch.tensor(data.noise_floor),
+            fault_sd=torch.zeros(data.n_cells, dtype=torch.float64),
+            law=CountLaw(step, len(data.values), design, data.counted.cells % grid.total),
+            data=data,
+        )
+
+    @property
+    def step(self) -> LoadingStep:
+        return self.law.step
+
+    @property
+    def counters(self) -> int:
+        return len(self.data.counted.links)
+
+    @cached_property
+    def relative_error(self) -> Tensor:
+        """(counters,) `error_size` as a share of the flow: one at a typical counter, and more at a quiet one."""
+        counter, relative = self.data.counter, self.data.typical / self.error_size.numpy()
+        return torch.from_numpy(np.bincount(counter, relative) / np.bincount(counter))
+
+    @cached_property
+    def error_size(self) -> Tensor:
+        """(cells,) vehicles that an error of a mean count is in proportion to."""
+        return torch.from_numpy(self.data.error_size(self.step.mean))
+
+    @cached_property
+    def noise_floor(self) -> Tensor:
+        """(cells,) the least variance of a counter's error."""
+        return torch.from_numpy(self.data.noise_floor)
+
+    @cached_property
+    def noise_flow(self) -> Tensor:
+        """(cells,) the mean count; zero where it is so small that `noise_floor` holds all its variance."""
+        return torch.from_numpy(self.data.mean * ~self.data.idle)
+
+    def cut(self, mean: Tensor) -> Tensor:
+        """(..., pairs, intervals) ``mean``, for a use that shall follow the mean but not inform it, as BUGS's cut.
+
+        The likelihood sees the mean of the last step of the fit. The sds that are reported see each draw's own.
+        """
+        return mean if self.held is None else self.held
+
+    def observe(
+        self,
+        mean: Tensor,
+        sd: Tensor,
+        noise_variance: Tensor | float | None = None,
+        *,
+        bias: Tensor | float = 0.0,
+        loadings: Tensor | None = None,
+        gain: Tensor | float = 0.0,
+        day_terms: Tensor | None = None,
+        queue_error: Tensor | float = 0.0,
+        link_costs: Tensor | None = None,
+        explicit: bool = False,
+    ) -> None:
+        """Add the observed site ``counts``, in a plate ``days`` at dimension -1, to the running Pyro model.
+
+        A day's demand is mean + sd ∘ ν + loadingsᵀ f, with ν and f standard normal. Arguments broadcast to the shapes
+        below. Leading axes are particles and then one of length one, which is what Pyro gives for sites declared with
+        ``to_event`` outside any plate.
+
+        Args:
+            mean, sd: (..., pairs, intervals).
+            noise_variance: (..., cells), positive. None takes the attribute of that name.
+            bias: (..., cells) added to the mean counts: the lasting error of the counters and of the loading.
+            loadings: (..., factors, pairs, intervals) change in demand per unit of each day factor.
+            gain: (..., cells) the log of a factor on the mean counts, before ``bias`` is added.
+            day_terms: (..., 5) variances of: a factor on all trips from or to a zone, which adds to the sd of demand;
+                what the loading step leaves of the simulated days; each vehicle drawing a time to leave, and a
+                route; and link costs, in units of their free-flow time. None is (0, 1, 0, 0, 0).
+            queue_error: (..., cells) a further error of the mean counts, in sds of the loading step's residual.
+            link_costs: (..., choice links) seconds added to the cost of each link of ``design.free_time``. None keeps
+                those that were simulated.
+            explicit: sample ν and f for each day, in place of integrating them out.
+        """
+        shape, cells = tuple(self.mean.shape), (len(self.cells),)
+        loadings = torch.zeros(0, *shape) if loadings is None else torch.as_tensor(loadings)
+        factors = loadings.shape[-3] if loadings.dim() > 2 else 1
+        given = [
+            _shaped("mean", mean, shape),
+            _shaped("sd", sd, shape),
+            _shaped("loadings", loadings, (factors, *shape)),
+            _shaped("noise_variance", self.noise_variance if noise_variance is None else noise_variance, cells),
+            _shaped("day_terms", np.eye(len(DAY_TERMS))[1] if day_terms is None else day_terms, (len(DAY_TERMS),)),
+            _shaped("gain", gain, cells),
+            _shaped("bias", bias, cells),
+            _shaped("queue_error", queue_error, cells),
+            _shaped("link_costs", self.step.costs if link_costs is None else link_costs, self.step.costs.shape),
+        ]
+        batch = torch.broadcast_shapes((1,), *{leading for _, leading in given})
+        mean, sd, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
+        _observe(self, Parameters(mean.flatten(-2), sd.flatten(-2).square(), loadings.flatten(-2), *rest), explicit)
+
+    def mean_counts(self, values: Parameters) -> Tensor:
+        """(..., cells) the mean of what the counters read."""
+        return self.flows(values) + self.errors(values)
+
+    def errors(self, values: Parameters) -> Tensor:
+        """(..., cells) the errors that are added to the flows."""
+        return values.bias + product(self.step.residual_root, values.queue_error)
+
+    def flows(self, values: Parameters) -> Tensor:
+        """(..., cells) the mean flows that the loading step gives, times the gain."""
+        step, centre = self.step, self.step.centre
+        counts = torch.from_numpy(step.mean) + product(
+            step.mean_map, values.mean - torch.from_numpy(centre.mean.ravel())
+        )
+        counts = counts + product(step.cost_map, values.link_costs - torch.from_numpy(step.costs))
+        if step.sd_map is not None:
+            counts = counts + product(step.sd_map, values.sd - torch.from_numpy(centre.sd.ravel()))
+        return counts * values.gain.exp()
+
+    def log_likelihood(self, mean: Tensor, variances: Variances) -> Tensor:
+        """Of all days, each with its weight, for one particle's (1, cells) mean counts and its variances."""
+        by_day = DailyCounts(self.law, mean, variances).log_prob(torch.from_numpy(self.days))
+        return by_day @ torch.from_numpy(self.data.weights)
+
+    @cached_property
+    def days(self) -> Floats:
+        """(days, cells) the counts, less what each day's observed travel times add to them."""
+        return self.data.values if self.step.day_shifts is None else self.data.values - self.step.day_shifts
+
+    @cached_property
+    def observed_mean(self) -> Floats:
+        """(cells,) the weighted mean of `days`."""
+        return self.data.weights @ np.nan_to_num(self.days) / self.data.days_counted
+
+    def __repr__(self) -> str:
+        return f"CountLikelihood(pairs={len(self.pairs)}, intervals={len(self.starts)}, cells={len(self.cells)})"
+
+
+@effectful(type="observe_counts")
+def _observe(counts: CountLikelihood, values: Parameters, explicit: bool) -> None:
+    """An effect of its own, so that an engine can take the parameters without paying for their density."""
+    if (values.noise <= 0).any():
+        raise InputError("noise_variance must be positive. Give it a prior such as LogNormal.")
+    pyro.deterministic("demand_mean", values.mean.unflatten(-1, counts.mean.shape), event_dim=2)
+    pyro.deterministic("demand_sd", values.sd.unflatten(-1, counts.mean.shape), event_dim=2)
+    (_explicit if explicit else _collapsed)(counts, values)
+
+
+def _collapsed(counts: CountLikelihood, values: Parameters) -> None:
+    """The site ``counts``, with each day's demand integrated out."""
+    data = counts.data
+    with pyro.plate("days", len(data.values), dim=-1), pyro.poutine.scale(scale=torch.from_numpy(data.weights)):
+        law = DailyCounts(counts.law, _by_day(counts, values), values.variances)
+        pyro.sample("counts", law, obs=torch.from_numpy(data.values))
+
+
+def _explicit(counts: CountLikelihood, values: Parameters) -> None:
+    """The paper's form: each day's demand is a Gaussian latent, and the counts are its loading plus noise."""
+    step, observed = counts.step, torch.from_numpy(counts.data.values)
+
+    def standard(name: str, size: int) -> Tensor:
+        return pyro.sample(name, dist.Normal(observed.new_zeros(len(observed), size), 1.0).to_event(1))
+
+    with pyro.plate("days", len(observed), dim=-1):
+        usual = values.mean
+        if factors := values.loadings.shape[-2]:
+            usual = usual + (standard("day_factors", factors).unsqueeze(-1) * values.loadings).sum(-2)
+        demand = pyro.sample("demand", dist.Normal(usual, values.own.sqrt()).to_event(1))
+        loaded = _by_day(counts, values) + product(step.day_map, demand - values.mean)
+        noise = values.noise
+        for name, weight, error in zip(DAY_TERMS, values.day_terms.split(1, -1), counts.law.terms, strict=True):
+            if error.ndim == 1:
+                noise = noise + weight * torch.from_numpy(error)
+            elif error.any():
+                white = standard(f"day_{name}", len(error))
+                loaded = loaded + weight.sqrt() * product(symmetric_root(error), white)
+        with pyro.poutine.scale(scale=torch.from_numpy(counts.data.weights)):
+            # NaN is replaced as well as masked, since a masked NaN still poisons the gradient.
+            law = dist.Normal(loaded, noise.sqrt()).mask(~observed.isnan()).to_event(1)
+            pyro.sample("counts", law, obs=observed.nan_to_num())
+
+
+def _by_day(counts: CountLikelihood, values: Parameters) -> Tensor:
+    """(..., days or 1, cells) the mean counts, with what each day's observed travel times do to them."""
+    mean, shifts = counts.mean_counts(values), counts.step.day_shifts
+    return mean if shifts is None else mean + torch.from_numpy(shifts)
+
+
+def _shaped(name: str, value: Tensor | np.ndarray | float, event: tuple[int, ...]) -> tuple[Tensor, torch.Size]:
+    """The value as float64 with its last axes broadcast to ``event``, and the shape of the axes before those."""
+    tensor = torch.as_tensor(value, dtype=torch.float64)
+    leading = tensor.shape[: -len(event)]
+    fits = all(size in (1, wanted) for size, wanted in zip(tensor.shape[::-1], event[::-1], strict=False))
+    if not fits or (leading and leading[-1] != 1):
+        sizes = ", ".join(map(str, event))
+        raise InputError(
+            f"{name} has shape {tuple(tensor.shape)}, but must broadcast to ({sizes}), or to (particles, 1, {sizes}). "
+            "Intervals include the warm-up. Declare sites with to_event, and give a scalar site its axes with "
+            "[..., None]."
+        )
+    return tensor.expand(*leading, *event), leading

@@ -1,0 +1,132 @@
+"""What the day-to-day covariance Σ of the counts says about the latents: ½ days × tr(Σ⁻¹ dΣ Σ⁻¹ dΣ)."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.model.covariance import DayLaw
+from pdode_pyro.model.jacobian import Jacobian
+
+MOST_DENSE_LATENTS = 1500  # up to which a matrix over all latents is factorised in a few hundredths of a second
+SCORE_PROBES = 48  # behind the diagonal, which they give to 20%
+BLOCK_PROBES = 4  # behind the block of shared latents. Each sums over all cells, so a few are enough.
+
+
+class Blocks(NamedTuple):
+    """A block-diagonal matrix: ``block`` for the first latents, and ``diagonal`` for all the others."""
+
+    block: Floats
+    diagonal: Floats
+
+    def without(self, latents: Bools) -> "Blocks":
+        kept, n = ~latents, len(self.block)
+        return Blocks(self.block * np.outer(kept[:n], kept[:n]), self.diagonal * kept[n:])
+
+
+def is_small(jacobian: Jacobian) -> bool:
+    """Whether the information is held exactly, as one dense matrix."""
+    return max(jacobian.model.size, len(jacobian.values.mean) + len(jacobian.values.noise)) <= MOST_DENSE_LATENTS
+
+
+class Information:
+    """The Fisher information at a point, where a day's counts have the law ``day``."""
+
+    def __init__(self, jacobian: Jacobian, day: DayLaw) -> None:
+        counts = jacobian.model.counts
+        self._jacobian, self.day, self._data = jacobian, day, counts.data
+        self._map, self._law = counts.step.day_map, counts.law
+        self._moved = self._map @ jacobian.values.loadings.numpy().T  # (cells, factors)
+        self._days = float(counts.data.days_counted.mean())
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(day.matrix), SCORE_PROBES))
+        self._pulls = solve_triangular(day.covariance.lower.T, signs, check_finite=False)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """Exact for a small model. For a large one, from probes, and diagonal beyond the shared sites.
+
+        The diagonal leaves out the mean of demand. Much of what it would say there is known from the mean counts
+        already, and a diagonal would count that again in directions that the counts do not see.
+        """
+        jacobian = self._jacobian
+        if is_small(jacobian):
+            return Blocks(self._exact(), np.empty(0))
+        shared, scores = jacobian.shared, jacobian.of("own").T @ self._on_demand**2
+        scores += jacobian.of("noise").T @ self._pulls**2
+        diagonal = np.where(jacobian.moves("mean"), 0.0, (scores / 2).var(1, ddof=1))[shared:]
+        changes = self._changes(np.eye(jacobian.model.size, shared), BLOCK_PROBES)
+        white = solve_triangular(self.day.covariance.lower, changes.reshape(len(changes), -1), lower=True)
+        white = white.reshape(changes.shape).transpose(1, 0, 2).reshape(shared, -1)
+        return Blocks(white @ white.T * self._days / (2 * BLOCK_PROBES), diagonal * self._days)
+
+    @cached_property
+    def _on_demand(self) -> Floats:
+        return self._map.transposed_times(self._pulls)
+
+    @cached_property
+    def _through_errors(self) -> Floats:
+        """(cells, errors, probes)"""
+        return self._law.terms_times(self._pulls)
+
+    def _changes(self, directions: Floats, probes: int) -> Floats:
+        """(cells, k, probes) dΣ along each of (size, k) directions, times each probe."""
+        own, noise, loadings, errors = (self._jacobian.of(name) @ directions for name in _FIELDS)
+        pulls, k = self._pulls[:, :probes], directions.shape[1]
+        change = self._map @ (own[:, :, None] * self._on_demand[:, None, :probes]).reshape(len(own), -1)
+        change = change.reshape(-1, k, probes) + noise[:, :, None] * pulls[:, None]
+        for factor, slope in zip(self._moved.T, loadings.reshape(-1, len(own), k), strict=True):
+            moved = self._map @ slope
+            change += moved[:, :, None] * (factor @ pulls) + factor[:, None, None] * (moved.T @ pulls)
+        return change + errors.T @ self._through_errors[..., :probes]
+
+    def times(self, directions: Floats, probes: int) -> Floats:
+        """The information times (size, k) directions, by Hutchinson's estimator unless the model is small."""
+        if is_small(self._jacobian):
+            return self.blocks.block @ directions
+        changes, pulls = self._changes(directions, probes), self._pulls[:, :probes]
+        flat = self.day.covariance.inverse @ changes.reshape(len(changes), -1) * (self._days / (2 * probes))
+        back, on_demand = flat.reshape(changes.shape), self._map.transposed_times(flat).reshape(-1, *changes.shape[1:])
+        loadings = [
+            self._map.transposed_times(back @ (factor @ pulls) + pulls @ np.tensordot(factor, back, 1).T)
+            for factor in self._moved.T
+        ]
+        gradients = (
+            np.einsum("nkr,nr->nk", on_demand, self._on_demand[:, :probes]),
+            np.einsum("ckr,cr->ck", back, pulls),
+            np.vstack([np.empty((0, directions.shape[1])), *loadings]),
+            np.einsum("ckr,cer->ek", back, self._through_errors[..., :probes]),
+        )
+        return sum(self._jacobian.of(name).T @ part for name, part in zip(_FIELDS, gradients, strict=True))
+
+    def _exact(self) -> Floats:
+        jacobian, moved = self._jacobian, self._moved
+        precision = self.day.precision(np.isnan(self._data.values), self._data.weights)
+        variances = sparse.csr_array(sparse.vstack([jacobian.of("own"), jacobian.of("noise")]))
+        sources = np.hstack([self._map.dense(), np.eye(len(precision))])
+        pulled, shape = sources.T @ precision, (moved.shape[1], self._map.shape[1], jacobian.model.size)
+        slopes = [self._map @ slope for slope in jacobian.of("loadings").toarray().reshape(shape)]
+        # dΣ is a sum of terms a bᵀ + b aᵀ. Half of the symmetric result is gathered as left.T @ right.
+        on_variances = (variances.T @ (pulled @ sources) ** 2).T / 4
+        left, right = [], []
+        for r, slope in enumerate(slopes):
+            on_variances += (pulled @ moved[:, [r]]) * (pulled @ slope)
+            through = precision @ slope
+            left += [through / 2, moved.T @ through / 2]
+            right.append(np.tensordot(moved.T @ precision @ moved[:, r], slopes, 1))
+            right.append(np.array([moved[:, r] @ precision @ other for other in slopes]))
+        errors = self._law.terms_times(precision).transpose(1, 0, 2)
+        weights = jacobian.of("day_terms").toarray()
+        for weight, error in zip(weights, errors, strict=True):
+            middle = precision @ error
+            row = variances.T @ ((middle @ sources) * sources).sum(0) / 2
+            row += sum(factor @ middle @ slope for factor, slope in zip(moved.T, slopes, strict=True))
+            left.append(weight[None])
+            right.append((row + np.einsum("ij,eji->e", error, errors) @ weights / 4)[None])
+        half = variances.T @ on_variances + np.vstack(left).T @ np.vstack(right)
+        return (half + half.T) / self._data.weights.sum()
+
+
+_FIELDS = "own", "noise", "loadings", "day_terms"

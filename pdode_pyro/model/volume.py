@@ -1,0 +1,117 @@
+"""The gradient of half the log determinant of the metric: the volume that a posterior gives up by moving there.
+
+Each trace is estimated from random probes (Hutchinson). Those at the guide's location are always the same, so that a
+fit can converge.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.model.anderson import solve_each
+from pdode_pyro.model.covariance import DayLaw
+from pdode_pyro.model.information import Information
+from pdode_pyro.model.metric import Metric
+
+PROBES = 16  # which give a latent's share of the volume to a third, and so a log mean to a few percent
+INFORMATION_PROBES = 4  # for each of those, which averages their error too
+NUDGE = 1e-5  # for a derivative along each probe, by a forward difference
+PROBE_PRECISION = 0.05  # of a solve for one probe, far below the noise of the probes themselves
+
+
+def _signs(rng: np.random.Generator, cells: int, probes: int = PROBES) -> Floats:
+    return rng.choice([-1.0, 1.0], (cells, probes))
+
+
+def _unwhitened(metric: Metric, white: Floats) -> Floats:
+    """(cells, k) pulls on the mean counts, which have the covariance S⁻¹ if ``white`` is white noise."""
+    return solve_triangular(metric.total.lower.T, white, check_finite=False)
+
+
+def _traced(metric: Metric, latents: Floats, offsets: Floats, left: Floats, right: Floats) -> tuple[Floats, Floats]:
+    """The mean over probes of leftᵀ J(latents + offset) D⁻¹ Jᵀ right, differentiated in the (size,) latents.
+
+    Also (cells,) that mean's share in each cell's flow, per vehicle: what the gradient asks of the flows as a whole.
+    """
+    counts, leaf = metric.jacobian.model.counts, torch.tensor(latents, requires_grad=True)
+    points = leaf + torch.from_numpy(offsets)
+    moved = points + torch.from_numpy(NUDGE * metric.towards(right).T)
+    before, after = (metric.jacobian.model.evaluate(x).values for x in (points, moved))
+    flow, pulls = counts.flows(before), torch.from_numpy(left.T) / (NUDGE * left.shape[1])
+    shares = pulls * (counts.flows(after) - flow)
+    trace = shares.sum() + (pulls * (counts.errors(after) - counts.errors(before))).sum()
+    by_flow = (shares / (flow.clamp_min(0.0) + 1.0)).sum(0)
+    return torch.autograd.grad(trace, leaf)[0].numpy(), by_flow.detach().numpy()
+
+
+def through_means(
+    metric: Metric, latents: Floats, seed: int, without: Callable[[Floats], Floats] | None = None
+) -> tuple[Floats, Floats]:
+    """The part that comes from J, the derivative of the mean counts: tr(S⁻¹ dJ D⁻¹ Jᵀ).
+
+    Less flow has less volume, so that gradient alone would pull all demand down as far as the errors let it. Errors
+    and day factors are really in proportion to the flow, and leave no such room. So the volume is that of the log
+    flows: a (cells,) pull on the flows is taken off the (size,) gradient. Both are returned.
+
+    Args:
+        without: takes the share of cells that are left out off a pull.
+    """
+    pulls = _unwhitened(metric, _signs(np.random.default_rng(seed), len(metric.sampling)))
+    pulls = pulls if without is None else without(pulls)
+    gradient, by_flow = _traced(metric, latents, np.zeros((1, len(latents))), pulls, pulls)
+    return gradient - metric.jacobian.backward(by_flow, errors=False), by_flow
+
+
+def at_draws(metric: Metric, latents: Floats, offsets: Floats, rng: np.random.Generator) -> Floats:
+    """(size,) what it adds to that gradient to take it at (draws, size) offsets, as the log Jacobian of their bending.
+
+    There S becomes N + J(draw) D⁻¹ Jᵀ. Each draw has one probe, which also serves at the location and so cancels.
+    """
+    model, lower, points = metric.jacobian.model, metric.total.lower, latents + offsets
+    signs, there = _signs(rng, len(lower), len(offsets)), model.counts.mean_counts(model.at(points)).numpy()
+
+    def residual(white: Floats, draws: Ints) -> Floats:
+        pulls = _unwhitened(metric, white.T)
+        nudged = model.counts.mean_counts(model.at(points[draws] + NUDGE * metric.towards(pulls).T)).numpy()
+        change = (nudged - there[draws]).T / NUDGE + metric.sampling @ pulls
+        return signs.T[draws] - solve_triangular(lower.T, change, trans="T", check_finite=False).T
+
+    solved, pulls = solve_each(residual, signs.T, PROBE_PRECISION * len(lower) ** 0.5)[0], _unwhitened(metric, signs)
+    drawn = _traced(metric, latents, offsets, pulls, _unwhitened(metric, solved.T))[0]
+    return drawn - _traced(metric, latents, 0 * offsets[:1], pulls, pulls)[0]
+
+
+def through_sampling(metric: Metric, day: DayLaw, latents: Floats, seed: int) -> Floats:
+    """(size,) the part that comes from N: ½ tr((S⁻¹ - N⁻¹) dN). Like REML, it charges a day for each fitted mean."""
+    model, lower = metric.jacobian.model, day.covariance.lower
+    law, white = model.counts.law, _signs(np.random.default_rng(seed), len(lower))
+    left = solve_triangular(lower.T, white, check_finite=False)
+    right = (metric.total.solve(lower @ white) / model.counts.data.days_counted.mean() - left) / (2 * PROBES)
+    on_demand = [torch.from_numpy(law.step.day_map.transposed_times(side)) for side in (left, right)]
+    leaf = torch.tensor(latents, requires_grad=True)
+    own, loadings, noise, terms = model.evaluate(leaf[None]).values.particle(0).variances
+    trace = own @ (on_demand[0] * on_demand[1]).sum(1) + ((loadings @ on_demand[0]) * (loadings @ on_demand[1])).sum()
+    trace = trace + noise @ torch.from_numpy((left * right).sum(1))
+    trace = trace + terms @ torch.from_numpy(np.einsum("ck,cek->e", left, law.terms_times(right)))
+    return torch.autograd.grad(trace, leaf, materialize_grads=True)[0].numpy() if trace.requires_grad else 0 * latents
+
+
+def through_scatter(
+    metric: Metric, information: Information, latents: Floats, seed: int, solve: Callable[[Floats], Floats]
+) -> Floats:
+    """(size,) what the scales owe for effects that the scatter of the days determines, and the mean counts do not.
+
+    A log scale's gradient is the number of its effects that are determined, the trace of I - M⁻¹ over them.
+    `through_means` has counted D⁻¹ Jᵀ S⁻¹ J of that.
+
+    Args:
+        solve: applies the inverse of the whole Fisher metric to (size, k) columns.
+    """
+    probes = _signs(np.random.default_rng(seed), len(latents))
+    pull = metric.jacobian.backward(metric.total.solve(metric.jacobian.forward(probes)))
+    explained = metric.prior.solve(pull)
+    rest = solve(information.times(probes - explained, INFORMATION_PROBES) + pull - explained)
+    return metric.jacobian.model.scale_gradient(latents, (probes * rest).mean(1))

@@ -1,0 +1,1 @@
+"""Threads, Dask, checkpoints and the memory budget."""

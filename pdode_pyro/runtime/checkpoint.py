@@ -1,0 +1,192 @@
+"""A folder from which an interrupted fit goes on.
+
+A fit passes through stages in an order that its problem and settings decide: groups of starts, a rough run from each
+promising one, and the refinement. Each stage has one file, with its runs after their latest outer iteration. A resumed
+fit starts from the top, so that it draws the same random numbers, and takes up each stage where the file left it.
+"""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, fields, is_dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, BinaryIO
+from zipfile import BadZipFile
+
+import numpy as np
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.network.problem import Problem
+from pdode_pyro.runtime.snapshot import from_arrays, to_arrays
+
+FORMAT_VERSION = 2  # raise it when the stages of a fit, or what a run holds, change
+
+_HEADER = "checkpoint.json"
+_OWN_FILE = re.compile(r"(checkpoint\.json|stage-\d+\.npz)(\.partial)?")
+_AFRESH = "fit from the beginning, without resuming"
+_INPUTS = {
+    "network": "the network",
+    "paths": "the OD pairs or their routes",
+    "grid": "the window",
+    "counts": "the counts",
+    "travel_times": "the travel times",
+    "historical": "the historical matrix",
+}
+
+
+class Checkpoint:
+    """Keeps the stages of one fit. This base keeps nothing."""
+
+    def enter_stage(self, context: object) -> list[Any]:
+        """Go on to the next stage, whose runs refer to ``context``. Returns those that an earlier fit left, if any."""
+        return []
+
+    def save(self, runs: list[Any]) -> None:
+        """Replace the runs of the present stage."""
+
+
+class CheckpointFolder(Checkpoint):
+    """Stages kept in a folder. Unless ``resume`` is set, the first save replaces an earlier checkpoint there.
+
+    Args:
+        model: text that changes when the model does.
+        kinds: the records that a run is made of.
+
+    Raises:
+        InputError: if the folder is something else, or is to be resumed and was not written by this same fit.
+    """
+
+    def __init__(self, folder: Path, problem: Problem, model: str, kinds: Sequence[type], *, resume: bool) -> None:
+        self._kinds, self._context = kinds, object()
+        self._folder, self._stage, self._ours = folder, 0, resume
+        self._header = {
+            "format_version": FORMAT_VERSION,
+            "pdode-pyro": version("pdode-pyro"),
+            "settings": json.loads(json.dumps(asdict(problem.settings))),
+            "inputs": {name: _digest(getattr(problem, name)) for name in _INPUTS} | {"model": _digest(model)},
+        }
+        with self._explained():
+            if resume:
+                self._check_header()
+            elif folder.exists() and not (folder.is_dir() and _is_checkpoint(folder)):
+                raise InputError(f"{folder} exists and is not a checkpoint, so it was left alone. Move it away.")
+
+    def enter_stage(self, context: object) -> list[Any]:
+        self._stage, self._context = self._stage + 1, context
+        if not (self._ours and self._file.exists()):
+            return []
+        try:
+            with self._file.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                return from_arrays(arrays, self._kinds, context)
+        except (OSError, EOFError, BadZipFile, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self._file} is damaged. Delete it to redo that stage, or {_AFRESH}.") from error
+
+    def save(self, runs: list[Any]) -> None:
+        with self._explained():
+            if not self._ours:
+                _empty(self._folder)
+                self._folder.mkdir(parents=True, exist_ok=True)
+                with _replacing(self._folder / _HEADER) as file:
+                    file.write(json.dumps(self._header, indent=2).encode())
+                self._ours = True
+            with _replacing(self._file) as file:
+                np.savez(file, **to_arrays(runs, self._kinds, self._context))
+
+    @property
+    def _file(self) -> Path:
+        return self._folder / f"stage-{self._stage}.npz"
+
+    def _check_header(self) -> None:
+        path, refusal = self._folder / _HEADER, f"Cannot resume from {self._folder}"
+        if not path.is_file():
+            raise InputError(f"{refusal}: there is no checkpoint there. Check the name, or {_AFRESH}.")
+        try:
+            stored = json.loads(path.read_bytes())
+            changes = self._changes(stored)
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{refusal}: {_HEADER} is damaged. Restore it, or {_AFRESH}.") from error
+        if changes:
+            raise InputError(f"{refusal}: {'; '.join(changes)}. Undo that, or {_AFRESH}.")
+
+    def _changes(self, stored: dict[str, Any]) -> list[str]:
+        """What differs from an earlier header. Inputs are read through the settings, so those are blamed first."""
+        now: dict[str, Any] = self._header
+        return (
+            _differences(stored, {"format_version": FORMAT_VERSION})
+            or _differences(stored, {"pdode-pyro": now["pdode-pyro"]})
+            or _differences(stored["settings"], now["settings"])
+            or [
+                f"{_INPUTS.get(name, 'the model')} changed"
+                for name, digest in now["inputs"].items()
+                if stored["inputs"][name] != digest
+            ]
+        )
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"Cannot use the checkpoint {self._folder}: {error.strerror or error}.") from error
+
+
+def checkpoint_beside(out: Path) -> Path:
+    """Where the fit for a result folder keeps its checkpoint."""
+    folder = out.resolve()
+    return folder.with_name(f"{folder.name}.checkpoint")
+
+
+def discard_checkpoint(folder: Path) -> None:
+    """Remove a checkpoint, if there is one and that is possible. Any other file in its folder stays."""
+    with suppress(OSError):
+        _empty(folder)
+        folder.rmdir()
+
+
+def _is_checkpoint(folder: Path) -> bool:
+    return (folder / _HEADER).is_file() or all(_OWN_FILE.fullmatch(path.name) for path in folder.iterdir())
+
+
+def _empty(folder: Path) -> None:
+    # The last stage goes first and the header last, so that what an interruption leaves is still a checkpoint.
+    own = [path for path in folder.glob("*") if _OWN_FILE.fullmatch(path.name)]
+    for path in sorted(own, key=lambda path: int(re.sub(r"\D", "", path.name) or 0), reverse=True):
+        path.unlink()
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of ``path`` only once it is whole and on the disk."""
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _differences(stored: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    def shown(value: Any) -> str:
+        return "not set" if value is None else json.dumps(value)
+
+    return [
+        f"{name} was {shown(stored.get(name))} and is now {shown(value)}"
+        for name, value in now.items()
+        if stored.get(name) != value
+    ]
+
+
+def _digest(value: Any) -> str:
+    """SHA-256 of the content of a part of a problem, however it was read or built."""
+    if is_dataclass(value):
+        value = [_digest(getattr(value, field.name)) for field in fields(value)]
+    if isinstance(value, np.ndarray):
+        value = value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    return hashlib.sha256(repr(value).encode()).hexdigest()

@@ -1,0 +1,149 @@
+"""An executor on the workers of a Dask cluster. Importing this module needs the `dask` extra."""
+
+import io
+import pickle
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any
+
+import cloudpickle
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client, Future, KilledWorker
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.runtime.executor import Item, Result, Threads
+
+_PACKAGE = "pdode-pyro"
+
+
+def _pack(value: object, constants: Sequence[object] = ()) -> bytes:
+    """A pickle in which each of the constants is only its position."""
+    positions, buffer = {id(constant): k for k, constant in enumerate(constants)}, io.BytesIO()
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            return positions.get(id(part))
+
+    Pickler(buffer).dump(value)
+    return buffer.getvalue()
+
+
+def _unpack(packed: bytes, constants: Sequence[object] = ()) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, position: int) -> object:
+            return constants[position]
+
+    return Unpickler(io.BytesIO(packed)).load()
+
+
+class _Parcel:
+    """A constant that travels packed, and that each worker unpacks once."""
+
+    def __init__(self, packed: bytes) -> None:
+        self._packed = packed
+
+    @cached_property
+    def content(self) -> object:
+        return _unpack(self._packed)
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return _Parcel, (self._packed,)
+
+
+def _work(task: bytes, *parcels: _Parcel) -> bytes:
+    constants = [parcel.content for parcel in parcels]
+    function, item = _unpack(task, constants)
+    return _pack(function(item), constants)
+
+
+class Cluster:
+    """An `Executor` on Dask workers. Get one from `connect`.
+
+    A constant is sent as a task, not scattered as data. The scheduler keeps a task's definition, so it can make the
+    constant again when the workers that held it are lost.
+    """
+
+    def __init__(self, client: Client, address: str) -> None:
+        self._client, self._address = client, address
+        self._sent: dict[int, tuple[object, Future]] = {}  # holding a constant keeps its id from being used again
+
+    @property
+    def workers(self) -> int:
+        with self._explaining_loss():
+            return max(sum(self._client.nthreads().values()), 1)
+
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], constants: Sequence[object] = ()
+    ) -> list[Result]:
+        with self._explaining_loss():
+            parcels = [self._send(constant) for constant in constants]
+            tasks = [self._submit(_work, _pack((function, item), constants), *parcels) for item in items]
+            return [_unpack(result, constants) for result in self._client.gather(tasks)]
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        """Work that is already on a worker stays there, on one thread."""
+        return Threads, (1,)
+
+    def _send(self, constant: object) -> Future:
+        if id(constant) not in self._sent:
+            self._sent[id(constant)] = constant, self._submit(_Parcel, _pack(constant))
+        return self._sent[id(constant)][1]
+
+    def _submit(self, function: Callable[..., object], *arguments: object) -> Future:
+        with warnings.catch_warnings():
+            # Dask's advice, to scatter large arguments, would lose them with a worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(function, *arguments, pure=False)
+
+    @contextmanager
+    def _explaining_loss(self) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker as error:
+            raise InputError(
+                f"Several workers of {self._address} died on the same piece of work. Give them more memory, "
+                "and resume the fit."
+            ) from error
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise InputError(
+                f"The connection to the Dask scheduler at {self._address} was lost. Start it again, and resume the fit."
+            ) from error
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Cluster]:
+    """Use the cluster whose scheduler is at ``address``. Dask's own timeout for connections bounds each wait."""
+    patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    try:
+        client = Client(address, timeout=patience, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f'No Dask scheduler answers at "{address}". Start one with `dask scheduler`, and give the address that it '
+            "prints, such as tcp://HOST:8786."
+        ) from error
+    try:
+        _check_workers(client, address, patience)
+        yield Cluster(client, address)
+    finally:
+        client.close()
+
+
+def _check_workers(client: Client, address: str, patience: float) -> None:
+    try:
+        client.wait_for_workers(1, timeout=patience)
+    except TimeoutError:
+        raise InputError(
+            f"The Dask scheduler at {address} has no workers. Start one with `dask worker {address}`."
+        ) from None
+    ours = version(_PACKAGE)
+    for worker, theirs in client.run(version, _PACKAGE, on_error="return").items():
+        if theirs != ours and not isinstance(theirs, OSError):  # a worker that has just gone does no harm
+            has = f"version {theirs}" if isinstance(theirs, str) else "no copy"
+            raise InputError(f"The Dask worker at {worker} has {has} of {_PACKAGE}. Install version {ours} there.")

@@ -1,0 +1,71 @@
+"""Where independent pieces of work run."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
+from typing import Protocol, TypeVar
+
+from pdode_pyro.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_IN_POOL = ContextVar("in_pool", default=False)
+
+
+class Executor(Protocol):
+    """Runs a function on each item. Results come in order and do not depend on where they were computed."""
+
+    @property
+    def workers(self) -> int:
+        """How many items can run at once."""
+
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], constants: Sequence[object] = ()
+    ) -> list[Result]:
+        """The function must have no side effects, since it may run in another process, and more than once.
+
+        Args:
+            constants: large objects inside the function, the items or the results, which never change. Each is sent
+                to a worker once for all calls, and a result refers to the caller's own object and not to a copy.
+        """
+
+
+class Threads:
+    """One thread per core. The compiled loader releases the interpreter lock, so its days run side by side.
+
+    Work that is already on one of the threads stays on it, since the other cores are taken.
+    """
+
+    def __init__(self, workers: int | None = None) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self._workers = workers or cores or 1
+
+    @property
+    def workers(self) -> int:
+        return 1 if _IN_POOL.get() else self._workers
+
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], constants: Sequence[object] = ()
+    ) -> list[Result]:
+        if (threads := min(self.workers, len(items))) <= 1:
+            return [function(item) for item in items]
+        with ThreadPoolExecutor(threads, initializer=_IN_POOL.set, initargs=(True,)) as pool:
+            return list(pool.map(function, items))
+
+
+def open_executor(scheduler: str | None) -> AbstractContextManager[Executor]:
+    """This machine's cores, or the workers of the Dask scheduler at an address."""
+    if scheduler is None:
+        return nullcontext(Threads())
+    if not scheduler.strip():
+        raise InputError("The address of the scheduler is empty. Give one such as tcp://HOST:8786, or leave it out.")
+    try:
+        from pdode_pyro.runtime.cluster import connect
+    except ImportError as error:
+        raise InputError(
+            "A scheduler needs Dask, which is not installed. Install it with: pip install 'pdode-pyro[dask]'"
+        ) from error
+    return connect(scheduler)

@@ -1,0 +1,1 @@
+"""Faulty days and counters, and what the counters can see."""

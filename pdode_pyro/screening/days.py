@@ -1,0 +1,45 @@
+"""Days that are unlike the others."""
+
+import numpy as np
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.model.data import CountData
+
+UNUSUAL_WEIGHT = 0.01
+FEWEST_DAYS = 4
+LEVEL_SDS, LEAST_LEVEL = 5.0, 0.15  # a day's total must be this far out, both in robust sds and as a share
+SHAPE_RATIO = 3.0  # or its departure from the usual pattern this many times the typical one
+
+
+def day_weights(data: CountData, dates: tuple[str, ...]) -> tuple[Floats, list[str]]:
+    """Down-weight holidays, incidents and the like, which would be taken for day-to-day variation, and name them.
+
+    Days are compared with the median day, so that no model is needed and the unusual ones cannot hide each other.
+    """
+    if len(dates) < FEWEST_DAYS:
+        return data.weights, []
+    usual = np.nanmedian(data.values, axis=0)
+    expected = np.isfinite(data.values) * usual
+    level = np.nansum(data.values, axis=1) / np.maximum(expected.sum(1), 1e-9) - 1
+    level = np.where(expected.sum(1) > 0, level, 0.0)
+    spread = 1.48 * np.median(np.abs(level - np.median(level)))
+    off_level = np.abs(level) > max(LEVEL_SDS * spread, LEAST_LEVEL)
+
+    # The mean departure, so that one failing counter does not condemn the day. With few cells it varies more.
+    size = np.sqrt(usual + (0.1 * usual) ** 2 + 1.0)
+    cells = np.maximum(np.isfinite(data.values).sum(1), 1)
+    shape = np.nansum(np.abs(data.values - (1 + level[:, None]) * usual) / size, axis=1) / cells
+    typical, scatter = np.median(shape), 1.48 * np.median(np.abs(shape - np.median(shape)))
+    off_shape = shape > np.maximum(SHAPE_RATIO * typical * (1 + 3 / np.sqrt(cells)), max(typical + 8 * scatter, 1.0))
+
+    unusual = off_level | off_shape
+    if not unusual.any() or (~unusual).sum() < 3:
+        return data.weights, []
+    named = [
+        f"{dates[day]} ({f'{level[day]:+.0%} in total' if off_level[day] else 'a different pattern'})"
+        for day in np.flatnonzero(unusual)
+    ]
+    warning = (
+        f"Unusual days were given almost no weight: {', '.join(named)}. If they are of another kind, exclude them."
+    )
+    return np.where(unusual, UNUSUAL_WEIGHT, 1.0), [warning]

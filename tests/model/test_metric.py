@@ -1,0 +1,134 @@
+"""The derivatives, the metric and the volume, against autograd and dense algebra."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pdode_pyro.model import information, volume
+from pdode_pyro.model.counts import Parameters
+from pdode_pyro.model.guide import BENT, draw_offsets
+from pdode_pyro.model.information import Information
+from pdode_pyro.model.jacobian import Jacobian, sparsity
+from pdode_pyro.model.metric import Damped, Metric
+
+
+def linearised(model, latents, groups=None):
+    jacobian = Jacobian(model, groups or sparsity(model), latents)
+    day = model.counts.law.at(*(x.numpy() for x in jacobian.values.variances))
+    return jacobian, day, Information(jacobian, day)
+
+
+def by_differences(function, latents):
+    """(..., size)"""
+    return np.stack([(function(latents + e) - function(latents - e)) / 2e-5 for e in 1e-5 * np.eye(len(latents))], -1)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_compressed_differences_give_every_derivative_in_few_runs(make_model, large):
+    model, latents = make_model(large=large)
+    groups = sparsity(model)
+    jacobian, moved = Jacobian(model, groups, latents), 1e-5 * np.eye(model.size)
+    assert len(groups) < 0.6 * model.size
+    up, down = model.at(latents + moved), model.at(latents - moved)
+    for field in Parameters._fields:
+        expected = (getattr(up, field) - getattr(down, field)).flatten(1).T / 2e-5
+        assert_allclose(jacobian.of(field).toarray(), expected, rtol=1e-4, atol=1e-5, err_msg=field)
+    expected = (model.counts.mean_counts(up) - model.counts.mean_counts(down)).T.numpy() / 2e-5
+    assert_allclose(jacobian.forward(np.eye(model.size)), expected, rtol=1e-4, atol=1e-4)
+    assert_allclose(jacobian.backward(np.eye(len(expected))), expected.T, rtol=1e-4, atol=1e-4)
+
+
+@pytest.fixture
+def dense_information(count_moments):
+    def compute(model, latents):
+        covariance = count_moments(model.counts, model.at(latents))[1]
+        slopes = by_differences(lambda x: count_moments(model.counts, model.at(x))[1], latents)
+        relative = np.einsum("ab,bcs->acs", np.linalg.inv(covariance), slopes)
+        return len(model.counts.data.values) * np.einsum("abs,bat->st", relative, relative) / 2
+
+    return compute
+
+
+def test_the_information_is_half_the_trace_over_the_days(make_model, dense_information, monkeypatch):
+    model, latents = make_model(missing=False)
+    expected = dense_information(model, latents)
+    assert_allclose(linearised(model, latents)[2].blocks.block, expected, atol=1e-4 * expected.max())
+
+    monkeypatch.setattr(information, "MOST_DENSE_LATENTS", 0)
+    monkeypatch.setattr(information, "SCORE_PROBES", 4000)
+    monkeypatch.setattr(information, "BLOCK_PROBES", 4000)
+    jacobian, _, probed = linearised(model, latents)
+    close = 4 * expected.max() / np.sqrt(4000)
+    assert_allclose(probed.times(np.eye(model.size), 4000), expected, atol=close)
+    assert_allclose(probed.blocks.block, expected[: jacobian.shared, : jacobian.shared], atol=close)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_the_metric_solves_and_samples_as_its_dense_matrix_does(make_model, monkeypatch, large):
+    monkeypatch.setattr("pdode_pyro.model.jacobian.SHARED_SITE", 2)
+    monkeypatch.setattr(information, "MOST_DENSE_LATENTS", 0 if large else 10_000)
+    model, latents = make_model(large=large, missing=False)
+    jacobian, day, found = linearised(model, latents)
+    metric, slopes, (block, diagonal) = (
+        Metric(jacobian, day.matrix / 5, found.blocks),
+        jacobian.forward(np.eye(model.size)),
+        found.blocks,
+    )
+    matrix = np.diag(1 + np.append(np.zeros(len(block)), diagonal)) + slopes.T @ np.linalg.solve(day.matrix / 5, slopes)
+    matrix[: len(block), : len(block)] += block
+    assert_allclose(metric.solve(matrix), np.eye(model.size), atol=1e-6)
+    assert metric.log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
+    damping = 3.0 * (np.arange(model.size) < 4)
+    assert_allclose(Damped(metric, damping).solve(matrix + np.diag(damping)), np.eye(model.size), atol=1e-6)
+
+    monkeypatch.setattr("pdode_pyro.model.guide._bend", lambda _, __, linear, moved: (linear, 0 * moved.T))
+    offsets = draw_offsets(metric, metric, latents, 20_000, np.random.default_rng(0))
+    white = offsets.latents[::2] @ np.linalg.cholesky(matrix)
+    assert np.abs(np.cov(white.T) - np.eye(model.size)).max() < 5 * np.sqrt(2 / 20_000)
+    expected = (metric.log_det - (white**2).sum(1) - model.size * np.log(2 * np.pi)) / 2
+    assert_allclose(offsets.log_density[::2], expected, atol=1e-5)
+
+
+def test_bent_draws_keep_precise_counts_where_gaussian_draws_lose_them(make_model):
+    model, latents = make_model()
+    jacobian = linearised(model, latents)[0]
+    metric = Metric(jacobian, 0.01 * np.eye(6))
+    offsets = draw_offsets(metric, metric, latents, 100, np.random.default_rng(0))
+    moved = (
+        model.counts.mean_counts(model.at(latents + offsets.latents)) - model.counts.mean_counts(jacobian.values)
+    ).numpy()
+    assert np.median(np.linalg.norm(np.linalg.solve(metric.total.lower, moved.T), axis=0)) < 1.5 * BENT
+    assert offsets.usable.mean() > 0.9
+    gaussian = np.random.default_rng(0).multivariate_normal(
+        latents, metric.solve(np.eye(model.size)), 200, check_valid="ignore"
+    )
+    lost = (model.counts.mean_counts(model.at(gaussian)) - model.counts.mean_counts(jacobian.values)).numpy()
+    assert np.median(np.abs(lost)) > 10 * np.median(np.abs(moved))
+
+
+def test_the_volume_is_the_gradient_of_half_the_log_determinant(make_model, monkeypatch):
+    monkeypatch.setattr(volume, "PROBES", 3000)
+    monkeypatch.setattr(volume, "_signs", lambda rng, cells: np.tile(np.eye(cells), 3000 // cells) * cells**0.5)
+    model, latents = make_model(missing=False)
+    groups, (jacobian, day, _) = sparsity(model), linearised(model, latents)
+    metric, moves = Metric(jacobian, day.matrix / 5), np.random.default_rng(1).standard_normal((3, model.size))
+    gradient, by_flow = volume.through_means(metric, latents, 0)
+    gradient = gradient + jacobian.backward(by_flow, errors=False) + volume.through_sampling(metric, day, latents, 0)
+
+    def half_log_det(point):
+        there, law, _ = linearised(model, point, groups)
+        return Metric(there, law.matrix / 5).log_det / 2
+
+    expected = [(half_log_det(latents + 1e-3 * move) - half_log_det(latents - 1e-3 * move)) / 2e-3 for move in moves]
+    assert_allclose(moves @ gradient, expected, rtol=0.01)
+
+
+def test_a_scale_is_charged_for_the_effects_that_the_scatter_determines(make_model, monkeypatch):
+    model, latents = make_model(missing=False)
+    monkeypatch.setattr(volume, "_signs", lambda rng, size: np.eye(size) * size**0.5)
+    jacobian, day, found = linearised(model, latents)
+    metric, slopes = Metric(jacobian, day.matrix / 5, found.blocks), jacobian.forward(np.eye(model.size))
+    determined = 1 - np.diag(metric.solve(np.eye(model.size))) - np.diag(metric.explain(slopes))
+    gradient = volume.through_scatter(metric, found, latents, 0, metric.solve)
+    # The log of the scale is 0.25 times its latent.
+    assert gradient[model.sites["pair_scale"].start] == pytest.approx(0.25 * determined[model.sites["pair"].part].sum())

@@ -1,0 +1,96 @@
+"""Any model as a function of standard normal latents."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from pyro import poutine
+
+import pdode_pyro as pdode
+
+
+def number(value):
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def assorted(counts):
+    """Priors that are not normal, a plate, and an observed site of its own. It cannot take several particles."""
+    shares = pyro.sample("shares", dist.Dirichlet(number([2.0, 3, 4])))
+    total = pyro.sample("total", dist.Gamma(number(9.0), number(0.1)))
+    spread = pyro.sample("spread", dist.HalfNormal(number(0.3)))
+    with pyro.plate("intervals", 3):
+        time = pyro.sample("time", dist.StudentT(4.0, number(0.0), spread))
+    pyro.sample("survey", dist.Normal(total, 5.0), obs=number(100.0))
+    mean = total * shares[:, None] * time.exp()
+    counts.observe(mean, mean.sqrt(), 4.0)
+
+
+@pytest.mark.parametrize("function", [pdode.default_model, assorted])
+def test_the_density_of_the_latents_is_the_models_own_times_the_jacobian(make_model, function):
+    model, latents = make_model(model=function)
+    assert model.vectorised == (function is not assorted)
+
+    def free(x):
+        sites = model.evaluate(x[None]).sites
+        return torch.cat([(value[0, :-1] if name == "shares" else value[0]).ravel() for name, value in sites.items()])
+
+    for point in (latents, -2 * latents):
+        trace = poutine.trace(poutine.condition(function, model.sites_at(point))).get_trace(model.counts)
+        expected = trace.log_prob_sum(lambda name, _: name != "counts")
+        expected += torch.linalg.slogdet(
+            torch.autograd.functional.jacobian(free, torch.from_numpy(point), vectorize=True)
+        )[1]
+        found = model.evaluate(torch.from_numpy(point)[None]).log_weight[0]
+        found = found + dist.Normal(0.0, 1.0).log_prob(torch.from_numpy(point)).sum()
+        assert float(found) == pytest.approx(float(expected), abs=1e-4)
+        assert_allclose(model.latents_of(model.sites_at(point)), point, atol=1e-8)
+
+
+def test_effects_are_linear_in_a_chart_which_agrees_with_the_latents_to_first_order(make_model):
+    model, latents = make_model()
+    chart, move = model.chart(latents), np.random.default_rng(1).standard_normal(model.size)
+    runs = model.evaluate(torch.from_numpy(latents + np.outer([0, 1e-5, 0.5, 1], move)), chart)
+    assert_allclose(runs.latents[1], latents + 1e-5 * move, atol=1e-8)
+    pair = runs.sites["pair"]
+    assert_allclose(pair[2], (pair[0] + pair[3]) / 2, atol=1e-12)
+    assert_allclose(model.sites_at(runs.latents[3].numpy())["pair"], pair[3], atol=1e-12)
+
+
+def test_a_cut_holds_the_variances_for_the_likelihood_only(make_model):
+    model, latents = make_model()
+    busier = latents + np.eye(model.size)[model.sites["level"].start]
+    held = model.on(held=model.at(latents).mean.reshape(3, 3))
+    assert_allclose(held.at(busier).own, held.at(latents).own)
+    assert (model.at(busier).own > 4 * model.at(latents).own).all()
+
+
+def discrete(counts):
+    counts.observe(counts.mean * pyro.sample("n", dist.Poisson(3.0)), 1.0)
+
+
+def silent(counts):
+    pyro.sample("x", dist.Normal(0.0, 1.0))
+
+
+def constant(counts):
+    counts.observe(counts.mean, 1.0)
+
+
+def parameter(counts):
+    counts.observe(counts.mean * pyro.param("x", torch.ones(())), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (discrete, '"n" is discrete'),
+        (silent, "did 0 times"),
+        (constant, "no latent site"),
+        (parameter, "Give it a prior"),
+    ],
+)
+def test_a_model_that_cannot_be_fitted_says_why(make_model, function, message):
+    with pytest.raises(pdode.InputError, match=message):
+        make_model(model=function)
