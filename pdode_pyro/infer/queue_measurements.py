@@ -31,7 +31,7 @@ class MeasuringLoader:
     rate: Floats
 
     def read(self, link_time: Floats) -> Floats:
-        """Vehicles, from (days, gauges, intervals) seconds."""
+        """Vehicles, from (days, measured links, intervals) seconds."""
         return (link_time - self.free_time[:, None]) * self.rate[:, None]
 
     def load(self, path_flows: Floats, days: Ints | None = None) -> Loading:

@@ -30,7 +30,8 @@ PRIORS: dict[str, dist.Distribution] = {
     "origin_scale": _around(0.6, 0.4),
     "destination_scale": _around(0.6, 0.4),
     "road_scale": _around(0.3, 0.5),
-    "pair_scale": _around(0.5, 0.25),
+    # Counts see only sums of pairs, so they say little about this scale, and any error of the loading inflates it.
+    "pair_scale": _around(0.55, 0.07),
     # The peak is mostly shared. The finer the group, the less its profile departs from that of the coarser one.
     "time_scale": _around(0.5, 0.4),
     "origin_time_scale": _around(0.2, 0.6),

@@ -57,6 +57,7 @@ class Evaluation(NamedTuple):
 
     Attributes:
         log_weight: (particles,) the model's log density apart from the counts, less that of standard normal latents.
+            In a `Chart` it includes the log Jacobian of the coordinates.
         sites: (particles, ...) the value of each latent site.
         latents: (particles, size) those that were given, or what they stand for in a `Chart`.
     """
@@ -170,6 +171,7 @@ class _Substitute(_Capture):
                 there, ratio = self._chart[site.name][0], scale / self._chart[site.name][1]
                 white = (white + there * ratio.log()) / ratio
                 self.parts[site.name] = white.reshape(*self._batch, -1)
+                self._add(-ratio.log().expand(white.shape))
         value, log_weight = _from_white(site, message["fn"], white)
         message["value"] = self.values[site.name] = value
         for terms in log_weight:

@@ -4,11 +4,15 @@ import numpy as np
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.model.data import CountData
+from pdode_pyro.screening.counters import MEDIAN_TO_SD
 
-UNUSUAL_WEIGHT = 0.01
-FEWEST_DAYS = 4
+UNUSUAL_WEIGHT = 0.01  # next to nothing, but the day stays in the result
+FEWEST_DAYS = 4  # three to agree, and one to differ
 LEVEL_SDS, LEAST_LEVEL = 5.0, 0.15  # a day's total must be this far out, both in robust sds and as a share
-SHAPE_RATIO = 3.0  # or its departure from the usual pattern this many times the typical one
+SHAPE_RATIO = 3.0  # or its departure from the usual pattern this many times the typical one,
+SHAPE_SDS, LEAST_SHAPE = 8.0, 1.0  # and this far out: in robust sds of departures, and in sds of an ordinary count
+USUAL_VARIATION = 0.1  # of a large count from day to day, for the size of a departure
+FEW_CELLS = 3.0  # standard errors of a departure that is the mean of few cells
 
 
 def day_weights(data: CountData, dates: tuple[str, ...]) -> tuple[Floats, list[str]]:
@@ -22,18 +26,19 @@ def day_weights(data: CountData, dates: tuple[str, ...]) -> tuple[Floats, list[s
     expected = np.isfinite(data.values) * usual
     level = np.nansum(data.values, axis=1) / np.maximum(expected.sum(1), 1e-9) - 1
     level = np.where(expected.sum(1) > 0, level, 0.0)
-    spread = 1.48 * np.median(np.abs(level - np.median(level)))
+    spread = MEDIAN_TO_SD * np.median(np.abs(level - np.median(level)))
     off_level = np.abs(level) > max(LEVEL_SDS * spread, LEAST_LEVEL)
 
     # The mean departure, so that one failing counter does not condemn the day. With few cells it varies more.
-    size = np.sqrt(usual + (0.1 * usual) ** 2 + 1.0)
+    size = np.sqrt(usual + (USUAL_VARIATION * usual) ** 2 + 1.0)
     cells = np.maximum(np.isfinite(data.values).sum(1), 1)
     shape = np.nansum(np.abs(data.values - (1 + level[:, None]) * usual) / size, axis=1) / cells
-    typical, scatter = np.median(shape), 1.48 * np.median(np.abs(shape - np.median(shape)))
-    off_shape = shape > np.maximum(SHAPE_RATIO * typical * (1 + 3 / np.sqrt(cells)), max(typical + 8 * scatter, 1.0))
+    typical, scatter = np.median(shape), MEDIAN_TO_SD * np.median(np.abs(shape - np.median(shape)))
+    least = max(typical + SHAPE_SDS * scatter, LEAST_SHAPE)
+    off_shape = shape > np.maximum(SHAPE_RATIO * typical * (1 + FEW_CELLS / np.sqrt(cells)), least)
 
     unusual = off_level | off_shape
-    if not unusual.any() or (~unusual).sum() < 3:
+    if not unusual.any() or (~unusual).sum() < FEWEST_DAYS - 1:
         return data.weights, []
     named = [
         f"{dates[day]} ({f'{level[day]:+.0%} in total' if off_level[day] else 'a different pattern'})"

@@ -13,10 +13,10 @@ from pdode_pyro.scenarios.corridor import corridor
 IGNORED = "The counts fit clearly better without the queues"
 
 
-def test_behind_the_bottleneck_the_papers_deterministic_estimate_is_biased_low(fit_queue):
+def test_behind_the_bottleneck_the_deterministic_estimate_is_biased_low(fit_queue):
     """It can only match the mean count, which the capacity holds below the mean demand."""
     standard_error = 50 / np.sqrt(100 * 4)
-    assert fit_queue(method="deterministic", optimizer="adagrad").demand["mean"].mean() < 500 - 3 * standard_error
+    assert fit_queue(method="deterministic").demand["mean"].mean() < 500 - 3 * standard_error
 
 
 @pytest.mark.parametrize("method", ["svi", "w2"])

@@ -1,7 +1,7 @@
 """The No-U-Turn sampler on the same posterior as SVI, as a reference for small problems.
 
-It keeps the loading step where SVI left it, and samples every site of the model. The guide's covariance only whitens
-the coordinates, which cannot change the answer.
+It keeps the loading step where SVI left it, and samples every site of the model. Its coordinates cannot change the
+answer. Effects on the mean are centred, since the counts pin down their sum, and the guide's covariance whitens them.
 """
 
 from collections.abc import Callable
@@ -32,10 +32,12 @@ def sample_chains(
     """
     covariance = elbo.metric.solve(np.eye(len(location)))
     centre, root = torch.from_numpy(location), torch.from_numpy(symmetric_root((covariance + covariance.T) / 2))
+    model, of_mean = elbo.model, elbo.metric.jacobian.moves("mean")
+    chart = {name: x for name, x in model.chart(location).items() if of_mean[model.sites[name].part].any()}
 
     def potential(params: dict[str, torch.Tensor]) -> torch.Tensor:
         try:
-            return elbo.energy(centre + root @ params["white"], torch.zeros(()))
+            return elbo.energy(centre + root @ params["white"], torch.zeros(()), chart)
         except (np.linalg.LinAlgError, ValueError):  # a trajectory that has flown off
             return params["white"].sum() * 0 + np.inf
 
@@ -57,6 +59,6 @@ def sample_chains(
             warmup = max(draws // 4, FEWEST_WARMUP)
             run = MCMC(kernel, draws, warmup, initial_params=start, hook_fn=report, disable_progbar=True)
             run.run()
-        latents.append((centre + run.get_samples()["white"] @ root.T).numpy())
+        latents.append(model.evaluate(centre + run.get_samples()["white"] @ root.T, chart).latents.numpy())
         diverging.append(np.isin(np.arange(draws), run._diagnostics[0]["divergences"]))
     return np.concatenate(latents), np.concatenate(diverging)

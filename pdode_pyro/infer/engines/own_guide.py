@@ -23,7 +23,7 @@ Guide = Callable[..., Any]
 
 STEPS, ROUNDS = 500, 12  # of Adam on one loading step, and the most loading steps
 FIRST_RATE, RATE_DECAY = 0.03, 0.7  # Adam's learning rate, and its factor from one round to the next
-CORRELATION_RATE = 3.0  # times that rate. Counts make strong correlations, which are otherwise learnt too slowly.
+CORRELATION_RATE = 0.5  # times that rate. Noise in the many entries of a Cholesky factor makes its scales shrink.
 START_SCALE = 0.01  # of an AutoGuide that is made here: about as precisely as a mean count is known
 ROUND_DRAWS = 200  # behind the demand that each loading step is taken at
 SLACK = 3.0  # on the outer loop's test of convergence, for the noise of Adam and of those draws

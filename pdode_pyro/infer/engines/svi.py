@@ -35,6 +35,7 @@ from pdode_pyro.model.information import Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.volume import INFORMATION_PROBES, at_draws, through_sampling, through_scatter
+from pdode_pyro.model.whitened import Chart
 from pdode_pyro.runtime.isolation import pyro_lock
 
 MIRRORED_PAIRS = 8  # of draws on each loading step
@@ -87,11 +88,11 @@ class Elbo(Descent):
         """Bending only puts a draw's mean back where it was meant to be, so no variance may move to make up for it."""
         return Metric(self.metric.jacobian, self.metric.sampling, free=~self.target.of_spread)
 
-    def energy(self, latents: Tensor, shift: Tensor) -> Tensor:
-        """The negative log joint density, up to a constant."""
-        counts, (values, log_weight, *_) = self.model.counts, self.model.evaluate(latents[None])
+    def energy(self, latents: Tensor, shift: Tensor, chart: Chart | None = None) -> Tensor:
+        """The negative log joint density, up to a constant, of the latents or of their coordinates in a chart."""
+        counts, (values, log_weight, _, white) = self.model.counts, self.model.evaluate(latents[None], chart)
         likelihood = counts.log_likelihood(counts.mean_counts(values) + shift, values.variances)
-        return latents @ latents / 2 - log_weight[0] - likelihood
+        return white.square().sum() / 2 - log_weight[0] - likelihood
 
     def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
         metric, rounds = self.metric, point.rounds + 1
