@@ -10,7 +10,8 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 CLAIMS = {
     "1_first_estimate": """
 assert pdode.check(problem).rank == 3 and len(visibility.alike) == 4
-assert pdode.accuracy(estimate, demand=truth).loc["OD demand", "sd"] > 0.85
+assert (pdode.accuracy(estimate, demand=truth).loc["OD demand"] > [0.9, 0.8]).all()
+assert cells["mean_true"].between(cells["mean_lower"], cells["mean_upper"]).all()
 """,
     "2_svi_against_w2": """
 assert (fits["w2"].demand["mean_lower"] < fits["w2"].demand["mean_upper"]).all()

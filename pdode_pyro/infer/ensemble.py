@@ -111,8 +111,8 @@ class Ensembles:
     def mean_day_only(self) -> "Ensembles":
         """For a deterministic demand, whose days differ only in the observed travel times they follow."""
         days = 2 * max(self.full.traffic.timed_days, 1)
-        single = replace(self.full, normals=self.full.normals[:days], probes=self.tiny.probes)
-        return replace(self, rough=single, full=single)
+        single = replace(self.full, normals=0 * self.full.normals[:days], probes=self.tiny.probes)
+        return replace(self, tiny=single, rough=single, full=single)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ class Simulation:
     @cached_property
     def step(self) -> LoadingStep:
         at = self.ensemble
-        return linearise(at.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, effects=self.effects)
+        return linearise(at.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, tastes=self.effects)
 
     def surprise(self, other: "Simulation") -> Floats:
         """(cells,) how far the mean counts of another simulation are from what this one's loading step predicts."""

@@ -8,7 +8,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.simulation import balanced_normals
-from pdode_pyro.loading.step import link_ratios
+from pdode_pyro.loading.step import on_every_link
 
 FEWEST_DAYS = 16
 
@@ -26,14 +26,16 @@ class LinkFlows:
     gridlocked_share: float
 
 
-def link_flows(simulation: Simulation, rng: np.random.Generator) -> LinkFlows:
+def link_flows(simulation: Simulation, whole_vehicles: Floats, rng: np.random.Generator) -> LinkFlows:
+    """``whole_vehicles`` weighs the variance of each drawing a time to leave, and a route, which a fluid lacks."""
     traffic, demand, found = simulation.ensemble.traffic, simulation.demand, simulation.equilibrium
     days, loading = found.demand, found.loading
     if len(days) < FEWEST_DAYS and demand.sd.any():
         days = demand.days(balanced_normals(FEWEST_DAYS, simulation.ensemble.normals.shape[1], rng))
         loading = traffic.load(days, found.shares)
     inflow, times = loading.inflow.reshape(len(days), -1), loading.link_time.reshape(len(days), -1)
-    ratios = link_ratios(traffic, found.shares, demand.mean)
+    vehicles = on_every_link(traffic, found.shares, demand.mean)
+    ratios = vehicles.ratios @ vehicles.shares
 
     # A few days give a rough variance. The DAR's variance is known both exactly and on those same days, so most of
     # the sampling error cancels.
@@ -41,9 +43,10 @@ def link_flows(simulation: Simulation, rng: np.random.Generator) -> LinkFlows:
     linear = (ratios @ days.reshape(len(days), -1).T).var(1)
     variance = inflow.var(0)
     variance += np.minimum(variance / (linear + 1e-12), 1.0) * (exact - linear)
+    variance = np.maximum(variance, 0.0) + whole_vehicles @ [vehicles.timing_variance(), vehicles.choice_variance()]
     return LinkFlows(
         mean=inflow.mean(0),
-        variance=np.maximum(variance, 0.0),
+        variance=variance,
         time_mean=times.mean(0),
         time_p95=np.quantile(times, 0.95, axis=0),
         ratios=LinearMap.of(ratios),

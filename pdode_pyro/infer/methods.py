@@ -23,6 +23,7 @@ from pdode_pyro.infer.predictive import bayesian_record
 from pdode_pyro.infer.search import Search, search
 from pdode_pyro.infer.setup import Progress, Setup
 from pdode_pyro.infer.validation import cross_validate
+from pdode_pyro.model.covariance import DAY_TERMS
 from pdode_pyro.model.information import MOST_DENSE_LATENTS
 from pdode_pyro.runtime.tasks import side_by_side
 
@@ -43,10 +44,12 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
     sites = objective.model.sites_at(point.latents)
     numbers = {name: float(value) for name, value in sites.items() if value.dim() == 0}
     values = objective.metric.jacobian.values
+    terms, of_flow = values.day_terms.numpy(), np.isin(DAY_TERMS, ("timing", "route_choice"))
     return Outcome(
         simulation=found.best.simulation,
         model=objective.model,
-        noise=values.noise.numpy() + values.day_terms.numpy() @ objective.law.unsimulated(),
+        noise=values.noise.numpy() + (terms * ~of_flow) @ objective.law.unsimulated(),
+        whole_vehicles=terms[of_flow],
         counter_misfit=point.counter_misfit,
         held_out=held_out,
         failures=advice.failures(found),

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.draws import Draws
 from pdode_pyro.infer.ensemble import Simulation
@@ -15,7 +17,8 @@ class Outcome:
     """Attributes:
     simulation: days at the estimated demand.
     model: on the last loading step; None for the paper's algorithm.
-    noise: (cells,) variance of a day's count that demand and queues do not cause, if the method estimates it.
+    noise: (cells,) variance of a day's count beyond that of the flow, if the method estimates it.
+    whole_vehicles: (2,) the fitted weights of the day terms timing and route_choice, which are part of the flow.
     informed: (demand cells,) from `informed_share`.
     failures: reasons why the fit has not converged.
     """
@@ -23,6 +26,7 @@ class Outcome:
     simulation: Simulation
     model: Whitened | None = None
     noise: Floats | None = None
+    whole_vehicles: Floats = field(default_factory=lambda: np.zeros(2))
     draws: Draws | None = None
     informed: Floats | None = None
     counter_misfit: Floats | None = None

@@ -21,7 +21,7 @@ def make_record(
 ) -> FitRecord:
     counted, draws = setup.data.counted, outcome.draws
     intervals, demand = problem.grid.total, outcome.simulation.demand
-    flows = link_flows(outcome.simulation, rng)
+    flows = link_flows(outcome.simulation, outcome.whole_vehicles, rng)
     cells = (counted.links[:, None] * intervals + np.arange(intervals)).ravel()[counted.cells]
 
     # A new day's count: the day's own variation, the counter's noise and bias, and what is not known about the mean.

@@ -17,7 +17,7 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.routes import with_attractive_routes
 from pdode_pyro.loading.static import assign
-from pdode_pyro.loading.step import CostEffects, LoadingStep, link_ratios
+from pdode_pyro.loading.step import CostEffects, LoadingStep, on_every_link
 from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.whitened import Model
@@ -35,7 +35,8 @@ START_PRECISION = 0.05  # to which the latents of a start reproduce its log dema
 def free_ratios(traffic: Traffic) -> sparse.csc_array:
     """(links × intervals, demand cells) the DAR of the empty network."""
     nothing = np.zeros((len(traffic.paths.pairs), traffic.grid.total))
-    return link_ratios(traffic, traffic.choice.shares(traffic.paths, traffic.free_cost), nothing)
+    vehicles = on_every_link(traffic, traffic.choice.shares(traffic.paths, traffic.free_cost), nothing)
+    return vehicles.ratios @ vehicles.shares
 
 
 def explicable(counts: Observations, ratios: sparse.csc_array, grid: TimeGrid) -> Observations:

@@ -97,10 +97,11 @@ def path_ratios(traffic: Traffic, shares: Floats, counted: CountedCells, demand:
     return ratios if len(counted.cells) == ratios.shape[0] else ratios[counted.cells]
 
 
-def link_ratios(traffic: Traffic, shares: Floats, demand: Floats) -> sparse.csc_array:
-    """The DAR of one (pairs, intervals) demand from OD pairs to every link: (links × intervals, pairs × intervals)."""
-    ratios = traffic.loader.assignment_ratios(demand[traffic.paths.pair] * shares, np.arange(traffic.network.n_links))
-    return ratios @ split_by_route(traffic, shares)
+def on_every_link(traffic: Traffic, shares: Floats, demand: Floats) -> Vehicles:
+    """The vehicles of one (pairs, intervals) demand, with a cell for every link and interval."""
+    links = np.arange(traffic.network.n_links)
+    ratios = traffic.loader.assignment_ratios(demand[traffic.paths.pair] * shares, links)
+    return Vehicles(ratios, split_by_route(traffic, shares), demand.ravel(), np.repeat(links, traffic.grid.total))
 
 
 def mean_of(matrices: list[sparse.csc_array]) -> sparse.csc_array:
@@ -119,7 +120,7 @@ def linearise(
     counted: CountedCells,
     *,
     probes: int,
-    effects: CostEffects | None = None,
+    tastes: CostEffects | None = None,
 ) -> LoadingStep:
     """The loading step at an equilibrium of days drawn from ``centre``.
 
@@ -169,8 +170,8 @@ def linearise(
             len(by_day)
         )
     mean, residual = _unexplained(swing, counts, day_map, timing, full=bool(regress))
-    cost_map = np.empty((n_cells, 0)) if effects is None else reroute.to_costs(effects.basis)
-    weights = np.empty(0) if effects is None else effects.weights
+    cost_map = np.empty((n_cells, 0)) if tastes is None else reroute.to_costs(tastes.basis)
+    weights = np.empty(0) if tastes is None else tastes.weights
     vehicles = Vehicles(ratios, routes, centre.mean.ravel(), counted.cells // traffic.grid.total)
     return LoadingStep(centre, weights, mean, mean_map, day_map, cost_map, sd_map, residual, shifts, vehicles)
 

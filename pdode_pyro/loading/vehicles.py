@@ -40,6 +40,10 @@ class Vehicles:
         by_route = LinearMap.of(self.ratios).gram(self.shares @ self.demand)
         return by_route - LinearMap.of(self.ratios @ self.shares).gram(self.demand)
 
+    def timing_variance(self) -> Floats:
+        """(cells,) the diagonal of `timing_covariance`, with all its modes: binomial."""
+        return np.maximum((self.ratios - self.ratios**2) @ (self.shares @ self.demand), 0.0)
+
     def timing_covariance(self) -> Floats:
         """(cells, cells) if each vehicle set out at a random time within its interval.
 

@@ -49,7 +49,7 @@ class Case:
         pytest.fail(f"the equilibrium stalled at a gap of {found.gap:.1e}")
 
     def step(self, probes):
-        return linearise(self.traffic, self.equilibrium, self.demand, self.counted, probes=probes, effects=self.effects)
+        return linearise(self.traffic, self.equilibrium, self.demand, self.counted, probes=probes, tastes=self.effects)
 
     def probes(self, loadings):
         return probe_queues(self.traffic, self.equilibrium, self.counted.links, loadings)

@@ -21,5 +21,6 @@ def test_the_timing_covariance_is_that_of_vehicles_which_leave_at_random(monkeyp
     late = [(leave + lag > 1).sum(1) for lag in (0.3, 0.6)]
     counts = np.array([50 - late[0], late[0], 50 - late[1], late[1]])
     ratios, one = sparse.csc_array([[0.7], [0.3], [0.4], [0.6]]), sparse.csc_array([[1.0]])
-    found = Vehicles(ratios, one, np.array([50.0]), np.array([0, 0, 1, 1])).timing_covariance()
-    assert_allclose(found, np.cov(counts), atol=4 * 12 * np.sqrt(2 / 40_000))
+    found = Vehicles(ratios, one, np.array([50.0]), np.array([0, 0, 1, 1]))
+    assert_allclose(found.timing_variance(), [10.5, 10.5, 12, 12])
+    assert_allclose(found.timing_covariance(), np.cov(counts), atol=4 * 12 * np.sqrt(2 / 40_000))
