@@ -118,8 +118,11 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     noise = max(1.0, NOISE_PER_CELL * min(here.demand.mean.size, len(here.step.mean))) * slack**2
     settled = (change < SETTLED_MEAN * slack and sd_change < SETTLED_SD * slack) or abs(promised) < noise / 2
 
-    fraction = min(1.0, run.radius / max(change, 1e-12))
     radius, accepted, point, there = run.radius, False, run.point, here
+    if score > run.score + noise:
+        # A step is tried on the mean counts alone. What it did to their covariance shows only now, and it did not hold.
+        radius = min(radius, run.history[-1]["change"] * run.history[-1]["step"] / 3 or radius)
+    fraction = min(1.0, radius / max(change, 1e-12))
     for _ in range(TRIALS):
         candidate = replace(proposal, latents=start.latents + fraction * (proposal.latents - start.latents))
         trial = here.ensemble.simulate(*method.traffic(candidate), here)

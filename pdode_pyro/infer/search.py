@@ -68,7 +68,7 @@ class _Annealing:
         if len(run.history) >= len(self.tolerances):
             return iterate(self.method, run, slack=ROUGH)
         method = replace(self.method, tolerance=self.tolerances[len(run.history)])
-        return iterate(method, replace(run, radius=max(run.radius, TIGHTENED_RADIUS)), slack=ROUGH)
+        return iterate(method, replace(run, score=np.inf, radius=max(run.radius, TIGHTENED_RADIUS)), slack=ROUGH)
 
     def run(
         self, starts: list[Run | Point], executor: Executor, checkpoint: Checkpoint, progress: Callable[[str], None]

@@ -39,6 +39,7 @@ def users_own_state():
     "settings", [{"method": "svi"}, {"method": "w2"}, {"method": "w2", "optimizer": "adam", "iterations": 2}], ids=str
 )
 def test_the_seed_decides_the_result(queue, fit_queue, settings):
+    settings = settings | {"starts": 2}
     first = fit_queue(**settings)
     other, again = pdode.fit(queue.problem, seed=1, **settings), pdode.fit(queue.problem, **settings)
     assert again.groups.equals(first.groups)
