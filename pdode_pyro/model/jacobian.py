@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.model.counts import Parameters
 from pdode_pyro.model.whitened import Site, Whitened
@@ -166,7 +166,7 @@ class Jacobian:
         return [*(term for term in terms if term[1].nnz), errors]
 
     @cached_property
-    def _compact(self) -> list[tuple[LinearMap, Indices, sparse.csr_array]]:
+    def _compact(self) -> list[tuple[LinearMap, Ints, sparse.csr_array]]:
         """The terms on only the latents that each reads, which spares work on all the others."""
         used = [np.flatnonzero(np.diff(inner.indptr)) for _, inner in self.terms]
         return [(outer, some, inner[:, some].tocsr()) for (outer, inner), some in zip(self.terms, used, strict=True)]
