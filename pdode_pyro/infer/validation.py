@@ -44,6 +44,7 @@ def cross_validate(setup: Setup, objective: Descent, point: Point) -> HeldOut | 
     return HeldOut(*(x.reshape(-1, intervals)[:counters] for x in (predicted, flat)))
 
 
+@np.errstate(invalid="ignore", over="ignore")  # a correction that overflows is not taken
 def _left_out(metric: Metric, latents: Floats, out: Bools) -> Floats:
     """The mean counts of the cells that are ``out``, once they no longer pull on the latents.
 
