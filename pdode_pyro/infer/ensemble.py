@@ -111,8 +111,10 @@ class Ensembles:
     def mean_day_only(self) -> "Ensembles":
         """For a deterministic demand, whose days differ only in the observed travel times they follow."""
         days = 2 * max(self.full.traffic.timed_days, 1)
-        single = replace(self.full, normals=0 * self.full.normals[:days], probes=self.tiny.probes)
-        return replace(self, tiny=single, rough=single, full=single)
+        single = replace(self.full, normals=self.full.normals[:days], probes=self.tiny.probes)
+        # Starts keep half the spread. Without any, the kinks of queues trap them; with all, they end inside a queue.
+        tiny = replace(self.tiny, normals=self.tiny.normals / 2)
+        return replace(self, tiny=tiny, rough=single, full=single)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Ensemble, Simulation
 from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.probes import queue_weights
 from pdode_pyro.loading.step import CostEffects
 
 LARGEST_RADIUS = 0.5  # relative change of the link flows in one step, as a root mean square over vehicles
@@ -119,8 +120,8 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     settled = (change < SETTLED_MEAN * slack and sd_change < SETTLED_SD * slack) or abs(promised) < noise / 2
 
     radius, accepted, point, there = run.radius, False, run.point, here
-    if score > run.score + noise:
-        # A step is tried on the mean counts alone. What it did to their covariance shows only now, and it did not hold.
+    if score > run.score + noise and queue_weights(here.ensemble.traffic, here.equilibrium).any():
+        # A step is tried on the mean counts alone. What it did to their covariance, through queues, shows only now.
         radius = min(radius, run.history[-1]["change"] * run.history[-1]["step"] / 3 or radius)
     fraction = min(1.0, radius / max(change, 1e-12))
     for _ in range(TRIALS):

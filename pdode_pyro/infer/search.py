@@ -65,10 +65,11 @@ class _Annealing:
         if "step" not in vars(run.simulation):
             # Python 3.11 computes a cached property under one lock for all instances, so starts would take turns.
             vars(run.simulation)["step"] = vars(Simulation)["step"].func(run.simulation)
+        run = replace(run, score=np.inf)  # the mean counts have no covariance for a step to upset
         if len(run.history) >= len(self.tolerances):
             return iterate(self.method, run, slack=ROUGH)
         method = replace(self.method, tolerance=self.tolerances[len(run.history)])
-        return iterate(method, replace(run, score=np.inf, radius=max(run.radius, TIGHTENED_RADIUS)), slack=ROUGH)
+        return iterate(method, replace(run, radius=max(run.radius, TIGHTENED_RADIUS)), slack=ROUGH)
 
     def run(
         self, starts: list[Run | Point], executor: Executor, checkpoint: Checkpoint, progress: Callable[[str], None]

@@ -10,6 +10,7 @@ from pdode_pyro.model.guide import BENT, draw_offsets
 from pdode_pyro.model.information import Information
 from pdode_pyro.model.jacobian import Jacobian, sparsity
 from pdode_pyro.model.metric import Damped, Metric
+from pdode_pyro.model.priors import PRIORS
 
 
 def linearised(model, latents, groups=None):
@@ -131,4 +132,5 @@ def test_a_scale_is_charged_for_the_effects_that_the_scatter_determines(make_mod
     determined = 1 - np.diag(metric.solve(np.eye(model.size))) - np.diag(metric.explain(slopes))
     gradient = volume.through_scatter(metric, found, latents, 0, metric.solve)
     # The log of the scale is 0.25 times its latent.
-    assert gradient[model.sites["pair_scale"].start] == pytest.approx(0.25 * determined[model.sites["pair"].part].sum())
+    expected = float(PRIORS["pair_scale"].scale) * determined[model.sites["pair"].part].sum()
+    assert gradient[model.sites["pair_scale"].start] == pytest.approx(expected)
