@@ -27,7 +27,7 @@ class Draws:
     mean, sd: (draws, demand cells). The sd follows each draw's own mean, across any cut.
     counts: (draws, cells) the mean of what the counters read.
     link_costs: (draws, choice links).
-    numbers: (draws, ...) the sites that hold one number or one for each day factor, by name.
+    factor_sd: (draws, factors) the site of that name; no columns for a model without it.
     log_prior: (draws,) up to a constant.
     variances: of each draw as the likelihood sees them; empty where there are too many counted cells.
     """
@@ -36,7 +36,7 @@ class Draws:
     sd: Floats
     counts: Floats
     link_costs: Floats
-    numbers: dict[str, Floats]
+    factor_sd: Floats
     log_prior: Floats
     variances: list[Variances]
 
@@ -46,20 +46,19 @@ class Draws:
         cls, model: Whitened, batches: Iterable[Floats], correction: Callable[[Floats], Tensor] | None = None
     ) -> "Draws":
         """From batches of (draws, size) latents. ``correction`` gives a factor on each one's own variances."""
-        uncut, parts, numbers, variances = model.on(held=None), [], [], []
+        uncut, parts, variances = model.on(held=None), [], []
         for latents in batches:
             values, log_weight, sites, _ = model.evaluate(torch.from_numpy(latents))
             log_prior = log_weight.numpy() - (latents**2).sum(1) / 2
             reported, factor = uncut.at(latents), 1.0 if correction is None else correction(latents)
             values, reported = (x._replace(own=x.own * factor) for x in (values, reported))
             tensors = values.mean, reported.sd, model.counts.mean_counts(values), values.link_costs
-            parts.append([*(x.numpy().copy() for x in tensors), log_prior])
-            numbers.append({name: x.numpy() for name, x in sites.items() if x.dim() == 1 or name == "factor_sd"})
+            factor_sd = sites.get("factor_sd", torch.empty(len(latents), 0, dtype=torch.float64))
+            parts.append([*(x.numpy().copy() for x in (*tensors, factor_sd)), log_prior])
             if model.counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE:
                 variances += [values.particle(k).variances for k in range(len(latents))]
-        mean, sd, counts, costs, log_prior = map(np.concatenate, zip(*parts, strict=True))
-        joined = {name: np.concatenate([part[name] for part in numbers]) for name in numbers[0]}
-        return cls(mean, sd, counts, costs, joined, log_prior, variances)
+        mean, sd, counts, costs, factor_sds, log_prior = map(np.concatenate, zip(*parts, strict=True))
+        return cls(mean, sd, counts, costs, factor_sds, log_prior, variances)
 
 
 def guide_batches(

@@ -43,7 +43,7 @@ def bayesian_record(
         day_mean=np.maximum(day_mean, 0.0).reshape(-1, *shape),
         day_lower=np.maximum(day_mean - ndtri(0.95) * day_sd, 0.0).reshape(-1, *shape),
         day_upper=np.maximum(day_mean + ndtri(0.95) * day_sd, 0.0).reshape(-1, *shape),
-        factor_sd=draws.numbers.get("factor_sd", np.empty((len(means), 0))),
+        factor_sd=draws.factor_sd,
     )
 
 

@@ -123,10 +123,6 @@ class _Survey(_Capture):
     def __init__(self) -> None:
         super().__init__()
         self.sites: list[Site] = []
-        self.others: list[str] = []
-
-    def other(self, message: dict[str, Any]) -> None:
-        self.others.append(message["name"])
 
     def latent(self, message: dict[str, Any]) -> None:
         name, law = message["name"], message["fn"]
@@ -217,14 +213,12 @@ class Whitened:
 
     Attributes:
         sites: by name, smallest first.
-        others: the names of observed sites besides the counts.
         vectorised: whether the model can take many particles in one run.
     """
 
     model: Model
     counts: CountLikelihood
     sites: dict[str, Site]
-    others: tuple[str, ...]
     vectorised: bool = False
 
     @classmethod
@@ -237,7 +231,7 @@ class Whitened:
         ordered = sorted(survey.sites, key=lambda site: site.shape.numel())
         starts = np.cumsum([0, *(site.shape.numel() for site in ordered)]).tolist()
         sites = {site.name: replace(site, start=start) for site, start in zip(ordered, starts, strict=False)}
-        looped = cls(model, counts, sites, tuple(survey.others))
+        looped = cls(model, counts, sites)
         together = replace(looped, vectorised=True)
         return together if together._agrees_with(looped) else looped
 
