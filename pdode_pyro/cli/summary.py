@@ -6,7 +6,7 @@ import pandas as pd
 from rich import box
 from rich.table import Table
 
-from pdode_pyro.io.wording import plural
+from pdode_pyro.io.wording import plural, some
 from pdode_pyro.results.accuracy import geh
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.validation import Validation
@@ -33,6 +33,8 @@ def describe_fit(estimate: Estimate, seconds: float) -> str:
         lines.append(f"A pair's demand in an interval varies by about {demand['sd'].sum() / trips:.0%} between days.")
     if len(counted):
         lines.append(f"{matched.mean():.0%} of the counted means are matched to GEH < 5; the usual target is 85%.")
+    if found := run["diagnostics"].get("bottlenecks"):
+        lines.append(f"Queues form at {plural(len(found), 'bottleneck')}, worst first: link {some(found)}.")
     if checked := run["diagnostics"].get("held_out"):
         lines.append(str(Validation(**checked)))
     return "\n".join(lines)

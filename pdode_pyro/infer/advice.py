@@ -1,14 +1,17 @@
 """Whether a fit can be trusted, in words that say what to do."""
 
+import numpy as np
 import torch
 from pyro.ops.stats import split_gelman_rubin
 
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.links import LinkFlows
 from pdode_pyro.infer.outer import Run
-from pdode_pyro.infer.search import Search
+from pdode_pyro.infer.search import Search, distance
+from pdode_pyro.results.groups import INTERVAL_QUANTILES
 
 LARGEST_GAP = 0.05  # share of trips that would change route; more moves the link flows beyond their usual error
+MOST_OUTSIDE = 0.2  # share of a rival's trips outside the 90% intervals: twice what a posterior draw has
 LARGEST_R_HAT, MOST_DIVERGING = 1.1, 0.02  # beyond which chains are wrong, and not merely short
 
 
@@ -25,17 +28,28 @@ def failures(found: Search) -> list[str]:
             "The fit stalled: no step that the loading step proposed held up in simulation. The queues in the network "
             "probably differ from the real ones. Check capacities and lanes, add speeds, or raise `starts`."
         )
-    if found.rival:
-        reasons.append(
-            f"The starts disagree: demand {found.rival:.0%} away from this estimate explains the counts about as "
-            "well, and the intervals do not include it. Add counters upstream of the queues, or a prior.csv."
-        )
     if run.simulation.equilibrium.gap > LARGEST_GAP:
         reasons.append(
             f"Route choice did not reach equilibrium: {run.simulation.equilibrium.gap:.0%} of trips would still change "
             "route. Lower `theta` if travellers are less sensitive to time than it says."
         )
     return reasons
+
+
+def rival_failures(found: Search, draws: Floats | None) -> list[str]:
+    """Another start that fits as well is a failure, unless (draws, demand cells) of the mean reach as far."""
+    if found.rival is None:
+        return []
+    other = found.rival.simulation.demand.mean.ravel()
+    if draws is not None:
+        lower, upper = np.quantile(draws, INTERVAL_QUANTILES, axis=0)
+        if other @ ((other < lower) | (other > upper)) < MOST_OUTSIDE * other.sum():
+            return []
+    return [
+        f"The starts disagree: demand {distance(found.rival, found.best):.0%} away from this estimate explains the "
+        "counts about as well, and the intervals do not include it. Add counters upstream of the queues, or a "
+        "prior.csv."
+    ]
 
 
 def guide_failures(usable: Bools) -> list[str]:

@@ -26,16 +26,16 @@ class Draws:
     """Attributes:
     mean, sd: (draws, demand cells). The sd follows each draw's own mean, across any cut.
     counts: (draws, cells) the mean of what the counters read.
-    link_costs: (draws, choice links).
+    supply: (draws, choice links + 1 + links).
     factor_sd: (draws, factors) the site of that name; no columns for a model without it.
-    log_prior: (draws,) up to a constant.
+    log_prior: (draws,) up to a constant, with the log likelihood of any times.
     variances: of each draw as the likelihood sees them; empty where there are too many counted cells.
     """
 
     mean: Floats
     sd: Floats
     counts: Floats
-    link_costs: Floats
+    supply: Floats
     factor_sd: Floats
     log_prior: Floats
     variances: list[Variances]
@@ -49,16 +49,17 @@ class Draws:
         uncut, parts, variances = model.on(held=None), [], []
         for latents in batches:
             values, log_weight, sites, _ = model.evaluate(torch.from_numpy(latents))
-            log_prior = log_weight.numpy() - (latents**2).sum(1) / 2
+            means = model.counts.means(values)
+            log_prior = (log_weight - model.counts.time_misfit(means)).numpy() - (latents**2).sum(1) / 2
             reported, factor = uncut.at(latents), 1.0 if correction is None else correction(latents)
             values, reported = (x._replace(own=x.own * factor) for x in (values, reported))
-            tensors = values.mean, reported.sd, model.counts.mean_counts(values), values.link_costs
+            tensors = values.mean, reported.sd, means[:, : len(model.counts.cells)], values.supply
             factor_sd = sites.get("factor_sd", torch.empty(len(latents), 0, dtype=torch.float64))
             parts.append([*(x.numpy().copy() for x in (*tensors, factor_sd)), log_prior])
             if model.counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE:
                 variances += [values.particle(k).variances for k in range(len(latents))]
-        mean, sd, counts, costs, factor_sds, log_prior = map(np.concatenate, zip(*parts, strict=True))
-        return cls(mean, sd, counts, costs, factor_sds, log_prior, variances)
+        mean, sd, counts, supply, factor_sds, log_prior = map(np.concatenate, zip(*parts, strict=True))
+        return cls(mean, sd, counts, supply, factor_sds, log_prior, variances)
 
 
 def guide_batches(

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pdode_pyro.arrays import Floats
+from pdode_pyro.loading.conditions import Conditions, capacity_shocks
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, Traffic, equilibrate
 from pdode_pyro.loading.simulation import balanced_normals, ensemble_days
-from pdode_pyro.loading.step import CostEffects, CountedCells, LoadingStep, linearise
+from pdode_pyro.loading.step import FEWEST_COVARIANCE_DAYS, CountedCells, LoadingStep, has_queues, linearise
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +22,9 @@ class Ensemble:
     Attributes:
         free_ratios: (links × intervals, demand cells) the DAR of the empty network.
         normals: (days, demand cells + factors) the draws behind the days.
-        probes: loadings to spend on the congestion correction; zero gives the plain DAR.
+        probes: how many of the days are differentiated; zero gives the plain DAR.
         tolerance, iterations, spare: of the search for the equilibrium.
+        shocks: (days, links, intervals) the draws behind the days' capacities.
     """
 
     traffic: Traffic
@@ -32,19 +35,23 @@ class Ensemble:
     tolerance: float
     iterations: int
     spare: int = 0
+    shocks: Floats | None = None
 
     def free_flows(self, mean: Floats) -> Floats:
         """(links × intervals,) the flows that a (pairs, intervals) demand would make if nothing held it up."""
         return self.free_ratios @ mean.ravel()
 
     def simulate(
-        self, demand: DemandDistribution, effects: CostEffects | None = None, near: "Simulation | None" = None
+        self, demand: DemandDistribution, conditions: Conditions | None = None, near: "Simulation | None" = None
     ) -> "Simulation":
         """The equilibrium of a demand, sought from that of an earlier simulation ``near`` it."""
-        extra = 0.0 if effects is None else (effects.basis @ effects.weights).reshape(-1, self.traffic.grid.total)
+        extra: Floats | float = 0.0
+        if conditions is not None:
+            conditions = replace(conditions, shocks=self.shocks)
+            extra = (conditions.basis @ conditions.weights).reshape(-1, self.traffic.grid.total)
         cost, damping = (None, None) if near is None or near.equilibrium.search is None else near.equilibrium.search
         found = equilibrate(
-            self.traffic,
+            self.traffic if conditions is None else conditions.on(self.traffic),
             demand.days(self.normals),
             cost,
             damping=damping,
@@ -53,65 +60,84 @@ class Ensemble:
             iterations=self.iterations,
             spare=self.spare,
         )
-        return Simulation(self, demand, effects, found)
+        return Simulation(self, demand, conditions, found)
+
+
+class Effort(NamedTuple):
+    """What a fit spends at one cost of loading a day.
+
+    Attributes:
+        days: the fewest for which it is meant.
+        starts, pursued: how many are tried where there are queues, and how many distinct ones a method goes on from.
+        tiny: the days of the starts' ensemble.
+        gaps, searches: of the equilibrium in the tiny, rough and full ensembles: its tolerance and most iterations.
+        iterations, slack: the most outer iterations, and a factor on their test of convergence.
+    """
+
+    days: int
+    starts: int
+    pursued: int
+    tiny: int
+    gaps: tuple[float, float, float]
+    searches: tuple[int, int, int]
+    iterations: int
+    slack: float
+
+
+# A day loads in a few milliseconds; in some tens; or in so long that one mirrored pair must do. Each link then carries
+# so many pairs that two days have nearly the right mean, though with more noise.
+CHEAP = Effort(64, 8, 3, 8, (3e-3, 1.5e-3, 5e-4), (20, 30, 40), 20, 1.0)
+MODERATE = Effort(8, 2, 2, 2, (5e-3, 2e-3, 2e-3), (12, 12, 12), 20, 1.0)
+COSTLY = Effort(2, 1, 1, 2, (5e-3, 5e-3, 5e-3), (3, 3, 3), 6, 1.5)
+SPARE_SEARCHES = 30  # while an equilibrium is still far off
+LINK_WORK = 60  # what a link's junction costs the loader, in routes that cross a link
+ROUGH_SHARE, DIFFERENTIATED_SHARE, DIFFERENTIATED = 4, 4, 16  # one in so many days, and all days up to so many
 
 
 @dataclass(frozen=True, eq=False)
 class Ensembles:
-    """One ensemble for each stage of a fit, with effort to suit the cost of loading a day.
-
-    Attributes:
-        starts: how many starts are affordable where there are queues.
-        cheap: whether a day loads in a few milliseconds.
-        costly: whether it takes so long that one mirrored pair of days must do.
-    """
+    """One ensemble for each stage of a fit, with effort to suit the cost of loading a day."""
 
     tiny: Ensemble
     rough: Ensemble
     full: Ensemble
-    starts: int
-    cheap: bool
-    costly: bool = False
-
-    @property
-    def pursued(self) -> int:
-        """How many distinct starts a method can afford to go on from."""
-        return 3 if self.cheap else 2
+    effort: Effort
 
     @classmethod
     def of(cls, base: Ensemble, size: int, *, corrected: bool, rng: np.random.Generator) -> "Ensembles":
         """``size`` is the number of normal draws behind a day."""
-        traffic = base.traffic
+        traffic, intervals = base.traffic, base.traffic.grid.total
+        affordable = ensemble_days(traffic.paths, traffic.grid, LINK_WORK * traffic.network.n_links)
+        effort = next(effort for effort in (CHEAP, MODERATE, COSTLY) if affordable >= effort.days)
 
-        def make(days: int, probes: int, tolerance: float, iterations: int) -> Ensemble:
+        def make(stage: int, days: int) -> Ensemble:
             if observed := 2 * traffic.timed_days:
                 # Each observed day's travel times should count equally in the route costs.
                 days = observed * max(days // observed, 1) if observed <= max(4 * days, 16) else days
-            normals = balanced_normals(days, size, rng)
-            return replace(base, normals=normals, probes=probes * corrected, tolerance=tolerance, iterations=iterations)
+            probes = min(days, max(days // DIFFERENTIATED_SHARE, min(affordable // 2, DIFFERENTIATED)))
+            return replace(
+                base,
+                normals=balanced_normals(days, size, rng),
+                shocks=capacity_shocks(
+                    balanced_normals(days, (traffic.network.n_links + 1) * intervals, rng.spawn(1)[0]), intervals
+                ),
+                probes=probes * corrected,
+                tolerance=effort.gaps[stage],
+                iterations=effort.searches[stage],
+                spare=SPARE_SEARCHES * (effort is COSTLY),
+            )
 
-        days = ensemble_days(traffic.paths, traffic.grid)
-        if days >= 64:
-            spanning = 2 * size + 4
-            rough = make(max(spanning, 32) if spanning <= days // 2 else days // 4, 2 * days, 1.5e-3, 30)
-            return cls(make(8, 2 * days, 3e-3, 20), rough, make(days, 6 * days, 5e-4, 40), starts=8, cheap=True)
-        if days <= 4:
-            # Each link then carries so many pairs that one mirrored pair of days has nearly the right mean.
-            pair = replace(make(2, 6, 5e-3, 3), spare=30)
-            return cls(replace(pair, probes=2 * corrected), pair, pair, starts=1, cheap=False, costly=True)
-        full = make(days, 4 * days, 2e-3, 2 + days)
-        return cls(make(2, 2 * days, 5e-3, 2 + days), full, full, starts=2 if days >= 16 else 1, cheap=False)
-
-    def on(self, traffic: Traffic) -> "Ensembles":
-        """The same days on another network."""
-        tiny, full = replace(self.tiny, traffic=traffic), replace(self.full, traffic=traffic)
-        rough = full if self.rough is self.full else replace(self.rough, traffic=traffic)
-        return replace(self, tiny=tiny, rough=rough, full=full)
+        if effort is not CHEAP:
+            full = make(2, effort.days if effort is COSTLY else affordable)
+            return cls(full if effort is COSTLY else make(0, effort.tiny), full, full, effort)
+        spanning = max(2 * size + 4, FEWEST_COVARIANCE_DAYS)  # mirrored days that vary every demand cell on its own
+        rough = make(1, spanning if spanning <= affordable // 2 else affordable // ROUGH_SHARE)
+        return cls(make(0, effort.tiny), rough, make(2, affordable), effort)
 
     def mean_day_only(self) -> "Ensembles":
         """For a deterministic demand, whose days differ only in the observed travel times they follow."""
         days = 2 * max(self.full.traffic.timed_days, 1)
-        single = replace(self.full, normals=self.full.normals[:days], probes=self.tiny.probes)
+        single = replace(self.full, normals=self.full.normals[:days])
         # Starts keep half the spread. Without any, the kinks of queues trap them; with all, they end inside a queue.
         tiny = replace(self.tiny, normals=self.tiny.normals / 2)
         return replace(self, tiny=tiny, rough=single, full=single)
@@ -121,8 +147,22 @@ class Ensembles:
 class Simulation:
     ensemble: Ensemble
     demand: DemandDistribution
-    effects: CostEffects | None
+    conditions: Conditions | None
     equilibrium: Equilibrium
+
+    @cached_property
+    def traffic(self) -> Traffic:
+        return self.ensemble.traffic if self.conditions is None else self.conditions.on(self.ensemble.traffic)
+
+    @cached_property
+    def has_queues(self) -> bool:
+        return has_queues(self.traffic, self.equilibrium.loading)
+
+    @property
+    def delays(self) -> Floats:
+        """(links,) vehicle-seconds of delay on a mean day."""
+        loading = self.equilibrium.loading
+        return (loading.inflow * (loading.link_time - self.traffic.network.free_time[:, None])).mean(0).sum(1)
 
     @cached_property
     def counts(self) -> Floats:
@@ -130,11 +170,26 @@ class Simulation:
         return self.ensemble.counted.pick(self.equilibrium.loading.inflow)
 
     @cached_property
+    def means(self) -> Floats:
+        """(means,) the mean counts and the mean log times."""
+        return np.append(self.counts.mean(0), self.ensemble.counted.log_times(self.equilibrium.loading))
+
+    @cached_property
     def step(self) -> LoadingStep:
         at = self.ensemble
-        return linearise(at.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, tastes=self.effects)
+        return linearise(
+            self.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, tastes=self.conditions
+        )
 
     def surprise(self, other: "Simulation") -> Floats:
-        """(cells,) how far the mean counts of another simulation are from what this one's loading step predicts."""
-        predicted = self.step.mean_counts(other.demand, None if other.effects is None else other.effects.weights)
-        return other.counts.mean(0) - self.counts.mean(0) - (predicted - self.step.mean)
+        """(means,) how far those of another simulation are from what this one's loading step predicts."""
+        assert other.conditions is not None
+        step, counted = self.step, self.ensemble.counted
+        predicted = step.by_demand(other.demand) + step.by_supply(other.conditions.supply)
+        slower = (other.conditions.link_delay - step.link_delay)[
+            counted.timed_links[counted.timed_cells // self.demand.mean.shape[1]]
+        ]
+        predicted[len(counted.cells) :] += np.log1p(
+            np.maximum(slower / np.exp(step.mean[len(counted.cells) :]), -0.999)
+        )
+        return other.means - self.means - predicted

@@ -20,10 +20,10 @@ from pdode_pyro.infer.record import make_record
 from pdode_pyro.infer.setup import Progress, Setup
 from pdode_pyro.infer.windows import join, split_in_time
 from pdode_pyro.io.settings import parse_settings
+from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, SearchState
 from pdode_pyro.loading.protocol import Loading
-from pdode_pyro.loading.step import CostEffects
 from pdode_pyro.model.builtin import default_model
 from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.problem import Problem
@@ -37,7 +37,7 @@ from pdode_pyro.runtime.executor import Executor, open_executor
 from pdode_pyro.runtime.threads import suitable_threads
 
 # What a run is made of, and so all that a checkpoint may hold.
-_KEPT = Run, Point, Simulation, DemandDistribution, CostEffects, Equilibrium, SearchState, Loading
+_KEPT = Run, Point, Simulation, DemandDistribution, Conditions, Equilibrium, SearchState, Loading
 
 
 def fit(

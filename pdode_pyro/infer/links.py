@@ -28,7 +28,7 @@ class LinkFlows:
 
 def link_flows(simulation: Simulation, whole_vehicles: Floats, rng: np.random.Generator) -> LinkFlows:
     """``whole_vehicles`` weighs the variance of each drawing a time to leave, and a route, which a fluid lacks."""
-    traffic, demand, found = simulation.ensemble.traffic, simulation.demand, simulation.equilibrium
+    traffic, demand, found = simulation.traffic, simulation.demand, simulation.equilibrium
     days, loading = found.demand, found.loading
     if len(days) < FEWEST_DAYS and demand.sd.any():
         days = demand.days(balanced_normals(FEWEST_DAYS, simulation.ensemble.normals.shape[1], rng))

@@ -19,6 +19,7 @@ from pdode_pyro.infer.engines.svi import Elbo, Variational
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.outer import Point
+from pdode_pyro.infer.overload import within_capacity
 from pdode_pyro.infer.predictive import bayesian_record
 from pdode_pyro.infer.search import Search, search
 from pdode_pyro.infer.setup import Progress, Setup
@@ -53,6 +54,7 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
         counter_misfit=point.counter_misfit,
         held_out=held_out,
         failures=advice.failures(found),
+        found=found,
         history=found.best.history,
         diagnostics={
             "starts": found.starts,
@@ -64,8 +66,9 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
 
 def _from_draws(outcome: Outcome, elbo: Elbo, draws: Draws, rng: np.random.Generator) -> Outcome:
     """The outcome at the posterior mean, which for a log-normal pair that the counts miss lies above its median."""
+    draws = replace(draws, mean=within_capacity(outcome.simulation, draws.mean))
     centre, before = elbo.metric.jacobian.values, prior_draws(elbo.model, rng)
-    traffic = elbo.model.summary(centre, draws.mean.mean(0), draws.sd.mean(0), draws.link_costs.mean(0))
+    traffic = elbo.model.summary(centre, draws.mean.mean(0), draws.sd.mean(0), draws.supply.mean(0))
     return replace(
         outcome,
         simulation=outcome.simulation.ensemble.simulate(*traffic, outcome.simulation),
@@ -147,6 +150,8 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
     found = _search(method, setup, progress)
     simulation, point = found.best.simulation, found.best.point
     outcome = _outcome(setup, objective := method.objective(simulation), found)
+    if not np.array_equal((traffic := method.traffic(point))[0].mean, simulation.demand.mean):  # see `at_its_best`
+        outcome = replace(outcome, simulation=simulation.ensemble.simulate(*traffic, simulation))
     if not settings.bootstrap:
         return outcome
     progress(f"Refitting {settings.bootstrap} bootstrap replicates")
@@ -156,7 +161,7 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
     parts = side_by_side(
         setup.executor, partial(_replicates, method, simulation, point), shares, [setup.target, simulation]
     )
-    draws = centred(Draws.of(objective.model, [np.concatenate(parts)]), simulation.demand.sd.ravel())
+    draws = centred(Draws.of(objective.model, [np.concatenate(parts)]), outcome.simulation.demand.sd.ravel())
     return replace(outcome, draws=draws, informed=informed_share(prior_draws(objective.model, rng)[0], draws.mean))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.draws import Draws
 from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.search import Search
 from pdode_pyro.model.whitened import Whitened
 from pdode_pyro.results.record import BayesianRecord, HeldOut
 
@@ -16,7 +17,7 @@ from pdode_pyro.results.record import BayesianRecord, HeldOut
 class Outcome:
     """Attributes:
     simulation: days at the estimated demand.
-    model: on the last loading step; None for the paper's algorithm.
+    found, model: the starts, and the model on the last loading step; None for the paper's algorithm.
     noise: (cells,) variance of a day's count beyond that of the flow, if the method estimates it.
     whole_vehicles: (2,) the fitted weights of the day terms timing and route_choice, which are part of the flow.
     informed: (demand cells,) from `informed_share`.
@@ -24,6 +25,7 @@ class Outcome:
     """
 
     simulation: Simulation
+    found: Search | None = None
     model: Whitened | None = None
     noise: Floats | None = None
     whole_vehicles: Floats = field(default_factory=lambda: np.zeros(2))

@@ -8,9 +8,8 @@ import numpy as np
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Ensemble, Simulation
+from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.loading.probes import queue_weights
-from pdode_pyro.loading.step import CostEffects
 
 LARGEST_RADIUS = 0.5  # relative change of the link flows in one step, as a root mean square over vehicles
 SMALLEST_RADIUS = 0.002  # below the noise of a simulated mean
@@ -20,7 +19,9 @@ SETTLED_MEAN, SETTLED_SD = 0.004, 0.015  # relative changes that count as none
 KEPT, FAITHFUL = 0.1, 0.6
 TRIALS = 3  # of one step, each a third as long as the last
 NOISE_PER_CELL = 0.02  # in log likelihood: a twenty-fifth of the half that a refit to new data would gain
+PATIENCE = 4  # iterations without a new best score, after which a fit only wanders with the noise of its queues
 STALLED_GAIN = 25  # times that noise: the whole of what such a refit would gain
+DRIFTED = 10  # times that noise: more than scores differ between loading steps at one point
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Objective(Protocol):
 class Method(Protocol):
     """What plugs into the outer loop."""
 
-    def traffic(self, point: Point) -> tuple[DemandDistribution, CostEffects]:
+    def traffic(self, point: Point) -> tuple[DemandDistribution, Conditions]:
         """What to simulate."""
 
     def objective(self, simulation: Simulation) -> Objective: ...
@@ -78,18 +79,29 @@ class Run:
     """Where the loop stands.
 
     Attributes:
+        scores: of each iteration on this ensemble.
         status: "running", "converged" or "stalled".
         radius: bound on the next step.
         promised: the fall in loss that the loading step last promised.
+        best: where the loading step with the best of the scores was taken, and the point that it led to.
     """
 
     point: Point
     simulation: Simulation
-    score: float = np.inf
+    scores: list[float] = field(default_factory=list)
     status: str = "running"
     radius: float = LARGEST_RADIUS
     promised: float = np.inf
     history: list[dict[str, float]] = field(default_factory=list)
+    best: list[Point] = field(default_factory=list)
+
+    @property
+    def score(self) -> float:
+        return self.scores[-1] if self.scores else np.inf
+
+    @property
+    def best_score(self) -> float:
+        return min(self.scores, default=np.inf)
 
 
 def relative_change(old: Floats, new: Floats) -> float:
@@ -98,14 +110,19 @@ def relative_change(old: Floats, new: Floats) -> float:
     return float(np.sqrt((weights * np.log((new + 1e-9) / (old + 1e-9)) ** 2).sum() / max(weights.sum(), 1e-300)))
 
 
-def flow_changes(here: Simulation, demand: DemandDistribution, effects: CostEffects) -> tuple[float, float]:
+def flow_changes(here: Simulation, demand: DemandDistribution, conditions: Conditions) -> tuple[float, float]:
     """How far the link flows and their sds would move. Trips can be traded between pairs freely if no road notices."""
     flows, step = here.ensemble.free_flows, here.step
-    rerouted = np.linalg.norm(step.cost_map @ (effects.weights - step.costs)) / (np.linalg.norm(step.mean) + 1e-9)
+    cells = len(step.residual)
+    by_supply = np.linalg.norm(step.by_supply(conditions.supply)[:cells]) / (np.linalg.norm(step.mean[:cells]) + 1e-9)
     return (
-        max(relative_change(flows(here.demand.mean), flows(demand.mean)), float(rerouted)),
+        max(relative_change(flows(here.demand.mean), flows(demand.mean)), float(by_supply)),
         relative_change(flows(here.demand.sd**2), flows(demand.sd**2)) / 2,
     )
+
+
+def _noise(simulation: Simulation) -> float:
+    return max(1.0, NOISE_PER_CELL * min(simulation.demand.mean.size, simulation.counts.shape[1]))
 
 
 def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
@@ -116,11 +133,11 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     change, sd_change = flow_changes(here, *method.traffic(proposal))
     before = objective.loss(start)
     promised = before - objective.loss(proposal)
-    noise = max(1.0, NOISE_PER_CELL * min(here.demand.mean.size, len(here.step.mean))) * slack**2
+    noise = _noise(here) * slack**2
     settled = (change < SETTLED_MEAN * slack and sd_change < SETTLED_SD * slack) or abs(promised) < noise / 2
 
     radius, accepted, point, there = run.radius, False, run.point, here
-    if score > run.score + noise and queue_weights(here.ensemble.traffic, here.equilibrium).any():
+    if score > run.score + noise and here.has_queues:
         # A step is tried on the mean counts alone. What it did to their covariance, through queues, shows only now.
         radius = min(radius, run.history[-1]["change"] * run.history[-1]["step"] / 3 or radius)
     fraction = min(1.0, radius / max(change, 1e-12))
@@ -139,11 +156,14 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         if settled or radius < SMALLEST_RADIUS:
             break
 
-    status = "running"
+    status, scores = "running", [*run.scores, score]
+    wanders = (
+        min(scores[-PATIENCE:]) > min(scores[:-PATIENCE], default=np.inf) - noise and promised < STALLED_GAIN * noise
+    )
     if settled:
         status = "converged"
-    elif radius < SMALLEST_RADIUS * slack and (not accepted or fraction < 1):
-        # No step holds. That is the optimum if what is left to gain is within the noise of the simulation.
+    elif wanders or (radius < SMALLEST_RADIUS * slack and (not accepted or fraction < 1)):
+        # No step holds, or none gains. That is the optimum if the gain that is left is within the simulation's noise.
         status = "converged" if promised < STALLED_GAIN * noise else "stalled"
     row = {
         "iteration": len(run.history) + 1,
@@ -153,7 +173,8 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         "promised": promised,
         "step": fraction * accepted,
     }
-    return Run(point, there, score, status, max(radius, SMALLEST_RADIUS / 2), promised, [*run.history, row])
+    best = [start, point] if score <= min(scores) else run.best
+    return Run(point, there, scores, status, max(radius, SMALLEST_RADIUS / 2), promised, [*run.history, row], best)
 
 
 def descend(
@@ -167,11 +188,22 @@ def descend(
     return run
 
 
+def at_its_best(method: Method, run: Run) -> Run:
+    """The run, taken back to its best point if it has since become clearly worse.
+
+    A step does not see how it changes the covariance of the counts through the queues, so steps can drift uphill.
+    """
+    if not run.best or run.score - run.best_score < DRIFTED * _noise(run.simulation):
+        return run
+    simulation = run.simulation.ensemble.simulate(*method.traffic(run.best[0]), run.simulation)
+    return replace(run, point=run.best[1], simulation=simulation, scores=[run.best_score])
+
+
 def begin(method: Method, ensemble: Ensemble, point: Point, after: Run | None = None) -> Run:
     """A run at a point, which may carry on from an earlier run on another ensemble."""
     if after is None:
         return Run(point, ensemble.simulate(*method.traffic(point)))
-    simulation = after.simulation
-    if simulation.ensemble is not ensemble:
-        simulation = ensemble.simulate(*method.traffic(point), simulation)
-    return Run(point, simulation, radius=max(after.radius, RESUMED_RADIUS), history=after.history)
+    run = replace(after, point=point, status="running", radius=max(after.radius, RESUMED_RADIUS))
+    if after.simulation.ensemble is ensemble:
+        return run
+    return replace(run, simulation=ensemble.simulate(*method.traffic(point), after.simulation), scores=[], best=[])

@@ -1,7 +1,5 @@
 """From a fitted demand to the arrays of a result."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -10,6 +8,7 @@ from pdode_pyro.infer import advice
 from pdode_pyro.infer.links import link_flows
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.predictive import MOST_REPLICATES
+from pdode_pyro.infer.roads import roads_of
 from pdode_pyro.infer.setup import Setup
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.record import FitRecord
@@ -40,17 +39,18 @@ def make_record(
     half = ndtri(0.95) * np.sqrt(variance) if demand.sd.any() else np.full(len(centre), np.nan)
 
     def by_link(values: Floats) -> Floats:
-        return values.reshape(-1, intervals)[: problem.network.n_links]
+        return values.reshape(-1, intervals)
 
     seen = np.abs(flows.ratios.rows(cells).transposed_times(np.ones(len(cells)))).reshape(demand.mean.shape).sum(1)
-    counters, suspects, bayesian = len(problem.counts.links), [], outcome.bayesian
+    suspects = []
     if outcome.counter_misfit is not None:
         counter = setup.data.counter
-        read, fitted = (np.bincount(counter, x)[:counters].astype(float) for x in (setup.data.mean, flows.mean[cells]))
+        read, fitted = (np.bincount(counter, x).astype(float) for x in (setup.data.mean, flows.mean[cells]))
         names = [problem.network.link_ids[link] for link in problem.counts.links]
-        suspects = suspect_counters(names, outcome.counter_misfit[:counters], read, fitted)
-    if bayesian is not None:
-        bayesian = replace(bayesian, predicted=bayesian.predicted[:, :, :counters])
+        suspects = suspect_counters(names, outcome.counter_misfit, read, fitted)
+    failures = outcome.failures
+    if outcome.found is not None:
+        failures = failures + advice.rival_failures(outcome.found, None if draws is None else draws.mean)
     return FitRecord(
         method=problem.settings.method,
         seed=problem.settings.seed,
@@ -65,21 +65,33 @@ def make_record(
         count_mean=by_link(centre),
         count_sd=by_link(half / ndtri(0.95)),
         day_weights=setup.data.weights,
-        counter_misfit=None if outcome.counter_misfit is None else outcome.counter_misfit[:counters],
+        counter_misfit=outcome.counter_misfit,
         held_out=outcome.held_out,
-        bayesian=bayesian,
+        bayesian=outcome.bayesian,
+        roads=roads_of(outcome.simulation, None if draws is None else draws.supply, by_link(flows.mean)),
         time_mean=by_link(flows.time_mean),
         time_p95=by_link(flows.time_p95 if demand.sd.any() else half),
-        converged=not outcome.failures,
-        warnings=[*outcome.failures, *setup.cautions, *suspects, *advice.cautions(flows, seen < 1e-3)],
-        failures=outcome.failures,
+        converged=not failures,
+        warnings=[*failures, *setup.cautions, *suspects, *advice.cautions(flows, seen < 1e-3)],
+        failures=failures,
         history=outcome.history,
         timings=timings,
         diagnostics=outcome.diagnostics
         | {
             "equilibrium_gap": outcome.simulation.equilibrium.gap,
             "finished_share": flows.finished_share,
-            "route_choice": "habit" if setup.problem.settings.route_choice == "habit" else "equilibrium",
+            **_route_choice(setup, outcome),
             "paths": setup.problem.paths.n_paths,
         },
     )
+
+
+def _route_choice(setup: Setup, outcome: Outcome) -> dict[str, object]:
+    """The logit's dispersion per second of free-flow time, and per second of delay; and the nearer of the two rules."""
+    theta, learnt = setup.problem.settings.theta, outcome.diagnostics.get("parameters", {})
+    on_time, on_delay = (
+        theta * np.exp(learnt.get("route_dispersion", 0.0)),
+        theta * outcome.simulation.traffic.delay_weight,
+    )
+    rule = "habit" if on_delay < on_time / 2 else "equilibrium"
+    return {"route_choice": rule, "theta": on_time, "theta_of_delay": on_delay}

@@ -8,25 +8,23 @@ import numpy as np
 
 from pdode_pyro.infer.engines.mean_counts import TOLERANCES, MeanCounts
 from pdode_pyro.infer.engines.target import Target
-from pdode_pyro.infer.ensemble import Ensemble, Ensembles, Simulation
-from pdode_pyro.infer.outer import Estimator, Point, Run, begin, descend, iterate
+from pdode_pyro.infer.ensemble import CHEAP, COSTLY, Ensemble, Ensembles, Simulation
+from pdode_pyro.infer.outer import Estimator, Point, Run, at_its_best, begin, descend, iterate
 from pdode_pyro.infer.starts import scattered
+from pdode_pyro.infer.supply_starts import at_capacity, heedless
 from pdode_pyro.io.wording import plural
-from pdode_pyro.loading.probes import queue_weights
 from pdode_pyro.runtime.checkpoint import Checkpoint
 from pdode_pyro.runtime.executor import Executor
 from pdode_pyro.runtime.tasks import side_by_side
 
 ROUGH = 3.0  # how much looser the test of convergence is during the search
-ITERATIONS = 20
-# Where a day is so costly that only one pair is simulated, the noise of the simulation is larger too.
-FEW_ITERATIONS, FEW_DAYS_SLACK = 6, 1.5
 FIRST_STARTS = 4  # if so many agree, no more are tried
 TIGHTENED_RADIUS = 0.1  # at least, after the tolerance has changed and with it the optimum
 SAME, DIFFERENT = 0.08, 0.15  # distances between two fits' means, relative to the demand
+OTHER_QUEUES = 0.5  # share of two fits' delay that they do not have in common
 # In log likelihood per counted cell. A start this close to the best is worth pursuing, or explains the counts as well.
 PROMISING_SCORE, RIVAL_SCORE = 0.5, 0.25
-DECISIVE = 5.0  # a log Bayes factor below this decides nothing, however few the cells
+DECISIVE, HOPELESS = 5.0, 60.0  # log Bayes factors that decide nothing, and everything, however many the cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +32,23 @@ class Search:
     """Attributes:
     best: the run that is reported.
     starts: for each start, its ``mean_counts_loss``, its ``distance`` from the best and, if pursued, its ``loss``.
-    rival: how far from the best is a start that fits about as well with other demand, or zero.
+    rival: a start that fits about as well with other demand.
     """
 
     best: Run
     starts: list[dict[str, float]]
-    rival: float
+    rival: Run | None
 
 
 def distance(run: Run, other: Run) -> float:
     mean = other.simulation.demand.mean
     return float(np.linalg.norm(run.simulation.demand.mean - mean) / np.linalg.norm(mean))
+
+
+def _is_distinct(run: Run, other: Run) -> bool:
+    """In its demand, or in where the queues are."""
+    delay, theirs = run.simulation.delays, other.simulation.delays
+    return distance(run, other) >= SAME or np.abs(delay - theirs).sum() > OTHER_QUEUES * (delay + theirs).sum() + 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,7 @@ class _Annealing:
         if "step" not in vars(run.simulation):
             # Python 3.11 computes a cached property under one lock for all instances, so starts would take turns.
             vars(run.simulation)["step"] = vars(Simulation)["step"].func(run.simulation)
-        run = replace(run, score=np.inf)  # the mean counts have no covariance for a step to upset
+        run = replace(run, scores=[])  # the mean counts have no covariance for a step to upset
         if len(run.history) >= len(self.tolerances):
             return iterate(self.method, run, slack=ROUGH)
         method = replace(self.method, tolerance=self.tolerances[len(run.history)])
@@ -107,12 +111,18 @@ def explore(
     """Fits of the mean counts, best first: from the free-flow ``point``, and behind queues from other starts too."""
     method = MeanCounts(target, TOLERANCES[-1])
     first = begin(method, ensembles.tiny, point)
-    queued = queue_weights(ensembles.tiny.traffic, first.simulation.equilibrium).any()
-    annealing = _Annealing(method, ensembles.tiny, TOLERANCES if queued and ensembles.cheap else TOLERANCES[2::2])
-    others = scattered(target, point, starts or (ensembles.starts if queued else 1), rng)[1:]
-    at_once = (starts or FIRST_STARTS) - 1
+    other_supply = heedless(target, point, first.simulation)
+    if starts != 1 and not (other_supply and ensembles.effort is COSTLY):
+        other_supply += at_capacity(target, point, first.simulation)
+    queued = first.simulation.has_queues
+    annealing = _Annealing(
+        method, ensembles.tiny, TOLERANCES if queued and ensembles.effort is CHEAP else TOLERANCES[2::2]
+    )
+    n = starts or (ensembles.effort.starts if queued else 1)
+    others = other_supply + scattered(target, point, max(n - len(other_supply), 1), rng)[1:]
+    at_once = max((starts or FIRST_STARTS) - 1, len(other_supply))
     runs = annealing.run([first, *others[:at_once]], executor, checkpoint, progress)
-    if others[at_once:] and any(distance(run, runs[0]) >= SAME for run in runs):
+    if others[at_once:] and any(distance(run, runs[0]) >= SAME for run in runs[1 + len(other_supply) :]):
         runs += annealing.run([*others[at_once:]], executor, checkpoint, progress)
     return sorted(runs, key=lambda run: run.score)
 
@@ -126,7 +136,7 @@ def search(
     checkpoint: Checkpoint,
 ) -> Search:
     """Pursue the promising starts with a method, and refine the best."""
-    iterations = iterations or (FEW_ITERATIONS if ensembles.costly else ITERATIONS)
+    iterations = iterations or ensembles.effort.iterations
 
     def stage(name: str, ensemble: Ensemble, point: Point, after: Run, most: int, slack: float) -> Run:
         """At most so many more outer iterations than ``after`` had."""
@@ -141,29 +151,28 @@ def search(
     pursued: dict[Run, Run] = {}
     cells = len(ensembles.full.counted.cells)
     for run in runs:
-        promising = run.score - runs[0].score < max(PROMISING_SCORE * cells, DECISIVE)
-        if promising and len(pursued) < ensembles.pursued and all(distance(run, other) >= SAME for other in pursued):
+        promising = run.score - runs[0].score < np.clip(PROMISING_SCORE * cells, DECISIVE, HOPELESS)
+        if promising and len(pursued) < ensembles.effort.pursued and all(_is_distinct(run, other) for other in pursued):
             pursued[run] = stage(
                 "Fitting",
                 ensembles.rough,
                 method.prepared(run.point, run.simulation),
-                replace(run, history=[]),
+                replace(run, history=[], scores=[]),
                 iterations // 2,
                 ROUGH,
             )
-    leader = min(pursued.values(), key=lambda run: run.score)
+    leader = min(pursued.values(), key=lambda run: run.best_score)
     close = [
         run
         for run in pursued.values()
-        if run is leader or run.score - leader.score < max(RIVAL_SCORE * cells, DECISIVE)
+        if run is leader or run.best_score - leader.best_score < max(RIVAL_SCORE * cells, DECISIVE)
     ]
-    rival = max(distance(run, leader) for run in close)
-    best = stage(
-        "Refining", ensembles.full, leader.point, leader, iterations, FEW_DAYS_SLACK if ensembles.costly else 1.0
-    )
+    rival = max(close, key=lambda run: distance(run, leader))
+    best = stage("Refining", ensembles.full, leader.point, leader, iterations, ensembles.effort.slack)
+    best = at_its_best(method, best)
     table = [
         {"mean_counts_loss": run.score, "distance": distance(pursued.get(run, run), best)}
         | ({"loss": pursued[run].score} if run in pursued else {})
         for run in runs
     ]
-    return Search(best, table, rival if rival > DIFFERENT else 0.0)
+    return Search(best, table, rival if distance(rival, leader) > DIFFERENT else None)

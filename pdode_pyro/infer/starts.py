@@ -13,13 +13,16 @@ from pdode_pyro.infer.engines.mean_counts import TOLERANCES, MeanCounts, MeanCou
 from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import Ensemble, Simulation
 from pdode_pyro.infer.outer import Point
+from pdode_pyro.infer.overload import Loads
+from pdode_pyro.loading.conditions import Conditions, CostEffects
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.routes import with_attractive_routes
 from pdode_pyro.loading.static import assign
-from pdode_pyro.loading.step import CostEffects, LoadingStep, on_every_link
+from pdode_pyro.loading.step import LoadingStep, on_every_link
 from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.data import CountData
+from pdode_pyro.model.times import TimeData
 from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
@@ -29,6 +32,9 @@ FULLY_LOADED = 0.995  # of a link's steady flow; below it, trips from before the
 FEW_TRIPS = 0.02  # of the flat demand: a zero in an old matrix means few trips, not none for ever
 START_SCATTER = 0.35  # sd of the log demand of pairs between starts; enough to move a queue to another road
 HIDDEN_DEMAND = 1.25  # counts behind a queue understate demand, so half the starts lie so far above the free-flow fit
+# A road whose load over an hour makes too long a queue is brought back to one that leaves room for busy days.
+RELIEVED, RELIEF_ROUNDS = 0.8, 8
+YIELDING = 0.15  # the least share of a change of the prior that a log load must follow
 START_PRECISION = 0.05  # to which the latents of a start reproduce its log demand
 
 
@@ -58,7 +64,7 @@ def empty_roads(traffic: Traffic, data: CountData, ratios: sparse.csc_array | No
 def prior_level(problem: Problem, data: CountData, empty: Simulation) -> Floats:
     """(pairs, intervals) the historical matrix where it speaks, and elsewhere one flat demand scaled to the counts."""
     shape = empty.demand.mean.shape
-    reach = empty.step.mean_map @ np.ones(empty.demand.mean.size)
+    reach = empty.step.day_map @ np.ones(empty.demand.mean.size)
     if reach.sum() < 1e-6:
         raise InputError(
             "no route passes a counted link within the window. Check the link ids of the counts and od_pairs.csv."
@@ -78,19 +84,21 @@ def fit_without_queues(method: MeanCounts, roads: Simulation, point: Point, roun
     return point, score
 
 
-def _at_demand(step: LoadingStep, demand: DemandDistribution, effects: CostEffects) -> LoadingStep:
-    """A step of empty roads, written around some demand. Its routes do not answer to costs."""
-    none = np.zeros((len(step.mean), len(effects.weights)))
-    return replace(step, centre=demand, mean=step.mean_counts(demand), costs=effects.weights, cost_map=none)
+def _at_demand(step: LoadingStep, demand: DemandDistribution, conditions: Conditions) -> LoadingStep:
+    """A step of empty roads, written around some demand. Nothing in it answers to the supply."""
+    costs = len(conditions.weights)
+    step = replace(step, moving=np.arange(costs), supply_map=np.zeros((len(step.mean), costs)), n_costs=costs)
+    return replace(step, centre=demand, mean=step.mean + step.by_demand(demand), supply=conditions.supply)
 
 
 @dataclass(frozen=True, eq=False)
 class Beginning:
-    """A problem with all its routes, a simulation of its empty roads, and a loose fit without queues."""
+    """A problem with all its routes, its empty roads without and with any detours, and a loose fit without queues."""
 
     problem: Problem
     data: CountData
     empty: Simulation
+    roads: Simulation
     target: Target
     point: Point
 
@@ -101,6 +109,7 @@ class Beginning:
         model: Model,
         traffic: Traffic,
         weights: Floats,
+        times: TimeData,
         rebuild: Callable[[Problem], Traffic] | None,
     ) -> "Beginning":
         """Given ``rebuild``, which makes the traffic of a problem, routes are added around the queues.
@@ -109,7 +118,9 @@ class Beginning:
         routes and the fit take turns, beginning with the routes for the centre of the prior.
         """
         ratios = free_ratios(traffic)
-        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights)
+        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights).with_times(
+            times
+        )
         empty = empty_roads(traffic, data, ratios)
         demand, found = prior_level(problem, data, empty), None
         for _ in range(2):
@@ -122,7 +133,29 @@ class Beginning:
                 found = cls._fitted(problem, model, data, empty, empty)
             demand = found.target.traffic(found.point)[0].mean
         assert found is not None
-        return found
+        return found if found.problem.historical is not None or traffic.timed_days else found._within_capacity()
+
+    def _within_capacity(self) -> "Beginning":
+        """With the centre of the prior lowered for the pairs that would overload a road for an hour.
+
+        Counts leave open which pairs make up their traffic, and a flat prior gives a ramp as many trips as a freeway.
+        Lowering it in rounds is dual ascent on the limits. A road whose load does not yield has that traffic by the
+        counts, and is left alone.
+        """
+        target, point, loads = self.target, self.point, Loads(self.roads)
+        load = loads.of(target.traffic(point)[0].mean)
+        lowered, shown = np.zeros(len(load)), np.zeros(len(load), bool)
+        for _ in range(RELIEF_ROUNDS):
+            over = (load > np.where(lowered > 0, 1.0, loads.most)) & ~shown
+            wanted = (lowered + np.log(np.maximum(over * load / RELIEVED, 1.0))) * ~shown
+            if np.array_equal(wanted, lowered):
+                break
+            target = self.target.with_centre(np.exp(-loads.by_pair(wanted))[:, None])
+            point = fit_without_queues(MeanCounts(target, TOLERANCES[3]), self.roads, point, rounds=2)[0]
+            before, load = load, loads.of(target.traffic(point)[0].mean)
+            shown |= over & (load > before * np.exp(YIELDING * (lowered - wanted)))
+            lowered = wanted
+        return replace(self, target=target, point=point)
 
     @classmethod
     def _fitted(
@@ -130,11 +163,13 @@ class Beginning:
     ) -> "Beginning":
         centre = prior_level(problem, data, roads)
         counts = CountLikelihood.of(problem, data, centre, roads.step)
-        effects = CostEffects(counts.design.cost_basis, np.zeros(len(counts.design.free_time)))
-        step = _at_demand(roads.step, DemandDistribution(centre, np.zeros_like(centre)), effects)
+        stated = Conditions.as_stated(
+            empty.traffic, CostEffects(basis := counts.design.cost_basis, np.zeros(basis.shape[1]))
+        )
+        step = _at_demand(roads.step, DemandDistribution(centre, np.zeros_like(centre)), stated)
         target = Target.of(model, replace(counts, law=counts.law.under(step)))
         point = fit_without_queues(MeanCounts(target, TOLERANCES[0]), roads, target.centre(), rounds=2)[0]
-        return cls(problem, data, empty, target, point)
+        return cls(problem, data, empty, roads, target, point)
 
 
 def _detoured(empty: Simulation, demand: Floats) -> Simulation:
@@ -143,7 +178,8 @@ def _detoured(empty: Simulation, demand: Floats) -> Simulation:
     delay = (
         assign(traffic.network, traffic.paths, traffic.choice, demand / traffic.grid.interval).cost - traffic.free_cost
     )
-    return empty.ensemble.simulate(empty.demand, CostEffects(sparse.csc_array(delay.reshape(-1, 1)), np.ones(1)))
+    detours = Conditions.as_stated(traffic, CostEffects(sparse.csc_array(delay.reshape(-1, 1)), np.ones(1)))
+    return empty.ensemble.simulate(empty.demand, detours)
 
 
 def scattered(target: Target, point: Point, n: int, rng: np.random.Generator) -> list[Point]:

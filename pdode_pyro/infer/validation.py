@@ -6,7 +6,7 @@ error in demand. Each fold is left out in the linearised model, which needs no r
 
 import numpy as np
 
-from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.infer.engines.descent import BENDS, Descent
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.setup import Setup
@@ -24,28 +24,28 @@ def folds(counters: int, seed: int) -> np.ndarray:
 
 
 def cross_validate(setup: Setup, objective: Descent, point: Point) -> HeldOut | None:
-    """None with fewer counters than folds. Measured queues are never left out. ``objective`` is prepared already."""
+    """None with fewer counters than folds. Times are never left out. ``objective`` is prepared already."""
     data, intervals = setup.data, setup.problem.grid.total
-    if (counters := int((data.counted.links < setup.road_links).sum())) < FOLDS:
+    if (counters := len(data.counted.links)) < FOLDS:
         return None
     # The scales and the variances stay as fitted. A counter's scatter would go with it, so no scatter pulls here.
     target, jacobian = objective.target, objective.metric.jacobian
     metric = Metric(jacobian, objective.metric.sampling, free=~target.of_spread & ~target.of_scales)
-    observed, time = objective.model.counts.observed_mean, data.counted.cells % intervals
-    reach = setup.empty.step.mean_map @ np.ones(setup.empty.demand.mean.size)
-    fold = np.append(folds(counters, setup.problem.settings.seed), np.full(len(data.counted.links), -1))[data.counter]
+    observed, time = objective.model.counts.observed_mean[: data.n_cells], data.counted.cells % intervals
+    reach = setup.empty.step.day_map @ np.ones(setup.empty.demand.mean.size)
+    fold = folds(counters, setup.problem.settings.seed)[data.counter]
     predicted, flat = np.full((2, len(data.counted.links) * intervals), np.nan)
     for k in range(FOLDS):
-        out, seen = fold == k, (fold != k) & (fold >= 0)
+        out, seen = np.flatnonzero(fold == k), fold != k
         predicted[data.counted.cells[out]] = np.maximum(_left_out(metric, point.latents, out), 0.0)
         flat[data.counted.cells[out]] = (
             reach[out] * _per_pair(observed[seen], reach[seen], time[seen], intervals)[time[out]]
         )
-    return HeldOut(*(x.reshape(-1, intervals)[:counters] for x in (predicted, flat)))
+    return HeldOut(*(x.reshape(-1, intervals) for x in (predicted, flat)))
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a correction that overflows is not taken
-def _left_out(metric: Metric, latents: Floats, out: Bools) -> Floats:
+def _left_out(metric: Metric, latents: Floats, out: Ints) -> Floats:
     """The mean counts of the cells that are ``out``, once they no longer pull on the latents.
 
     The move is found in the linearised model and made in the real one, where the other cells are then fitted again.
@@ -57,7 +57,7 @@ def _left_out(metric: Metric, latents: Floats, out: Bools) -> Floats:
     def without(pull: Floats) -> Floats:
         return pull - inverse[:, out] @ block.solve(pull[out])
 
-    fitted = model.counts.mean_counts(metric.jacobian.values).numpy()
+    fitted = model.counts.means(metric.jacobian.values).numpy()
     rest = metric.prior.solve(latents + through_means(metric, latents, 0, without)[0])
     step = (
         metric.towards(without(inverse @ (model.counts.observed_mean - fitted + metric.jacobian.forward(rest)))) - rest
@@ -65,7 +65,7 @@ def _left_out(metric: Metric, latents: Floats, out: Bools) -> Floats:
     wanted = fitted + metric.jacobian.forward(step)
     best, least = wanted, np.inf
     for _ in range(BENDS):
-        found = model.counts.mean_counts(model.at(latents + step)).numpy()
+        found = model.counts.means(model.at(latents + step)).numpy()
         pull = without(inverse @ (wanted - found))
         if not pull @ (wanted - found) < least:
             break

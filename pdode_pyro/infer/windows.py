@@ -14,7 +14,7 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import HistoricalMatrix, Problem
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut
+from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, Roads
 
 MOST_CELLS = 4500  # counted cells in one window
 MOST_INTERVALS = 32
@@ -130,6 +130,7 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
         counter_misfit=None if records[0].counter_misfit is None else misfit,
         day_weights=np.min([r.day_weights for r in records if r.day_weights is not None], axis=0),
         held_out=HeldOut(*checked) if np.isfinite(checked).any() else None,
+        roads=_joined_roads(windows, [r.roads for r in records if r.roads is not None]),
         bayesian=bayesian,
         converged=all(record.converged for record in records),
         failures=labelled("failures"),
@@ -145,6 +146,16 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
         },
         **fields,
     )
+
+
+def _joined_roads(windows: list[Window], roads: list[Roads]) -> Roads | None:
+    """Each capacity is that of the window in which it holds up most traffic, or else in which it is largest."""
+    if not roads:
+        return None
+    by_link = np.array([part[:4] for part in roads])
+    best = np.lexsort((by_link[:, 0], [part.queue.sum(1) for part in roads]), axis=0)[-1]
+    in_time = np.concatenate([np.array(part[4:])[..., w.kept] for part, w in zip(roads, windows, strict=True)], axis=-1)
+    return Roads(*by_link[best, :, np.arange(len(best))].T, *in_time)
 
 
 def _all_counters(problem: Problem, window: Window, record: BayesianRecord) -> Floats:

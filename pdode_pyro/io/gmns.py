@@ -9,8 +9,11 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import units
 from pdode_pyro.io.gmns_units import TELLING_COLUMNS, Declared, with_units
 from pdode_pyro.io.network_size import check_size
-from pdode_pyro.io.roads import CLASS_COLUMNS, USE_COLUMNS, named, open_to_cars, usual_storage, with_defaults
+from pdode_pyro.io.roads import CLASS_COLUMNS, USE_COLUMNS, kinds_of, named, open_to_cars, usual_storage, with_defaults
+from pdode_pyro.io.signals import is_signal
+from pdode_pyro.io.streets import REVERSE, Streets
 from pdode_pyro.io.table import Table
+from pdode_pyro.io.timetable import Window
 from pdode_pyro.io.unit_check import Distances
 from pdode_pyro.io.wording import plural, some
 from pdode_pyro.io.zones import with_zones
@@ -19,7 +22,7 @@ from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
 
 _MINUTES, _TOTAL_CAPACITY = ("vdf_fftt1", "vdf_fftt"), ("vdf_cap1", "vdf_cap")
-NODE_COLUMNS = ("node_id",), ("zone_id", "x_coord", "y_coord", "node_type", "is_boundary")
+NODE_COLUMNS = ("node_id",), ("zone_id", "x_coord", "y_coord", "node_type", "is_boundary", "ctrl_type")
 LINK_COLUMNS = (
     ("link_id", "from_node_id", "to_node_id", "length"),
     (
@@ -28,7 +31,6 @@ LINK_COLUMNS = (
     ),
 )
 
-_REVERSE = ":reverse"
 _ONE_WAY = ("", "1", "1.0", "true", "t", "yes", "y")
 _TWO_WAY = ("0", "0.0", "false", "f", "no", "n")
 
@@ -42,6 +44,7 @@ class ReadNetwork:
         zone_source, link_source: what messages call the inputs that define zones and links.
         hashes: SHA-256 of each input, by name.
         pairs: ``o_zone_id, d_zone_id``, if the format lists its OD pairs.
+        streets: what is known about junctions and times of day.
     """
 
     network: Network
@@ -50,6 +53,11 @@ class ReadNetwork:
     link_source: str
     hashes: dict[str, str] = field(default_factory=dict)
     pairs: Table | None = None
+    streets: Streets | None = None
+
+    def during(self, window: Window, warnings: list[str]) -> Network:
+        """The network with the signals and the lanes of a window. Appends to ``warnings``."""
+        return self.network if self.streets is None else self.streets.during(self.network, window, warnings)
 
 
 def parse_network(
@@ -109,12 +117,15 @@ def parse_network(
         free_time=free_time,
         capacity=capacity,
         storage=np.select([np.isnan(storage), crowded], [usual, least], storage),
+        kinds=tuple(kinds_of(links)),
     )
     report_loops(network, links.name, warnings)
     network = with_zones(_with_directions(network, links, warnings), nodes, members, warnings)
     hashes = {table.name: table.digest for table in (nodes, links, members) if table is not None}
     link_source = links.name if kept.all() else f"{links.name} as a link for cars"
-    return ReadNetwork(network, settings, (members or nodes).name, link_source, hashes)
+    lanes = np.append(lanes, lanes[_directions(links)[0]])
+    streets = Streets(links.name, all_links, lanes, is_signal(nodes)[network.head])
+    return ReadNetwork(network, settings, (members or nodes).name, link_source, hashes, streets=streets)
 
 
 def report_loops(network: Network, source: str, warnings: list[str]) -> None:
@@ -176,11 +187,11 @@ def _with_directions(network: Network, links: Table, warnings: list[str]) -> Net
             "as in DTALite. If it only orders the shape points, add the column directed."
         )
     if two_way.any():
-        taken = np.isin([label + _REVERSE for label in ids], ids) & two_way
-        links.refuse(taken, "link_id", f'is two-way, and its id with "{_REVERSE}" is taken', "Rename one of the two.")
+        taken = np.isin([label + REVERSE for label in ids], ids) & two_way
+        links.refuse(taken, "link_id", f'is two-way, and its id with "{REVERSE}" is taken', "Rename one of the two.")
         warnings.append(
             f"{links.name}: both directions are open on {named(ids, two_way)}. The link's id means the direction from "
-            f'from_node_id to to_node_id, and the id followed by "{_REVERSE}" means the other.'
+            f'from_node_id to to_node_id, and the id followed by "{REVERSE}" means the other.'
         )
     size = len(network.node_ids)
     if (doubled := two_way & (tail != head) & np.isin(head * size + tail, tail * size + head)).any():
@@ -191,13 +202,14 @@ def _with_directions(network: Network, links: Table, warnings: list[str]) -> Net
     rows = np.concatenate([np.arange(len(ids)), np.flatnonzero(two_way)])
     return replace(
         network,
-        link_ids=ids + tuple(ids[link] + _REVERSE for link in np.flatnonzero(two_way)),
+        link_ids=ids + tuple(ids[link] + REVERSE for link in np.flatnonzero(two_way)),
         tail=np.concatenate([tail, head[two_way]]),
         head=np.concatenate([head, tail[two_way]]),
         length=network.length[rows],
         free_time=network.free_time[rows],
         capacity=network.capacity[rows],
         storage=network.storage[rows],
+        kinds=tuple(network.kinds[row] for row in rows),
     )
 
 

@@ -46,6 +46,7 @@ def read_graph(graph: Any, zones: ZoneNodes | None, settings: Settings, warnings
             "y_coord": data.get("y", data.get("y_coord")),
             "zone_id": None if data.get("zone_id") is None else str(data["zone_id"]),
             "node_type": data.get("node_type", "intersection"),
+            "ctrl_type": data.get("ctrl_type", data.get("highway")),
         }
         for node, data in graph.nodes(data=True)
     ]

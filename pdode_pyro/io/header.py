@@ -22,6 +22,7 @@ COLUMN_NAMES = (
     *("node_id", "zone_id", "x_coord", "y_coord", "node_type", "long_length", "short_length", "crs"),
     *("length", "free_speed", "capacity", "lanes", "jam_density", "directed", "dir_flag", "allowed_uses"),
     *("facility_type", "o_zone_id", "d_zone_id", "volume", "start", "end", "mean", "sd"),
+    *("ctrl_type", "ib_link_id", "ob_link_id", "penalty", "time_day"),
 )
 
 # "flow" is not here, since it is as often a rate per hour as a number of vehicles.

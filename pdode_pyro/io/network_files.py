@@ -11,7 +11,8 @@ from pdode_pyro.io.delimited import read_table
 from pdode_pyro.io.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
 from pdode_pyro.io.gmns_units import CONFIG_COLUMNS, parse_config
 from pdode_pyro.io.header import TITLE_ROWS, column_name
-from pdode_pyro.io.text import find_file, open_text
+from pdode_pyro.io.streets import STREET_FILES, read_streets
+from pdode_pyro.io.text import file_hash, find_file, open_text
 from pdode_pyro.io.tntp_network import read_tntp
 from pdode_pyro.io.wording import did_you_mean, some
 from pdode_pyro.io.zones import NODE_LISTS, ZONE_COLUMNS, members_from_file
@@ -20,7 +21,7 @@ from pdode_pyro.network.settings import Settings
 _NET, _NODE = "_net.tntp", "_node.tntp"
 _TNTP_NET, _TNTP_NODE = "network" + _NET, "network" + _NODE
 _ZONE_FILES = ("zone.csv", "syn_zone.csv")
-_GMNS = ("node.csv", "link.csv", "config.csv", *_ZONE_FILES)
+_GMNS = ("node.csv", "link.csv", "config.csv", *_ZONE_FILES, *STREET_FILES)
 _MACPOSTS = (macposts.LINKS, macposts.NODES, macposts.ZONES, macposts.GRAPH, macposts.DEMAND)
 NETWORK_FILES = (*_GMNS, _TNTP_NET, _TNTP_NODE, *_MACPOSTS)
 
@@ -88,7 +89,10 @@ def read_network(found: NetworkFiles, settings: Settings, warnings: list[str]) -
         if members is None and name in files and _lists_nodes(files[name], settings):
             members = members_from_file(read_table(files[name], *ZONE_COLUMNS, settings))
     read = parse_network(nodes, links, members, declared, settings, warnings)
-    return replace(read, hashes=hashes | read.hashes)
+    assert read.streets is not None
+    network, streets = read_streets(files, read.network, read.streets, read.settings, warnings)
+    hashes |= {files[name].name: file_hash(files[name]) for name in STREET_FILES if name in files}
+    return replace(read, network=network, streets=streets, hashes=hashes | read.hashes)
 
 
 def _present(folder: Path, names: tuple[str, ...]) -> dict[str, Path]:

@@ -21,6 +21,7 @@ from pdode_pyro.io.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
 from pdode_pyro.io.prior_files import find_prior, read_prior
 from pdode_pyro.io.settings import parse_settings
 from pdode_pyro.io.table import Table
+from pdode_pyro.io.timetable import Window
 from pdode_pyro.io.window import choose_window, warmup_intervals
 from pdode_pyro.io.wording import plural, some
 from pdode_pyro.io.zones import ZoneNodes, members_from_argument
@@ -29,6 +30,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.network.routing import Pair, find_paths
+from pdode_pyro.network.timegrid import TimeGrid
 
 __all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
 
@@ -111,12 +113,19 @@ def build_problem(
     return _assemble(read, counts, detectors, listed, prior, warnings)
 
 
-def read_supply(folder: str | PathLike[str], *, pairs: Sequence[Pair] | None = None, **settings: object) -> Supply:
+def read_supply(
+    folder: str | PathLike[str],
+    *,
+    pairs: Sequence[Pair] | None = None,
+    grid: TimeGrid | None = None,
+    **settings: object,
+) -> Supply:
     """Read the network of a problem folder, or of a ``*_net.tntp`` file, and find its routes. No counts are needed.
 
     Args:
         pairs: origin and destination zone labels, whose order the path set keeps. None takes od_pairs.csv, or else
             every connected pair.
+        grid: the hours, on weekdays, whose signal plans and lanes apply. None takes the whole day.
         **settings: as for `read_problem`. The window stays as given, since there are no counts to resolve it.
     """
     warnings: list[str] = []
@@ -130,8 +139,8 @@ def read_supply(folder: str | PathLike[str], *, pairs: Sequence[Pair] | None = N
         table = Table.from_frame(frame, "the demand's", *PAIR_COLUMNS, replace(read.settings, columns=()))
         table = replace(table, place=lambda row: f"pair {frame.iat[row, 0]!s} to {frame.iat[row, 1]!s}")
         chosen = parse_pairs(table, read.network, read.zone_source, None)
-    paths = find_paths(read.network, chosen, read.settings.paths)
-    return Supply(read.network, paths, read.settings, tuple(warnings), hashes)
+    network = read.during(Window.on_weekdays(grid), warnings)
+    return Supply(network, find_paths(network, chosen, read.settings.paths), read.settings, tuple(warnings), hashes)
 
 
 def _pairs(listed: Table | None, read: ReadNetwork, warnings: list[str], hashes: dict[str, str]) -> list[Pair]:
@@ -156,6 +165,7 @@ def _assemble(
     rows = read_counts(counts, detectors, network, read.link_source, settings, warnings, hashes)
     grid = choose_window(settings, rows.name, rows.time[rows.at_counter], rows.spacing, warnings)
     check_intervals(grid.total)
+    network = read.during(Window.of(grid, rows.time[rows.at_counter], settings), warnings)
     paths = find_paths(network, pairs, settings.paths)
     longest_trip = paths.total(network.free_time).max()
     grid = replace(grid, warmup=warmup_intervals(settings, grid, longest_trip, rows.time[rows.at_counter]))
@@ -196,7 +206,9 @@ def _assemble(
 
 def _capacity_warnings(name: str, given: Network, raised: Network, counts: Observations, interval: int) -> list[str]:
     before, after, ids = 3600 * given.capacity, 3600 * raised.capacity, given.link_ids
-    over = counts.links[np.nanmax(counts.values, axis=(0, 2)) > given.capacity[counts.links] * interval * (1 + 1e-9)]
+    over = counts.links[
+        np.nanmax(counts.values, axis=(0, 2)) > given.peak_capacity[counts.links] * interval * (1 + 1e-9)
+    ]
     warnings = []
     if changed := [f"{ids[k]} from {before[k]:.0f} to {after[k]:.0f}" for k in np.flatnonzero(after > before)]:
         warnings.append(

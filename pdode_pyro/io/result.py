@@ -1,4 +1,4 @@
-"""The result folder: demand.csv, links.csv, posterior.nc, run.json and report.html."""
+"""The result folder: demand.csv, links.csv, supply.csv, posterior.nc, run.json and report.html."""
 
 import hashlib
 import io
@@ -14,7 +14,7 @@ from pdode_pyro.io.spreadsheet import write_csv
 from pdode_pyro.io.staging import FolderKind, refuse_newer, write_file
 from pdode_pyro.io.swap import recover
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had no supply.csv and no group "supply"
 
 _CHECKSUM = "posterior_sha256"  # optional; it describes the file, so a loaded run record is without it
 _RUN_TYPES = {"method": str, "seed": int, "converged": bool, "warnings": list, "settings": dict, "size": dict}
@@ -40,18 +40,16 @@ def _read_run(folder: Path) -> dict[str, Any] | None:
 
 RESULT_FOLDER = FolderKind(
     name="a pdode result",
-    entries=frozenset({"demand.csv", "links.csv", "posterior.nc", "run.json", "report.html"}),
+    entries=frozenset({"demand.csv", "links.csv", "supply.csv", "posterior.nc", "run.json", "report.html"}),
     recognise=lambda folder: _read_run(folder) is not None,
 )
 
 
-def write_result(
-    path: Path, *, demand: pd.DataFrame, links: pd.DataFrame, groups: xr.DataTree, run: dict[str, Any]
-) -> None:
-    """Write all four data files, or none. The report of an earlier result goes with that result."""
+def write_result(path: Path, tables: dict[str, pd.DataFrame], *, groups: xr.DataTree, run: dict[str, Any]) -> None:
+    """Write all data files, or none. The report of an earlier result goes with that result."""
     with RESULT_FOLDER.writing(path) as folder:
-        write_csv(demand, folder / "demand.csv")
-        write_csv(links, folder / "links.csv")
+        for name, table in tables.items():
+            write_csv(table, folder / name)
         # In memory first: when a write to disk fails, HDF5 cannot close its file, and may crash at exit.
         image: Any = io.BytesIO()
         groups.to_netcdf(image, engine="h5netcdf")

@@ -75,6 +75,11 @@ def open_to_cars(links: Table) -> Bools:
     return np.array([verdict[case] for case in cases])
 
 
+def kinds_of(links: Table) -> list[str]:
+    """(links,) each one's facility type or highway tag, in one spelling; "" where there is none."""
+    return [_plain(name) for name in _first_given(links, CLASS_COLUMNS)]
+
+
 def with_defaults(links: Table, column: str, values: Floats, warnings: list[str], km_per_hour: float = 1.0) -> Floats:
     """(links,) ``values`` with the default of the link's class in place of NaN. Appends to ``warnings``.
 

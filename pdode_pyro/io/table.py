@@ -96,6 +96,10 @@ class Table:
             raise InputError(f"{self.name}: there are no rows under the header. Add the data.")
         return self if filled.all() else replace(self, frame=self.frame[filled])
 
+    def only(self, rows: Bools) -> "Table":
+        """Some rows, under their own line numbers."""
+        return replace(self, frame=self.frame[rows])
+
     def where(self, row: int) -> str:
         """For example "counts.csv line 12"."""
         return f"{self.name} {self.line(row)}"

@@ -37,13 +37,21 @@ class Logit:
 
 @dataclass(frozen=True, eq=False)
 class Habit:
-    """Another rule's choice on the (paths, intervals) ``usual`` cost, whatever the queues."""
+    """Another rule's choice on the (paths, intervals) ``usual`` cost, plus ``delay_weight`` times what queues add.
+
+    Attributes:
+        free: the times without queues, if they are not the usual cost.
+    """
 
     rule: RouteChoice
     usual: Floats
+    delay_weight: float = 0.0
+    free: Floats | None = None
 
     def cost(self, path_time: Floats) -> Floats:
-        return self.usual
+        return self.usual + self.delay_weight * (
+            self.rule.cost(path_time) - (self.usual if self.free is None else self.free)
+        )
 
     def shares(self, paths: PathSet, cost: Floats) -> Floats:
         return self.rule.shares(paths, cost)

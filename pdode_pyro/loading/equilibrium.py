@@ -1,16 +1,21 @@
 """Statistical equilibrium: route shares that agree with the costs they cause over many days."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.loading.choice import Habit, RouteChoice
+from pdode_pyro.loading.executor import ParallelLoader
+from pdode_pyro.loading.loader import TransmissionLoader
 from pdode_pyro.loading.protocol import Loader, Loading
 from pdode_pyro.loading.static import assign
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
+from pdode_pyro.network.routing import turn_penalties
 from pdode_pyro.network.timegrid import TimeGrid
 
 MEMORY = 12  # iterates that Anderson acceleration combines
@@ -23,7 +28,11 @@ LARGEST_SHIFT = 0.15  # share of a pair's trips that may change route in one ste
 
 @dataclass(frozen=True, eq=False)
 class Traffic:
-    """How demand becomes traffic: the routes, the rule for choosing among them, and the loader."""
+    """How demand becomes traffic: the routes, the rule for choosing among them, and the loader.
+
+    Attributes:
+        capacity: (days, links, intervals) factors on the capacities, which the loaded days take in turn; or None.
+    """
 
     network: Network
     paths: PathSet
@@ -31,18 +40,56 @@ class Traffic:
     choice: RouteChoice
     loader: Loader
     timed_days: int = 0  # observed days whose travel times the loader follows
-    timed_links: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     rival_loader: Loader | None = None  # reads the same travel times another way, to show how much that matters
+    capacity: Floats | None = None
 
     @property
     def free_cost(self) -> Floats:
         """(paths, intervals) seconds on an empty network."""
         return np.repeat(self.paths.total(self.network.free_time)[:, None], self.grid.total, axis=1)
 
+    @cached_property
+    def turn_cost(self) -> Floats:
+        """(paths, 1) seconds of turn penalties, which travellers weigh but which hold up no traffic."""
+        return turn_penalties(self.network, self.paths)[:, None]
+
+    @property
+    def delay_weight(self) -> float:
+        """What a second of delay adds to the cost of a route."""
+        return self.choice.delay_weight if isinstance(self.choice, Habit) else 1.0
+
     @property
     def reroutes(self) -> bool:
         """Whether delays can change anyone's route."""
-        return self.paths.n_paths > len(self.paths.pairs) and not isinstance(self.choice, Habit)
+        return self.paths.n_paths > len(self.paths.pairs) and self.delay_weight > 0
+
+    @property
+    def own_loader(self) -> TransmissionLoader | None:
+        """The package's loader, which can be differentiated and given other capacities; None for any other."""
+        loader = self.loader.loader if isinstance(self.loader, ParallelLoader) else self.loader
+        return loader if type(loader) is TransmissionLoader else None
+
+    def slowed(self, delay: Floats) -> "Traffic":
+        """With (links,) seconds added to the free-flow times."""
+        if not delay.any() or (own := self.own_loader) is None:
+            return self
+        network = replace(self.network, free_time=np.maximum(self.network.free_time + delay, 0.0))
+        loader: Loader = own.with_free_time(network.free_time)
+        loader = replace(self.loader, loader=loader) if isinstance(self.loader, ParallelLoader) else loader
+        return replace(self, network=network, loader=loader)
+
+    def capacity_of(self, day: int) -> Floats | None:
+        return None if self.capacity is None else self.capacity[day % len(self.capacity)]
+
+    def on_day(self, day: int) -> "Traffic":
+        """With that day's capacities on every day."""
+        return self if self.capacity is None else replace(self, capacity=self.capacity[[day % len(self.capacity)]])
+
+    def ratios(self, path_flows: Floats, links: Ints, day: int = 0) -> sparse.csc_array:
+        """`Loader.assignment_ratios` at the mean capacities."""
+        if self.capacity is None or (loader := self.own_loader) is None:
+            return self.loader.assignment_ratios(path_flows, links, day)
+        return loader.ratios_of(loader.day(path_flows, day, self.capacity.mean(0)), links)
 
     def load(self, demand: Floats, shares: Floats, days: Ints | None = None) -> Loading:
         """Load (days, pairs, intervals) demand with the same (paths, intervals) shares on every day.
@@ -50,7 +97,8 @@ class Traffic:
         Days come in mirrored pairs, so by default each pair follows the travel times of one observed day.
         """
         days = np.arange(len(demand)) // 2 if days is None else days
-        return self.loader.load(demand[:, self.paths.pair] * shares, days)
+        capacity = () if self.capacity is None else (self.capacity[np.arange(len(demand)) % len(self.capacity)],)
+        return self.loader.load(demand[:, self.paths.pair] * shares, days, *capacity)
 
 
 class SearchState(NamedTuple):
@@ -99,8 +147,8 @@ def equilibrate(
         damping: from the `SearchState` of an earlier search.
         spare: further iterations for as long as the gap is large.
     """
-    paths, afresh = traffic.paths, cost is None
-    cost = traffic.free_cost + taste if cost is None or isinstance(traffic.choice, Habit) else cost
+    paths, afresh, taste = traffic.paths, cost is None, taste + traffic.turn_cost
+    cost = traffic.choice.cost(traffic.free_cost[None]) + taste if cost is None or not traffic.reroutes else cost
     trips = demand.mean(0)[paths.pair]
     total = max(demand.mean(0).sum(), 1e-12)
     first = paths.first_of_pair

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from pdode_pyro.runtime.executor import Executor, Threads
 __all__ = ["ParallelLoader", "Threads"]
 
 
-def _load_part(loader: Loader, part: tuple[Floats, Ints]) -> Loading:
+def _load_part(loader: Loader, part: tuple[Any, ...]) -> Loading:
     return loader.load(*part)
 
 
@@ -24,10 +25,11 @@ class ParallelLoader:
     loader: Loader
     executor: Executor
 
-    def load(self, path_flows: Floats, days: Ints | None = None) -> Loading:
+    def load(self, path_flows: Floats, days: Ints | None = None, *by_day: Floats) -> Loading:
+        """``by_day`` are further arguments of the loader, each with a row for each day."""
         days = np.arange(len(path_flows)) if days is None else days
         n = min(self.executor.workers, len(days))
-        work = list(zip(np.array_split(path_flows, n), np.array_split(days, n), strict=True))
+        work = list(zip(*(np.array_split(x, n) for x in (path_flows, days, *by_day)), strict=True))
         parts = self.executor.map(partial(_load_part, self.loader), work, [self.loader])
         return Loading(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Loading)))
 

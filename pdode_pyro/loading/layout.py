@@ -22,14 +22,12 @@ Positions = NDArray[np.uint32]  # unsigned, which spares the compiled loops the 
 
 
 class Layout(NamedTuple):
-    """Times are in steps and flows in vehicles per step. Each ``*_start`` array delimits runs of another array."""
+    """Times are in steps. Each ``*_start`` array delimits runs of another array."""
 
     lag: Floats  # (pipes,) free-flow time as loaded
     min_lag: Floats  # (pipes,) 0 where traffic can cross within a step, else 1
     padding: Floats  # (pipes,) lag beyond the true free-flow time, left out of reported times
-    wave_lag: Floats  # (pipes,) time for freed room to travel back to the entrance
-    capacity: Floats  # (pipes,)
-    storage: Floats  # (pipes,) vehicles
+    link: Ints  # (pipes,) the link itself, or the one that a queue waits for
     turn_start: Positions  # (pipes + 1,)
     turn_to: Ints  # (turns,) next pipe, or EXIT
     stream_start: Positions  # (turns + 1,)
@@ -52,6 +50,33 @@ class Routes(NamedTuple):
     shared: Ints  # (paths,) pipes that order[i] has in common with order[i - 1]
 
 
+class Prefixes(NamedTuple):
+    """The tree of the beginnings of all routes. Each is the paths ``Routes.order[first:last]``, and ends in a pipe."""
+
+    parent: Ints  # (prefixes,) or -1
+    pipe: Ints
+    first: Ints
+    last: Ints
+    start: Ints  # (pipes + 1,) prefixes are sorted by their pipe
+
+
+def prefixes_of(routes: Routes, n_pipes: int) -> Prefixes:
+    lengths, n = np.diff(routes.start)[routes.order], len(routes.order)
+    parts, above, count = [], np.full(n, -1), 0
+    for depth in range(lengths.max()):
+        # A path that shares no more than this with the one before it ends a prefix, and begins one if it goes on.
+        breaks = np.flatnonzero(routes.shared <= depth)
+        alive = lengths[breaks] > depth
+        first, last = breaks[alive], np.append(breaks[1:], n)[alive]
+        parts.append((above[first], routes.pipes[routes.start[routes.order[first]] + depth], first, last))
+        above, count = count + np.searchsorted(first, np.arange(n), side="right") - 1, count + len(first)
+    parent, pipe, first, last = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(pipe, kind="stable")
+    parent = np.where(parent < 0, -1, np.argsort(order)[parent])
+    start = np.searchsorted(pipe[order], np.arange(n_pipes + 1))
+    return Prefixes(parent[order], pipe[order], first[order], last[order], start)
+
+
 def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout, Routes]:
     """Lay out a network and its paths for a time step in seconds."""
     first_links, queue = np.unique(paths.links[paths.offsets[:-1]], return_inverse=True)
@@ -68,13 +93,10 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
     turn_from, turn_to = turn_keys // (n_pipes + 1), turn_keys % (n_pipes + 1) - 1
 
     free = np.concatenate([network.free_time / step, np.zeros(len(first_links))])
-    capacity = np.concatenate([network.capacity, network.capacity[first_links]]) * step
-    storage = np.concatenate([network.storage, np.full(len(first_links), np.inf)])
     exit_rank, entry_rank = _rank_junctions(turn_from, turn_to, free, np.bincount(pipes, minlength=n_pipes))
     min_lag = (entry_rank >= exit_rank).astype(float)
     min_lag[network.n_links :] = 0.0
     lag = np.maximum(free, min_lag)
-    wave_lag = np.clip(storage / capacity - lag, 1.0, 1e9)
 
     used = np.unique(turn_from)
     n_junctions = exit_rank[used].max() + 1
@@ -86,10 +108,7 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
         lag=lag,
         min_lag=min_lag,
         padding=lag - free,
-        wave_lag=wave_lag,
-        capacity=capacity,
-        # A link must hold what is in transit at capacity, or a short one would act as a bottleneck.
-        storage=np.maximum(storage, capacity * (lag + wave_lag)),
+        link=np.append(np.arange(network.n_links), first_links),
         turn_start=np.searchsorted(turn_from, np.arange(n_pipes + 1)).astype(np.uint32),
         turn_to=turn_to,
         stream_start=np.append(stream_start, len(order)).astype(np.uint32),

@@ -13,6 +13,7 @@ from pdode_pyro.compiled import compiled
 
 DENSE_ENTRIES = 200_000
 DENSE_SHARE = 0.12  # of entries that are not zero, from which BLAS on all of them is quicker
+FIRST_RANK, MOST_RANK, LEFT_OUT = 64, 512, 0.01  # of a compressed product, and the share of its norm that may go
 
 
 @compiled(fastmath={"contract"})
@@ -54,6 +55,23 @@ def symmetric_root(covariance: Floats) -> Floats:
     """Of a matrix that may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+
+
+def compressed(left: Floats, right: sparse.sparray, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
+    """Two thin factors of ``left @ right``, by a randomised range finder (Halko, Martinsson and Tropp, 2011).
+
+    Args:
+        rows, columns: the size of a change that matters in each row, and of a usual one in each column.
+    """
+    left, rng, seen = left / rows[:, None], np.random.default_rng(0), np.empty((len(left), 0))
+    while True:
+        sketch = rng.standard_normal((right.shape[1], max(seen.shape[1], FIRST_RANK))) * columns[:, None]
+        seen = np.hstack([seen, left @ (right @ sketch)])
+        values, vectors = np.linalg.eigh(seen.T @ seen)
+        kept = values.cumsum() > LEFT_OUT**2 * values.sum() + 1e-20
+        if 2 * kept.sum() <= len(kept) or len(kept) >= MOST_RANK:
+            basis = seen @ (vectors[:, kept] / np.sqrt(values[kept]))
+            return rows[:, None] * basis, basis.T @ left @ right
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,12 +57,16 @@ def make_traffic(
     if travel_times is None:
         return traffic
     rival = TransmissionLoader(network, paths, grid, time_step=time_step, travel_times=travel_times, sharpen=False)
-    return replace(traffic, timed_days=len(travel_times.dates), timed_links=travel_times.links, rival_loader=rival)
+    return replace(traffic, timed_days=len(travel_times.dates), rival_loader=rival)
 
 
-def ensemble_days(paths: PathSet, grid: TimeGrid) -> int:
-    """How many days stand for the whole distribution: a power of two from 4 to 256, fewer as a day costs more."""
-    work = len(paths.links) * grid.total * grid.interval
+def ensemble_days(paths: PathSet, grid: TimeGrid, other_work: int = 0) -> int:
+    """How many days stand for the whole distribution: a power of two from 4 to 256, fewer as a day costs more.
+
+    Args:
+        other_work: in each step, besides moving each route over each of its links.
+    """
+    work = (len(paths.links) + other_work) * grid.total * grid.interval
     return int(2 ** np.clip(np.floor(np.log2(4e9 / work)), 2, 8))
 
 

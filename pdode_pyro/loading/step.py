@@ -1,86 +1,109 @@
-"""The loading step: counts as a linear function of demand, around one simulated equilibrium."""
+"""The loading step: counts and link times as linear functions of demand and supply, around one equilibrium."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.loading.choice import share_derivative
+from pdode_pyro.loading.choice import Habit, share_derivative
+from pdode_pyro.loading.conditions import Conditions, CostEffects, capacity_effects
 from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.loading.differences import by_differences
 from pdode_pyro.loading.equilibrium import Equilibrium, Traffic
-from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap, symmetric_root
-from pdode_pyro.loading.probes import Probes, probe_queues, respond
-from pdode_pyro.loading.protocol import Loader
+from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap, compressed, symmetric_root
+from pdode_pyro.loading.protocol import Loader, Loading
+from pdode_pyro.loading.queues import TIME_OFFSET, QueueResponse, leaky_inverse, queue_response
 from pdode_pyro.loading.vehicles import Vehicles
 
-DAYS_IN_MEAN_DAR = 8
-FEWEST_SPREAD_DAYS = 8  # with fewer, the measured response to the sd is mostly noise
+DAYS_IN_PLAIN_DAR = 8
+FEWEST_COVARIANCE_DAYS = 32  # with fewer, the correlations of what the step leaves unexplained are mostly noise
 RESIDUAL_SHRINKAGE = 0.2
+TIME_SCALE = 0.1  # a change of a log time that matters about as much as one Poisson sd of a count
+
+
+def _none() -> Ints:
+    return np.empty(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class CountedCells:
-    """The link-intervals that were counted on some day: positions ``cells`` in the flattened (links, intervals)."""
+    """The link-intervals that were counted on some day, and those that were timed.
+
+    Attributes:
+        cells, timed_cells: positions in the flattened (``links``, intervals), and (``timed_links``, intervals).
+    """
 
     links: Ints
     cells: Ints
+    timed_links: Ints = field(default_factory=_none)
+    timed_cells: Ints = field(default_factory=_none)
 
     def pick(self, inflow: Floats) -> Floats:
         """(days, cells) from (days, all links, intervals)."""
         return inflow[:, self.links].reshape(len(inflow), -1)[:, self.cells]
 
-
-@dataclass(frozen=True, eq=False)
-class CostEffects:
-    """What travellers weigh besides the simulated time: ``basis`` (paths × intervals, k) @ ``weights``, in seconds."""
-
-    basis: sparse.sparray
-    weights: Floats
+    def log_times(self, loading: Loading) -> Floats:
+        """(timed cells,) the mean over days."""
+        return np.log(loading.link_time[:, self.timed_links] + TIME_OFFSET).mean(0).ravel()[self.timed_cells]
 
 
 @dataclass(frozen=True, eq=False)
 class LoadingStep:
-    """Counts near the demand ``centre``. With m and s the flattened mean and sd of demand, and Q a day's demand::
+    """Observations near the demand ``centre``. Its *means* are those of the counted cells, and then the mean log times
+    of the timed ones. With m the flattened mean of demand, Q a day's demand and s the `Conditions.supply`::
 
-        mean counts  = mean + mean_map (m - centre.mean) + sd_map (s - centre.sd) + cost_map (c - costs)
-        day's counts = mean counts + day_map (Q - m) + residual
+        means        = mean + mean_map (m - centre.mean) + supply_map (s - supply)[moving]
+        day's counts = mean counts + day_map (Q - m) + the day's capacities' effect + residual
 
-    The two maps differ because route shares answer to the mean demand but not to one day's.
+    The two maps of demand differ because route shares answer to the mean demand but not to one day's.
 
     Attributes:
-        costs: (k,) the weights c of the `CostEffects` that were simulated.
-        mean: (cells,) simulated mean counts.
-        cost_map: (cells, k).
-        sd_map: (cells, demand cells) how spread lowers the mean count behind a queue, or None.
-        residual: (cells, cells) covariance, or (cells,) variance, of what the day map leaves unexplained.
+        mean: (means,) as simulated.
+        supply: (k + 1 + links,) as simulated.
+        moving: the positions in it of the costs, the delay weight, and the capacities that hold up traffic.
+        link_delay: (links,) as simulated. Its effect on when traffic is counted is not differentiated.
+        capacity_days: (cells, any) times standard normal draws, what an sd of one in the log capacities does to a day.
+        capacity_swing: (days, cells) the same for the draws that were simulated.
+        residual: (cells, cells) covariance, or (cells,) variance, of what those leave unexplained.
         vehicles: how single vehicles would be counted.
-        day_shifts: (observed days, cells) what each day's own DAR, from its observed travel times, adds, or None.
+        day_shifts: (observed days, cells) what each day's own DAR, from its imposed travel times, adds, or None.
             It is not differentiated: errors in the times would reward demand that the times cannot move.
     """
 
     centre: DemandDistribution
-    costs: Floats
     mean: Floats
     mean_map: LinearMap
     day_map: LinearMap
-    cost_map: Floats
-    sd_map: Floats | None
+    supply: Floats
+    moving: Ints
+    supply_map: Floats
+    n_costs: int
+    link_delay: Floats
+    capacity_days: Floats
+    capacity_swing: Floats
     residual: Floats
     day_shifts: Floats | None = None
     vehicles: Vehicles | None = None
+
+    @property
+    def cost_map(self) -> Floats:
+        """(cells, k) how the mean counts answer to each cost."""
+        return self.supply_map[: len(self.residual), : self.n_costs]
 
     @cached_property
     def residual_root(self) -> Floats:
         """A square root of ``residual``, in the same form."""
         return np.sqrt(self.residual) if self.residual.ndim == 1 else symmetric_root(self.residual)
 
-    def mean_counts(self, demand: DemandDistribution, costs: Floats | None = None) -> Floats:
-        """(cells,) the mean counts that the step predicts."""
-        counts = self.mean + self.mean_map @ (demand.mean - self.centre.mean).ravel()
-        counts = counts if costs is None else counts + self.cost_map @ (costs - self.costs)
-        return counts if self.sd_map is None else counts + self.sd_map @ (demand.sd - self.centre.sd).ravel()
+    def by_supply(self, supply: Floats) -> Floats:
+        """(means,) what another supply adds."""
+        return self.supply_map @ (supply - self.supply)[self.moving]
+
+    def by_demand(self, demand: DemandDistribution) -> Floats:
+        """(means,) what another demand adds."""
+        return self.mean_map @ (demand.mean - self.centre.mean).ravel()
 
 
 def split_by_route(traffic: Traffic, shares: Floats) -> sparse.csc_array:
@@ -93,24 +116,22 @@ def split_by_route(traffic: Traffic, shares: Floats) -> sparse.csc_array:
 
 def path_ratios(traffic: Traffic, shares: Floats, counted: CountedCells, demand: Floats, day: int) -> sparse.csc_array:
     """The DAR of one (pairs, intervals) demand at the counted cells: (cells, paths × intervals)."""
-    ratios = traffic.loader.assignment_ratios(demand[traffic.paths.pair] * shares, counted.links, day)
+    return _at_cells(traffic.ratios(demand[traffic.paths.pair] * shares, counted.links, day), counted)
+
+
+def _at_cells(ratios: sparse.csc_array, counted: CountedCells) -> sparse.csc_array:
     return ratios if len(counted.cells) == ratios.shape[0] else ratios[counted.cells]
 
 
 def on_every_link(traffic: Traffic, shares: Floats, demand: Floats) -> Vehicles:
     """The vehicles of one (pairs, intervals) demand, with a cell for every link and interval."""
     links = np.arange(traffic.network.n_links)
-    ratios = traffic.loader.assignment_ratios(demand[traffic.paths.pair] * shares, links)
+    ratios = traffic.ratios(demand[traffic.paths.pair] * shares, links)
     return Vehicles(ratios, split_by_route(traffic, shares), demand.ravel(), np.repeat(links, traffic.grid.total))
 
 
 def mean_of(matrices: list[sparse.csc_array]) -> sparse.csc_array:
     return sum(matrices[1:], matrices[0]) / len(matrices)
-
-
-def spans_demand(days: int, demand: DemandDistribution) -> bool:
-    """Whether so many mirrored days vary every demand cell on its own, as a regression needs."""
-    return days // 2 > demand.mean.size + demand.n_factors
 
 
 def linearise(
@@ -125,78 +146,125 @@ def linearise(
     """The loading step at an equilibrium of days drawn from ``centre``.
 
     Args:
-        probes: loadings to spend on correcting the DAR for queues. Zero gives the plain mean DAR.
+        probes: the most loadings to spend on the queues: one for each day that is differentiated. Zero gives the plain
+            mean DAR.
+        tastes: the costs that were simulated; as `Conditions`, also the capacities.
     """
-    demand, shares = equilibrium.demand, equilibrium.shares
+    demand, shares, intervals = equilibrium.demand, equilibrium.shares, traffic.grid.total
     n_days, n_cells = len(demand), len(counted.cells)
+    given = tastes or CostEffects(sparse.csc_array((shares.size, 0)), np.empty(0))
+    if not isinstance(given, Conditions):
+        given = Conditions.as_stated(traffic, given)
     routes = split_by_route(traffic, shares)
-    sampled = range(min(DAYS_IN_MEAN_DAR, max(n_days // 4, traffic.timed_days, 1), n_days))
-    if len(sampled) == 1:
-        ratios = path_ratios(traffic, shares, counted, centre.mean, 0)
-    else:
-        ratios = mean_of([path_ratios(traffic, shares, counted, demand[j], j) for j in sampled])
-    day_map = LinearMap.of(ratios @ routes)
-
-    swing = (demand - centre.mean).reshape(n_days, -1)
-    counts = counted.pick(equilibrium.loading.inflow)
-    shifts = None
+    ratios, queues = _at_fixed_shares(traffic, equilibrium, centre, counted, probes)
+    counts, shifts, timing = counted.pick(equilibrium.loading.inflow), None, np.empty((0, n_cells))
     if traffic.timed_days:
         by_day = _counts_by_day(traffic.loader, traffic, shares, centre, counted)
         shifts = by_day - by_day.mean(0)
         counts = counts - shifts[np.arange(n_days) // 2 % traffic.timed_days]
+    if traffic.rival_loader is not None:  # mean times per interval leave the timing within it unknown
+        timing = (by_day - _counts_by_day(traffic.rival_loader, traffic, shares, centre, counted)) / len(by_day) ** 0.5
 
-    measured = probe_queues(traffic, equilibrium, counted.links, probes) if probes else None
-    regress = spans_demand(n_days, centre) and centre.sd.all()
-    sd_map, rerouted, reroute = None, None, _RouteResponse(traffic, equilibrium, ratios)
-    if measured is not None:
-        lost = measured.counts[:, counted.cells].T - ratios @ measured.directions.T
-        into_queues = measured.coordinates @ routes
-        day_map = day_map.plus(lost, into_queues)
-        reroute.add_queues(measured, lost)
-        rerouted = reroute.to_costs(measured.costs.T), into_queues
-        if regress and probes >= 6 * FEWEST_SPREAD_DAYS * centre.mean.size:
-            direct, costs = _probe_spread(traffic, equilibrium, centre, counted, probes)
-            sd_map = direct + reroute.to_costs(costs.T)
-    mean_map = day_map if rerouted is None else day_map.plus(*rerouted)
-    if regress and probes:
-        # Probes see only a few days. The slope over all of them is what reproduces the simulated covariance.
-        regressed = LinearMap.of(_regress(swing, counts, day_map))
-        day_map, mean_map = regressed, regressed if rerouted is None else mean_map
+    direct = ratios @ routes
+    padded = sparse.csc_array(sparse.vstack([direct, sparse.csc_array((len(counted.timed_cells), direct.shape[1]))]))
+    day_map, mean_map = LinearMap.of(direct), LinearMap.of(padded)
+    move = _rerouting(traffic, equilibrium)
+    rule = traffic.choice.rule if isinstance(traffic.choice, Habit) else traffic.choice
+    delay = (rule.cost(equilibrium.loading.path_time) - traffic.free_cost).reshape(-1, 1)
+    rerouted = move @ sparse.csc_array(sparse.hstack([given.basis, sparse.csc_array(delay)]))
+    supply_map = np.pad((ratios @ rerouted).toarray(), ((0, len(counted.timed_cells)), (0, 0)))
+    bottlenecks, by_capacity = _none(), np.zeros((n_cells, 0, intervals))
+    if queues is not None:
+        settled = _once_settled(queues, ratios, traffic.delay_weight * move)
+        by_demand, scale = queues.by_flow @ routes, np.sqrt(centre.mean.ravel() + 1e-9)
+        size = np.append(np.sqrt(counts.mean(0).clip(0.0) + 1.0), np.full(len(queues.times), TIME_SCALE))
+        day_map = day_map.plus(*compressed(queues.counts, by_demand, size[:n_cells], scale))
+        mean_map = mean_map.plus(*compressed(settled, by_demand, size, scale))
+        bottlenecks = np.unique(queues.by_capacity.tocoo().col[queues.by_capacity.data != 0] // intervals)
+        held = queues.by_capacity[:, (bottlenecks[:, None] * intervals + np.arange(intervals)).ravel()]
+        by_capacity = (queues.counts @ held).reshape(n_cells, -1, intervals)
+        lasting = held @ sparse.kron(sparse.eye_array(len(bottlenecks)), np.ones((intervals, 1)))
+        supply_map = np.hstack([supply_map + settled @ (queues.by_flow @ rerouted).toarray(), settled @ lasting])
 
-    # Mean times per interval leave the timing within it unknown.
-    timing = np.empty((0, n_cells))
-    if traffic.rival_loader is not None:
-        timing = (by_day - _counts_by_day(traffic.rival_loader, traffic, shares, centre, counted)) / np.sqrt(
-            len(by_day)
+    swing = np.zeros(counts.shape)
+    if given.shocks is not None:
+        swing = np.tensordot(given.shocks[:n_days, bottlenecks], by_capacity, ((1, 2), (1, 2)))
+    varied = (demand - centre.mean).reshape(n_days, -1)
+    left = counts - (day_map @ varied.T).T - given.capacity_sd * swing
+    return LoadingStep(
+        centre=centre,
+        mean=np.append(left.mean(0), counted.log_times(equilibrium.loading)),
+        mean_map=mean_map,
+        day_map=day_map,
+        supply=given.supply,
+        moving=np.append(np.arange(len(given.weights) + 1), len(given.weights) + 1 + bottlenecks),
+        supply_map=supply_map,
+        n_costs=len(given.weights),
+        link_delay=given.link_delay,
+        capacity_days=capacity_effects(by_capacity),
+        capacity_swing=swing,
+        residual=_covariance(left, timing),
+        day_shifts=shifts,
+        vehicles=Vehicles(ratios, routes, centre.mean.ravel(), counted.cells // intervals),
+    )
+
+
+def _at_fixed_shares(
+    traffic: Traffic, equilibrium: Equilibrium, centre: DemandDistribution, counted: CountedCells, probes: int
+) -> tuple[sparse.csc_array, QueueResponse | None]:
+    """The mean DAR at the counted cells, and what queues add to it there."""
+    demand, shares, loader = equilibrium.demand, equilibrium.shares, traffic.own_loader
+    flows = demand[:probes, traffic.paths.pair] * shares
+    if probes and loader is not None and has_queues(traffic, equilibrium.loading):
+        days = [loader.day(flow, j // 2, traffic.capacity_of(j)) for j, flow in enumerate(flows)]
+        ratios = mean_of([loader.ratios_of(day, counted.links) for day in days])
+        queues = queue_response(loader, days, flows, counted.links, counted.timed_links)
+    else:
+        n = min(DAYS_IN_PLAIN_DAR, max(len(demand) // 4, traffic.timed_days, 1), len(demand))
+        sampled = demand[:n] if n > 1 else centre.mean[None]
+        ratios = mean_of(
+            [traffic.ratios(day[traffic.paths.pair] * shares, counted.links, j) for j, day in enumerate(sampled)]
         )
-    mean, residual = _unexplained(swing, counts, day_map, timing, full=bool(regress))
-    cost_map = np.empty((n_cells, 0)) if tastes is None else reroute.to_costs(tastes.basis)
-    weights = np.empty(0) if tastes is None else tastes.weights
-    vehicles = Vehicles(ratios, routes, centre.mean.ravel(), counted.cells // traffic.grid.total)
-    return LoadingStep(centre, weights, mean, mean_map, day_map, cost_map, sd_map, residual, shifts, vehicles)
+        queues = by_differences(traffic, flows, counted.links, ratios, probes) if probes and loader is None else None
+    if queues is not None:
+        queues = replace(queues, counts=queues.counts[counted.cells], times=queues.times[counted.timed_cells])
+    return _at_cells(ratios, counted), queues
 
 
-def _unexplained(
-    swing: Floats, counts: Floats, day_map: LinearMap, extra: Floats, *, full: bool
-) -> tuple[Floats, Floats]:
-    """The mean and the covariance of what the day map leaves of the counts. ``extra`` (k, cells) adds extraᵀ extra.
+def has_queues(traffic: Traffic, loading: Loading) -> bool:
+    """Whether any route is delayed on any day."""
+    return bool((loading.path_time > traffic.free_cost + 1e-3).any())
 
-    Only the variances are kept unless there are enough days for a ``full`` matrix, and few enough cells.
+
+def _rerouting(traffic: Traffic, equilibrium: Equilibrium) -> sparse.csr_array:
+    """(paths × intervals)² how path flows answer to costs."""
+    trips = equilibrium.demand.mean(0)[traffic.paths.pair].ravel()
+    return sparse.diags_array(trips) @ share_derivative(traffic.choice, traffic.paths, equilibrium.cost)
+
+
+def _once_settled(queues: QueueResponse, ratios: sparse.csc_array, move: sparse.csr_array) -> Floats:
+    """(means, k) the response to each input of the queues once routes have settled again: the implicit derivative.
+
+    Delays ``move`` some flow, which changes the queues, whose delays move some of it back.
     """
-    left = counts - (day_map @ swing.T).T
+    direct = np.vstack([queues.counts, queues.times])
+    if not move.count_nonzero():
+        return direct
+    moved = move @ queues.along_paths
+    into_queues = (queues.by_flow @ moved).toarray()
+    by_delay = direct @ into_queues
+    by_delay[: ratios.shape[0]] += (ratios @ moved).toarray()
+    loop = np.eye(len(queues.delays)) - queues.delays @ into_queues
+    return direct + by_delay @ leaky_inverse(loop) @ queues.delays
+
+
+def _covariance(left: Floats, extra: Floats) -> Floats:
+    """Of (days, cells), plus extraᵀ extra. Only the variances, unless there are enough days and few enough cells."""
     root = np.vstack([(left - left.mean(0)) / np.sqrt(len(left)), extra])
     variance = (root**2).sum(0)
-    if not full or len(variance) ** 2 > 4 * DENSE_ENTRIES:
-        return left.mean(0), variance
-    return left.mean(0), (1 - RESIDUAL_SHRINKAGE) * root.T @ root + np.diag(RESIDUAL_SHRINKAGE * variance)
-
-
-def _regress(swing: Floats, counts: Floats, guess: LinearMap) -> Floats:
-    """(cells, demand cells) least-squares slope. It keeps to ``guess`` for demand that hardly varies."""
-    swing = swing - swing.mean(0)
-    gram = swing.T @ swing
-    gram += 1e-5 * np.diag(gram).mean() * np.eye(len(gram))
-    return guess.dense() + np.linalg.solve(gram, swing.T @ (counts - (guess @ swing.T).T)).T
+    if len(left) < FEWEST_COVARIANCE_DAYS or len(variance) ** 2 > 4 * DENSE_ENTRIES or variance.max() < 1e-9:
+        return variance
+    return (1 - RESIDUAL_SHRINKAGE) * root.T @ root + np.diag(RESIDUAL_SHRINKAGE * variance)
 
 
 def _counts_by_day(
@@ -205,42 +273,3 @@ def _counts_by_day(
     """(observed days, cells) counts of the mean demand under each observed day's travel times."""
     flows = np.repeat((centre.mean[traffic.paths.pair] * shares)[None], traffic.timed_days, axis=0)
     return counted.pick(loader.load(flows).inflow)
-
-
-def _probe_spread(
-    traffic: Traffic, equilibrium: Equilibrium, centre: DemandDistribution, counted: CountedCells, loadings: int
-) -> tuple[Floats, Floats]:
-    """Responses to each cell's sd at fixed shares: counts (cells, demand cells), costs (demand cells, path flows)."""
-    n = centre.mean.size
-    each = 2 * int(np.clip(loadings // (3 * n), 1, len(equilibrium.demand) // 2))
-    demand = equilibrium.demand[:each].reshape(each, n)
-    swing = demand - demand.mean(0)
-    stretch = 0.2
-    factors = 1 + np.eye(n)[:, None] * np.maximum(stretch * swing / np.maximum(demand, 1e-9), -1.0)
-    factors = factors.reshape(n, each, *centre.mean.shape)[:, :, traffic.paths.pair]
-    counts, costs = respond(traffic, equilibrium, counted.links, np.tile(np.arange(each), (n, 1)), factors)
-    change = stretch * centre.sd.reshape(n, 1)
-    return (counts[:, counted.cells] / change).T, costs / change
-
-
-class _RouteResponse:
-    """The implicit derivative of the equilibrium: what a change of costs does to counts once routes have settled."""
-
-    def __init__(self, traffic: Traffic, equilibrium: Equilibrium, ratios: sparse.csc_array) -> None:
-        trips = equilibrium.demand.mean(0)[traffic.paths.pair].ravel()
-        self._move = sparse.diags_array(trips) @ share_derivative(traffic.choice, traffic.paths, equilibrium.cost)
-        self._ratios = ratios
-        self._feedback: tuple[Floats, Floats] | None = None
-
-    def add_queues(self, probes: Probes, lost: Floats) -> None:
-        """Let the flow that moves lengthen the queues, whose delay moves some of it back."""
-        moved = self._move @ probes.costs.T
-        loop = np.eye(len(probes.costs)) - probes.coordinates @ moved
-        self._feedback = self._ratios @ moved + lost, np.linalg.solve(loop, probes.coordinates)
-
-    def to_costs(self, costs: Floats | sparse.sparray) -> Floats:
-        """(cells, k) from (path flows, k) changes of cost at fixed shares."""
-        moved = self._move @ costs
-        counts = self._ratios @ moved
-        counts = counts.toarray() if sparse.issparse(counts) else counts
-        return counts if self._feedback is None else counts + self._feedback[0] @ (self._feedback[1] @ moved)

@@ -14,7 +14,7 @@ NEGLIGIBLE_RATIO = 1e-12
 
 @compiled(error_model="numpy")
 def crossing_times(
-    net: Layout, entered: Floats, left: Floats, front: Floats, steps: int, recent: int, times: Floats
+    net: Layout, capacity: Floats, entered: Floats, left: Floats, front: Floats, steps: int, recent: int, times: Floats
 ) -> bool:
     """Fill ``times`` (pipes, entry steps) and return whether some queue stood still in the ``recent`` last steps.
 
@@ -23,11 +23,11 @@ def crossing_times(
     gridlocked = False
     recent = min(recent, steps)
     for a in range(len(net.lag)):
-        rate = net.capacity[a]
+        rate = capacity[a]
         if front[steps, a] < steps - net.lag[a] - 1e-6:
             rate = (left[steps, a] - left[steps - recent, a]) / recent
             # Connectors have dummy capacities, so the bound also looks at what the pipe has carried.
-            slowest = SLOWEST_DISCHARGE * min(net.capacity[a], entered[steps, a] / steps) + 1e-12
+            slowest = SLOWEST_DISCHARGE * min(capacity[a], entered[steps, a] / steps) + 1e-12
             if rate < slowest and entered[steps - recent, a] - left[steps, a] > 1.0:
                 gridlocked = gridlocked or front[steps, a] < steps - net.lag[a] - recent
             rate = max(rate, slowest)

@@ -9,8 +9,10 @@ import numpy as np
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.compiled import compiled
 from pdode_pyro.loading.layout import EXIT, Layout, Routes
+from pdode_pyro.loading.limits import Limits
 
 NO_ROW = -1
+NOTHING, OWN_EXIT = -2, -1  # what holds up a pipe, besides a full link ahead
 CLOSED = 1e-6  # vehicles of room below which a link takes nothing, so that a gridlock comes to a full stop
 TINY = 1e-10  # vehicles
 NEARLY_EMPTY = 0.01  # vehicles on the whole network
@@ -27,6 +29,7 @@ def _share_supply(
     goal: Floats,
     room: Floats,
     rate: Floats,
+    held_by: Ints,
 ) -> None:
     """Cut back ``goal``, the fronts that the incoming pipes would reach, to what the ``room`` ahead allows.
 
@@ -50,7 +53,7 @@ def _share_supply(
                 for turn in range(net.turn_start[a], net.turn_start[a + 1]):
                     b = net.turn_to[turn]
                     if b != EXIT and room[b] <= TINY and turning[parcel, turn] > TINY:
-                        goal[a] = now[a]
+                        goal[a], held_by[a] = now[a], b
                 if now[a] < goal[a]:
                     advance = min(advance, volume * (end - now[a]) / claim[a])
                     for turn in range(net.turn_start[a], net.turn_start[a + 1]):
@@ -78,6 +81,7 @@ def _share_supply(
 def transmit(
     net: Layout,
     routes: Routes,
+    limits: Limits,
     flows: Floats,
     per_interval: int,
     timed: Ints,
@@ -88,6 +92,7 @@ def transmit(
     front: Floats,
     turning: Floats,
     rows: Ints,
+    held_by: Ints,
 ) -> int:
     """Load one day and return the number of steps run, or -1 if ``pool`` is too small to hold the queues.
 
@@ -99,6 +104,7 @@ def transmit(
         entered, left, front: (steps + 1, pipes) outputs: cumulative vehicles in and out, and the front.
         turning: (steps, turns) scratch: each parcel's volume by turn.
         rows: (steps, pipes) scratch: where in the pool each parcel is.
+        held_by: (steps, pipes) output: the full link that stopped each pipe, or `OWN_EXIT`, or `NOTHING`.
     """
     n_pipes = len(net.lag)
     departing_steps = flows.shape[1] * per_interval
@@ -116,8 +122,9 @@ def transmit(
         for a in range(n_pipes):
             on_network += entered[k, a] - left[k, a]
             entered[k + 1, a], left[k + 1, a], front[k + 1, a] = entered[k, a], left[k, a], k + 1 - net.lag[a]
-            rows[k, a] = NO_ROW
+            rows[k, a], held_by[k, a] = NO_ROW, NOTHING
         turning[k] = 0.0
+        period = limits.period[k]
         if k < departing_steps:
             # Departures are even, so all parcels of an interval share one row.
             if k % per_interval == 0:
@@ -147,17 +154,17 @@ def transmit(
                 if timed[b] >= 0 and not np.isnan(observed_front[k + 1, timed[b]]):
                     room[b] = np.inf
                 else:
-                    freed, then = 0.0, k + 1 - net.wave_lag[b]
+                    freed, then = 0.0, k + 1 - limits.wave_lag[b]
                     if then > 0:
                         whole = int(then)
                         freed = left[whole, b] + (then - whole) * (left[whole + 1, b] - left[whole, b])
-                    room[b] = min(net.capacity[b], freed + net.storage[b] - entered[k, b])
+                    room[b] = min(limits.entering[period, b], freed + limits.storage[b] - entered[k, b])
                     if room[b] < CLOSED:
                         room[b] = 0.0
 
             for i in range(ins, ins_end):
                 a = net.in_pipes[i]
-                at, limit, budget = front[k, a], k + 1 - net.lag[a], net.capacity[a]
+                at, limit, budget = front[k, a], k + 1 - net.lag[a], limits.leaving[period, a]
                 known = timed[a] >= 0 and not np.isnan(observed_front[k + 1, timed[a]])
                 if known:
                     limit, budget = min(observed_front[k + 1, timed[a]], k + 1 - net.min_lag[a]), np.inf
@@ -170,6 +177,7 @@ def transmit(
                     end = min(parcel + 1.0, limit)
                     if volume * (end - at) > budget + TINY:
                         end = limit = at + max(budget, 0.0) / volume
+                        held_by[k, a] = OWN_EXIT
                     budget -= volume * (end - at)
                     for turn in range(net.turn_start[a], net.turn_start[a + 1]):
                         b = net.turn_to[turn]
@@ -181,13 +189,13 @@ def transmit(
                 goal[a] = at
                 # Pipes claim room by what they have ready to send, which is their capacity once they are queued.
                 # Claiming by capacity outright would let a connector's dummy value shut the roads out of a merge.
-                claim[a] = net.capacity[a] - budget + TINY
+                claim[a] = limits.leaving[period, a] - budget + TINY
                 if known:
                     now[a] = at
 
             for o in range(outs, outs_end):
                 if rate[net.out_pipes[o]] > max(room[net.out_pipes[o]], 0.0) + TINY:
-                    _share_supply(net, junction, entered, turning, claim, now, goal, room, rate)
+                    _share_supply(net, junction, entered, turning, claim, now, goal, room, rate, held_by[k])
                     break
 
             for i in range(ins, ins_end):

@@ -3,7 +3,6 @@
 import math
 
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -12,17 +11,17 @@ from pdode_pyro.model.likelihood import product
 from pdode_pyro.model.priors import (
     ENTRY_ERROR,
     FACTOR_SD,
-    FIXED_SDS,
     HISTORY_BROAD,
     HISTORY_FINE,
     LOCAL_ERROR,
-    PRIORS,
     ROUTE_ERROR,
 )
+from pdode_pyro.model.sites import effect, number
+from pdode_pyro.model.supply import capacities, capacity_variation, link_delay, route_choice, time_error
 
 
 def default_model(counts: CountLikelihood, *, explicit: bool = False) -> None:
-    """Demand, its day-to-day variation, the errors of the counters and of the loading, and the counts of all days.
+    """Demand, its day-to-day variation, the supply, the errors of counters and loading, and the counts of all days.
 
     Args:
         explicit: sample each day's demand, in place of integrating it out. The counts have the same density.
@@ -30,6 +29,8 @@ def default_model(counts: CountLikelihood, *, explicit: bool = False) -> None:
     mean = mean_demand(counts)
     sd, loadings = day_to_day(counts, mean)
     local, terms = local_sd(counts), day_terms(counts)
+    delay = link_delay(counts)
+    link_costs, delay_weight = route_choice(counts, delay)
     counts.observe(
         mean,
         sd,
@@ -39,7 +40,11 @@ def default_model(counts: CountLikelihood, *, explicit: bool = False) -> None:
         gain=lasting_error(counts),
         bias=interval_error(counts, local, terms),
         queue_error=effect("queue_error", len(counts.cells)),
-        link_costs=link_costs(counts),
+        capacity=capacities(counts),
+        link_costs=link_costs,
+        delay_weight=delay_weight,
+        link_delay=delay,
+        time_bias=time_error(counts),
         explicit=explicit,
     )
 
@@ -50,16 +55,26 @@ def mean_demand(counts: CountLikelihood) -> Tensor:
     origin, destination, length = design.origin, design.destination, design.trip_length
     origins, destinations = int(origin.max()) + 1, int(destination.max()) + 1
 
+    # A zone that sends many trips tends to draw many, and most trips have a return. How far that shows depends on the
+    # hours of the window, so the share of each variance that the two directions have in common is learnt.
+    sending, drawing, pair_sd = (number(f"{name}_scale") for name in ("origin", "destination", "pair"))
+    shared = number("symmetry").sigmoid() if design.couple.max() + 1 < pairs else 0 * pair_sd
+    own, both = (1 - shared).sqrt(), (shared + 1e-12).sqrt()
+    size = effect("zone", int(design.zone.max()) + 1, scale=both * (sending * drawing).sqrt())
+
     gravity = (
         number("level")
         + number("length_slope") * length
         + number("length_curve") * (length**2 - 1)
         + number("capacity_slope") * design.capacity
-        + effect("origin", origins)[..., origin]
-        + effect("destination", destinations)[..., destination]
+        + effect("origin", origins, scale=own * sending)[..., origin]
+        + effect("destination", destinations, scale=own * drawing)[..., destination]
+        + size[..., design.zone[0]]
+        + size[..., design.zone[1]]
         + product(design.roads, effect("road", counts.counters))
     )[..., None]
-    pair = effect("pair", pairs)[..., None]
+    couple = effect("couple", int(design.couple.max()) + 1, scale=both * pair_sd)[..., design.couple]
+    pair = (effect("pair", pairs, scale=own * pair_sd) + couple)[..., None]
     from_origin = (effect("time", 1, intervals) + effect("origin_time", origins, intervals)) @ design.smooth
     if counts.warmup:
         early = effect("warmup", 1, counts.warmup) + effect("warmup_origin", origins, counts.warmup)
@@ -121,11 +136,11 @@ def local_sd(counts: CountLikelihood) -> Tensor:
 
 
 def day_terms(counts: CountLikelihood) -> Tensor:
-    """(5,) variances of the zones' factors on demand; and of the loading, by queues, timing, routes and costs."""
+    """(6,) variances of the zones' factors; of the loading, by queues, timing, routes and costs; and of capacity."""
     none, routed = torch.zeros(1, dtype=torch.float64), counts.design.has_route_choice
     sds = [number("zone_variation") if counts.factors else none, number("day_queue_error"), number("day_timing_error")]
     sds += [number(name) if routed else none for name in ("day_route_error", "day_cost_error")]
-    return torch.cat(torch.broadcast_tensors(*sds), -1) ** 2
+    return torch.cat(torch.broadcast_tensors(*sds, capacity_variation(counts)), -1) ** 2
 
 
 def lasting_error(counts: CountLikelihood) -> Tensor:
@@ -144,30 +159,8 @@ def interval_error(counts: CountLikelihood, local: Tensor, terms: Tensor) -> Ten
     counter = counts.design.counter
     fault = effect("fault", counts.counters)[..., counter] + effect("fault_interval", len(counter))
     plain = counts.error_size * (effect("interval_error", len(counter)) * _exposure(counts) + fault * counts.fault_sd)
-    daily = (LOCAL_ERROR * local) ** 2 + ROUTE_ERROR**2 * terms[..., -2:] @ torch.from_numpy(counts.law.route_variances)
+    daily = (LOCAL_ERROR * local) ** 2 + ROUTE_ERROR**2 * terms[..., 3:5] @ torch.from_numpy(counts.law.route_variances)
     return plain + (daily + 1e-12).sqrt() * effect("loading_error", len(counter))
-
-
-def link_costs(counts: CountLikelihood) -> Tensor | None:
-    """(choice links,) seconds that drivers add to the simulated time. Unlike other errors, these conserve vehicles."""
-    if not counts.design.has_route_choice:
-        return None
-    free_time = counts.design.free_time
-    return free_time * (number("cost_level").exp() * (1 + effect("link_cost", len(free_time))) - 1)
-
-
-def number(name: str) -> Tensor:
-    """(1,) a site with its prior from `PRIORS`."""
-    return pyro.sample(name, PRIORS[name])[..., None]
-
-
-def effect(name: str, *shape: int) -> Tensor:
-    """A site of independent normal effects. Their sd is in `FIXED_SDS`, or else is the site ``name``_scale."""
-    if name in FIXED_SDS:
-        scale = torch.tensor(FIXED_SDS[name], dtype=torch.float64)
-    else:
-        scale = pyro.sample(f"{name}_scale", PRIORS[f"{name}_scale"])[(..., *[None] * len(shape))]
-    return pyro.sample(name, dist.Normal(scale.new_zeros(shape), scale).to_event(len(shape)))
 
 
 def _exposure(counts: CountLikelihood) -> Tensor:

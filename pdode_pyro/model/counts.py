@@ -36,7 +36,9 @@ class Parameters(NamedTuple):
     gain: Tensor  # (..., cells) a logarithm
     bias: Tensor  # (..., cells)
     queue_error: Tensor  # (..., cells)
-    link_costs: Tensor  # (..., choice links)
+    supply: Tensor  # (..., choice links + 1 + links) as `Conditions.supply`
+    time_bias: Tensor  # (..., timed cells) with what ``link_delay`` adds
+    link_delay: Tensor  # (..., links)
 
     @property
     def unshared(self) -> Tensor:
@@ -132,7 +134,7 @@ class CountLikelihood:
     @cached_property
     def error_size(self) -> Tensor:
         """(cells,) vehicles that an error of a mean count is in proportion to."""
-        return torch.from_numpy(self.data.error_size(self.step.mean))
+        return torch.from_numpy(self.data.error_size(self.step.mean[: len(self.cells)]))
 
     @cached_property
     def noise_floor(self) -> Tensor:
@@ -162,7 +164,11 @@ class CountLikelihood:
         gain: Tensor | float = 0.0,
         day_terms: Tensor | None = None,
         queue_error: Tensor | float = 0.0,
+        capacity: Tensor | None = None,
         link_costs: Tensor | None = None,
+        delay_weight: Tensor | None = None,
+        link_delay: Tensor | None = None,
+        time_bias: Tensor | float = 0.0,
         explicit: bool = False,
     ) -> None:
         """Add the observed site ``counts``, in a plate ``days`` at dimension -1, to the running Pyro model.
@@ -177,12 +183,16 @@ class CountLikelihood:
             bias: (..., cells) added to the mean counts: the lasting error of the counters and of the loading.
             loadings: (..., factors, pairs, intervals) change in demand per unit of each day factor.
             gain: (..., cells) the log of a factor on the mean counts, before ``bias`` is added.
-            day_terms: (..., 5) variances of: a factor on all trips from or to a zone, which adds to the sd of demand;
+            day_terms: (..., 6) variances of: a factor on all trips from or to a zone, which adds to the sd of demand;
                 what the loading step leaves of the simulated days; each vehicle drawing a time to leave, and a
-                route; and link costs, in units of their free-flow time. None is (0, 1, 0, 0, 0).
+                route; link costs, in units of their free-flow time; and log capacities. None is (0, 1, 0, 0, 0, 0).
             queue_error: (..., cells) a further error of the mean counts, in sds of the loading step's residual.
-            link_costs: (..., choice links) seconds added to the cost of each link of ``design.free_time``. None keeps
-                those that were simulated.
+            capacity: (..., links) the log of a factor on each stated capacity. For this and the next three, None keeps
+                what was simulated.
+            link_costs: (..., choice links) seconds added to the cost of each link of ``design.choice_links``.
+            delay_weight: (..., 1) what a second of delay in a queue adds to the cost of a route.
+            link_delay: (..., links) seconds added to each free-flow time.
+            time_bias: (..., timed cells) added to the mean log travel times, which are the observed site ``times``.
             explicit: sample ν and f for each day, in place of integrating them out.
         """
         shape, cells = tuple(self.mean.shape), (len(self.cells),)
@@ -197,35 +207,55 @@ class CountLikelihood:
             _shaped("gain", gain, cells),
             _shaped("bias", bias, cells),
             _shaped("queue_error", queue_error, cells),
-            _shaped("link_costs", self.step.costs if link_costs is None else link_costs, self.step.costs.shape),
+            _shaped("time_bias", time_bias, self.data.times.mean.shape),
+            _shaped(
+                "link_delay", self.step.link_delay if link_delay is None else link_delay, self.step.link_delay.shape
+            ),
         ]
+        supply = {"link_costs": link_costs, "delay_weight": delay_weight, "capacity": capacity}
+        simulated = np.split(self.step.supply, [self.step.n_costs, self.step.n_costs + 1])
+        for (name, value), usual in zip(supply.items(), simulated, strict=True):
+            given.append(_shaped(name, usual if value is None else value, usual.shape))
         batch = torch.broadcast_shapes((1,), *{leading for _, leading in given})
         mean, sd, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
+        times, (time_bias, link_delay) = self.data.times, rest[5:7]
+        slower = (link_delay - torch.from_numpy(self.step.link_delay))[..., times.links[times.timer]]
+        slower = slower / torch.from_numpy(self.step.mean[len(self.cells) :]).exp()
+        rest = [*rest[:5], torch.cat(rest[7:], -1), time_bias + slower.clamp_min(-0.999).log1p(), link_delay]
         _observe(self, Parameters(mean.flatten(-2), sd.flatten(-2).square(), loadings.flatten(-2), *rest), explicit)
 
-    def mean_counts(self, values: Parameters) -> Tensor:
-        """(..., cells) the mean of what the counters read."""
+    def means(self, values: Parameters) -> Tensor:
+        """(..., means) the mean of what the counters read, and then the mean log times."""
         return self.flows(values) + self.errors(values)
 
+    def mean_counts(self, values: Parameters) -> Tensor:
+        """(..., cells) the first of those."""
+        return self.means(values)[..., : len(self.cells)]
+
     def errors(self, values: Parameters) -> Tensor:
-        """(..., cells) the errors that are added to the flows."""
-        return values.bias + product(self.step.residual_root, values.queue_error)
+        """(..., means) the errors that are added to the flows."""
+        return torch.cat([values.bias + product(self.step.residual_root, values.queue_error), values.time_bias], -1)
 
     def flows(self, values: Parameters) -> Tensor:
-        """(..., cells) the mean flows that the loading step gives, times the gain."""
-        step, centre = self.step, self.step.centre
-        counts = torch.from_numpy(step.mean) + product(
-            step.mean_map, values.mean - torch.from_numpy(centre.mean.ravel())
-        )
-        counts = counts + product(step.cost_map, values.link_costs - torch.from_numpy(step.costs))
-        if step.sd_map is not None:
-            counts = counts + product(step.sd_map, values.sd - torch.from_numpy(centre.sd.ravel()))
-        return counts * values.gain.exp()
+        """(..., means) what the loading step gives, times the gain."""
+        step = self.step
+        moved = (values.supply - torch.from_numpy(step.supply))[..., step.moving]
+        loaded = product(step.mean_map, values.mean - torch.from_numpy(step.centre.mean.ravel()))
+        return (torch.from_numpy(step.mean) + loaded + product(step.supply_map, moved)) * self.gains(values)
 
-    def log_likelihood(self, mean: Tensor, variances: Variances) -> Tensor:
-        """Of all days, each with its weight, for one particle's (1, cells) mean counts and its variances."""
-        by_day = DailyCounts(self.law, mean, variances).log_prob(torch.from_numpy(self.days))
-        return by_day @ torch.from_numpy(self.data.weights)
+    def gains(self, values: Parameters) -> Tensor:
+        """(..., means) the factor on each flow; one on a time."""
+        return torch.nn.functional.pad(values.gain, (0, len(self.data.times.mean))).exp()
+
+    def log_likelihood(self, means: Tensor, variances: Variances) -> Tensor:
+        """Of all days, each with its weight, and of the times, for one particle's (1, means) and its variances."""
+        by_day = DailyCounts(self.law, means[:, : len(self.cells)], variances).log_prob(torch.from_numpy(self.days))
+        return by_day @ torch.from_numpy(self.data.weights) - self.time_misfit(means[0])
+
+    def time_misfit(self, means: Tensor) -> Tensor:
+        """(...,) the negative log likelihood of the times, up to a constant, given (..., means)."""
+        gap = means[..., len(self.cells) :] - torch.from_numpy(self.data.times.mean)
+        return (gap.square() / torch.from_numpy(2 * self.data.times.variance)).sum(-1)
 
     @cached_property
     def days(self) -> Floats:
@@ -234,8 +264,8 @@ class CountLikelihood:
 
     @cached_property
     def observed_mean(self) -> Floats:
-        """(cells,) the weighted mean of `days`."""
-        return self.data.weights @ np.nan_to_num(self.days) / self.data.days_counted
+        """(means,) the weighted mean of `days`, and the mean log times."""
+        return np.append(self.data.weights @ np.nan_to_num(self.days) / self.data.days_counted, self.data.times.mean)
 
     def __repr__(self) -> str:
         return f"CountLikelihood(pairs={len(self.pairs)}, intervals={len(self.starts)}, cells={len(self.cells)})"
@@ -249,6 +279,9 @@ def _observe(counts: CountLikelihood, values: Parameters, explicit: bool) -> Non
     pyro.deterministic("demand_mean", values.mean.unflatten(-1, counts.mean.shape), event_dim=2)
     pyro.deterministic("demand_sd", values.sd.unflatten(-1, counts.mean.shape), event_dim=2)
     (_explicit if explicit else _collapsed)(counts, values)
+    if len((times := counts.data.times).mean):
+        law = dist.Normal(counts.means(values)[..., len(counts.cells) :], torch.from_numpy(times.variance).sqrt())
+        pyro.sample("times", law.to_event(1), obs=torch.from_numpy(times.mean))
 
 
 def _collapsed(counts: CountLikelihood, values: Parameters) -> None:

@@ -14,8 +14,8 @@ from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.design import Design
 
 # A factor on all trips from or to a zone; what the linear step leaves of the simulated days; vehicles that each draw
-# a time to leave, and a route; and link costs that change by the day. Only the first is demand.
-DAY_TERMS = "zones", "queues", "timing", "route_choice", "link_costs"
+# a time to leave, and a route; and link costs and capacities that change by the day. Only the first is demand.
+DAY_TERMS = "zones", "queues", "timing", "route_choice", "link_costs", "capacities"
 COST_MEMORY = 0.5  # correlation of a day's link costs between successive intervals: neither fleeting nor all day
 
 
@@ -116,7 +116,7 @@ class CountLaw:
 
     @cached_property
     def route_variances(self) -> Floats:
-        """(2, cells) the diagonals of the last two terms, which are those of route choice."""
+        """(2, cells) the diagonals of the two terms of route choice."""
         vehicles = self.step.vehicles
         if vehicles is None or not vehicles.choose:
             return np.zeros((2, len(self._interval)))
@@ -125,7 +125,7 @@ class CountLaw:
     def unsimulated(self) -> Floats:
         """(terms, cells) the variance that each term adds to a count beyond that of the simulated days."""
         diagonals = np.array([np.diag(term) if term.ndim == 2 else term for term in self.terms])
-        diagonals[:2] = 0.0
+        diagonals[[0, 1, 5]] = 0.0
         return np.maximum(diagonals, 0.0)
 
     @cached_property
@@ -142,11 +142,12 @@ class CountLaw:
         shapes = [LinearMap.of(step.day_map.times(sparse.csc_array(shocks)).dense()).gram(), step.residual]
         none, vehicles = np.zeros(len(self._interval)), step.vehicles
         shapes.append(none if vehicles is None else vehicles.timing_covariance())
+        capacities = LinearMap.of(step.capacity_days).gram() if step.capacity_days.any() else none
         if vehicles is None or not vehicles.choose:
-            return [*shapes, none, none]
+            return [*shapes, none, none, capacities]
         costs = LinearMap.of(self._costs).gram()
         costs *= COST_MEMORY ** np.abs(np.subtract.outer(self._interval, self._interval))
-        return [*shapes, vehicles.choice_covariance(), costs]
+        return [*shapes, vehicles.choice_covariance(), costs, capacities]
 
     def terms_times(self, columns: Floats) -> Floats:
         """(cells, terms, k) each shape times (cells, k) columns."""

@@ -1,12 +1,14 @@
 """The counts as the likelihood sees them: one row per day, one column per counted link-interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.step import CountedCells
+from pdode_pyro.model.times import TimeData
 from pdode_pyro.network.counts import Observations
 
 IDLE_COUNT = 2.0  # vehicles; a cell with a smaller mean is nearly always zero, and far from Gaussian
@@ -27,6 +29,7 @@ class CountData:
     values: Floats
     counter: Ints
     weights: Floats
+    times: TimeData = field(default_factory=TimeData.none)
 
     @classmethod
     def of(cls, counts: Observations) -> "CountData":
@@ -35,6 +38,17 @@ class CountData:
         return cls(
             CountedCells(counts.links, cells), flat[:, cells], cells // counts.values.shape[2], np.ones(len(flat))
         )
+
+    def with_times(self, times: TimeData) -> "CountData":
+        return replace(
+            self, times=times, counted=replace(self.counted, timed_links=times.links, timed_cells=times.cells)
+        )
+
+    def and_times(self, sampling: Floats) -> Floats:
+        """The covariance of all means, from that of the mean counts, as (cells, cells) or as its diagonal."""
+        if not len(variance := self.times.variance):
+            return sampling
+        return np.append(sampling, variance) if sampling.ndim == 1 else block_diag(sampling, np.diag(variance))
 
     @property
     def n_cells(self) -> int:

@@ -7,8 +7,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats
 from pdode_pyro.model.data import CountData
+from pdode_pyro.model.supply_design import SupplyDesign
 from pdode_pyro.network.problem import Problem
 
 PROFILE_LENGTH = 3.0  # intervals over which a smooth profile forgets its value
@@ -38,6 +39,8 @@ class Design:
     """Attributes:
     centre: (pairs, intervals) vehicles; the historical matrix, or else one flat demand scaled to the counts.
     origin, destination: (pairs,) zones, numbered from zero.
+    zone: (2, pairs) both again, numbered together, so that a zone has one number as origin and as destination.
+    couple: (pairs,) a number that each shares with the pair in the opposite direction.
     trip_length: (pairs,) the log free-flow time, standardised.
     capacity: (pairs,) the log capacity of the narrowest link on the widest route, less its median over the pairs.
     roads: (pairs, counters) the counted links on each pair's quickest route, scaled to a mean row norm of one.
@@ -51,13 +54,17 @@ class Design:
     cell: (cells,) the position of each in the flattened (counters, intervals).
     entry: (cells,) true where every vehicle has only just set out, so that there is no route or timing to get wrong.
     avoidable: (counters,) true on a choice link.
-    free_time: (choice links,) seconds to cross each link that some pair can either use or avoid.
+    choice_links: those that some pair can either use or avoid.
+    free_time: (choice links,) seconds to cross each.
     cost_basis: (paths × intervals, choice links) one where a path uses the link.
+    supply: what is known about the links, and what the settings leave to be learnt.
     """
 
     centre: Tensor
     origin: Tensor
     destination: Tensor
+    zone: Tensor
+    couple: Tensor
     trip_length: Tensor
     capacity: Tensor
     roads: sparse.csr_array
@@ -72,8 +79,10 @@ class Design:
     cell: Tensor
     entry: Tensor
     avoidable: Tensor
+    choice_links: Tensor
     free_time: Tensor
     cost_basis: sparse.csc_array
+    supply: SupplyDesign
 
     @property
     def has_route_choice(self) -> bool:
@@ -83,17 +92,21 @@ class Design:
     def of(cls, problem: Problem, data: CountData, centre: Floats) -> "Design":
         paths, grid, free_time = problem.paths, problem.grid, problem.network.free_time
         origin, destination = (np.unique(zones, return_inverse=True)[1] for zones in zip(*paths.pairs, strict=True))
+        zone = np.unique(paths.pairs, return_inverse=True)[1].reshape(-1, 2).T
         length = np.log(paths.total(free_time)[paths.first_of_pair] + ACCESS_TIME)
         narrowest = np.minimum.reduceat(problem.network.capacity[paths.links], paths.offsets[:-1])
         capacity = np.log(np.maximum.reduceat(narrowest, paths.first_of_pair))
         onward = np.delete(paths.links, paths.offsets[:-1])
         on_path = paths.incidence(len(free_time))
         roads = on_path[paths.first_of_pair][:, data.counted.links]
-        optional = _choice_links(paths.pair, on_path)
+        uses = (sparse.csr_array((np.ones(paths.n_paths), (paths.pair, np.arange(paths.n_paths)))) @ on_path).tocoo()
+        optional = np.unique(uses.col[uses.data < np.bincount(paths.pair)[uses.row]])
         return cls(
             centre=torch.tensor(centre),
             origin=torch.tensor(origin),
             destination=torch.tensor(destination),
+            zone=torch.tensor(zone),
+            couple=torch.tensor(np.unique(zone.min(0) * zone.size + zone.max(0), return_inverse=True)[1]),
             trip_length=torch.tensor((length - length.mean()) / max(length.std(), LEAST_LENGTH_SPREAD)),
             capacity=torch.tensor(np.clip(capacity - np.median(capacity), -WIDEST_ROAD, WIDEST_ROAD)),
             roads=roads / max(roads.sum() / len(length), 1.0) ** 0.5,
@@ -108,14 +121,11 @@ class Design:
             cell=torch.tensor(data.counted.cells),
             entry=torch.tensor(np.isin(data.counted.links[data.counter], np.setdiff1d(paths.links, onward))),
             avoidable=torch.tensor(np.isin(data.counted.links, optional)),
+            choice_links=torch.tensor(optional),
+            supply=SupplyDesign.of(problem, data),
             free_time=torch.tensor(free_time[optional]),
             cost_basis=sparse.csc_array(sparse.kron(on_path[:, optional], np.ones((grid.total, 1)), format="csc")),
         )
-
-
-def _choice_links(pair: Ints, on_path: sparse.csr_array) -> Ints:
-    uses = (sparse.csr_array((np.ones(len(pair)), (pair, np.arange(len(pair))))) @ on_path).tocoo()
-    return np.unique(uses.col[uses.data < np.bincount(pair)[uses.row]])
 
 
 def _smooth(intervals: int, white: float = 0.0) -> Floats:

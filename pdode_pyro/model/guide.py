@@ -70,7 +70,7 @@ def _bend(metric: Metric, location: Floats, linear: Floats, moved: Floats) -> tu
     """Solve δ = linear - gain × curvature(δ) for each (size, draws) column. Returns δ, and each whitened residual."""
     jacobian, upper = metric.jacobian, metric.total.lower.T
     counts = jacobian.model.counts
-    wanted = counts.mean_counts(jacobian.values).numpy()[:, None] + moved
+    wanted = counts.means(jacobian.values).numpy()[:, None] + moved
 
     def offsets(white: Floats, draws: Ints | slice) -> tuple[Floats, Floats]:
         """``white`` is the curvature that is corrected for, in units of the counts' covariance a priori."""
@@ -79,7 +79,7 @@ def _bend(metric: Metric, location: Floats, linear: Floats, moved: Floats) -> tu
 
     def residual(white: Floats, draws: Ints) -> Floats:
         bent, pull = offsets(white, draws)
-        found = counts.mean_counts(jacobian.model.at(location + bent.T)).numpy().T
+        found = counts.means(jacobian.model.at(location + bent.T)).numpy().T
         left = found - wanted[:, draws] - metric.sampling @ pull
         return solve_triangular(upper, left, trans="T", check_finite=False).T
 

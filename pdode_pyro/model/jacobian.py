@@ -80,9 +80,10 @@ def _by_rows(model: Whitened, site: Site, point: Floats, rng: np.random.Generato
 def _by_colouring(model: Whitened, site: Site, point: Floats) -> list[Group]:
     """Try each latent alone, and put it in the first group with which it shares no output."""
     reads: list[Indices] = []
+    here = _flat(model.at(point[None]))[0]
     for latent in range(site.part.start, site.part.stop):
-        found = _differences(model, point, np.eye(1, model.size, latent))[0]
-        outputs = np.flatnonzero(found)
+        found = _flat(model.at(point + np.eye(1, model.size, latent)))[0] - here
+        outputs = np.flatnonzero(np.abs(found) > ROUNDING * np.abs(here))
         group = next((group for group in reads if (group[outputs] < 0).all()), None)
         if group is None:
             reads.append(group := np.full(len(found), -1, np.int32))
@@ -139,30 +140,21 @@ class Jacobian:
 
     @cached_property
     def terms(self) -> list[tuple[LinearMap, sparse.csc_array]]:
-        """The derivative of the mean counts, as a sum of products: a map to the counts, after one from the latents.
+        """The derivative of the means, as a sum of products: a map to the means, after one from the latents.
 
         The last is that of the errors which are added to the flows.
         """
-        counts, gain = self.model.counts, self.values.gain.exp().numpy()
+        counts, gain = self.model.counts, self.model.counts.gains(self.values).numpy()
         step, root = counts.step, counts.step.residual_root
+        on_flows = sparse.vstack([self.of("gain"), sparse.csc_array(self.of("time_bias").shape)], format="csc")
         terms = [
             (step.mean_map.scaled(gain), self.of("mean")),
-            (LinearMap.of(step.cost_map * gain[:, None]), self.of("link_costs")),
-            (LinearMap.diagonal(counts.flows(self.values).numpy()), self.of("gain")),
+            (LinearMap.of(step.supply_map * gain[:, None]), self.of("supply")[step.moving]),
+            (LinearMap.diagonal(counts.flows(self.values).numpy()), on_flows),
         ]
-        if step.sd_map is not None:
-            loadings, n = self.values.loadings.numpy(), len(self.values.mean)
-            mean, zones = self.values.mean.numpy(), float(self.values.day_terms[0])
-            slopes = [
-                sparse.eye_array(n) / 2,
-                *map(sparse.diags_array, (*loadings, zones * mean)),
-                mean[:, None] ** 2 / 2,
-            ]
-            fields = [self.of("own"), self.of("loadings"), self.of("mean"), self.of("day_terms")[:1]]
-            to_sd = sparse.csc_array(sparse.hstack(slopes) @ sparse.vstack(fields))
-            terms.append((LinearMap.of(step.sd_map * gain[:, None] / self.values.sd.numpy()), to_sd))
         queues = (sparse.diags_array(root) if root.ndim == 1 else sparse.csc_array(root)) @ self.of("queue_error")
-        errors = LinearMap.diagonal(np.ones(len(gain))), sparse.csc_array(self.of("bias") + queues)
+        added = sparse.vstack([self.of("bias") + queues, self.of("time_bias")], format="csc")
+        errors = LinearMap.diagonal(np.ones(len(gain))), added
         return [*(term for term in terms if term[1].nnz), errors]
 
     @cached_property
@@ -172,7 +164,7 @@ class Jacobian:
         return [(outer, some, inner[:, some].tocsr()) for (outer, inner), some in zip(self.terms, used, strict=True)]
 
     def forward(self, latents: Floats) -> Floats:
-        """(cells, k) changes of the mean counts, from (size, k) changes of the latents."""
+        """(means, k) changes of the means, from (size, k) changes of the latents."""
         return np.sum([outer @ (inner @ latents[some]) for outer, some, inner in self._compact], axis=0)
 
     def backward(self, counts: Floats, *, errors: bool = True) -> Floats:
@@ -183,10 +175,10 @@ class Jacobian:
         return latents
 
     def columns(self, part: slice, weights: Floats) -> LinearMap:
-        """(cells, some latents) the derivative of the mean counts multiplied out, with each column times its weight."""
+        """(means, some latents) the derivative of the means multiplied out, with each column times its weight."""
         scaled = [(outer, inner[:, part] @ sparse.diags_array(weights)) for outer, inner in self.terms]
         maps = [outer.times(inner) for outer, inner in scaled if inner.nnz]
         if len(maps) == 1:
             return maps[0]
-        nothing = np.zeros((len(self.values.bias), len(weights) if maps or part.start == 0 else 0))
+        nothing = np.zeros((len(self.model.counts.step.mean), len(weights) if maps or part.start == 0 else 0))
         return LinearMap.of(sum((one.dense() for one in maps), nothing))

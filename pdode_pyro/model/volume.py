@@ -43,7 +43,10 @@ def _traced(metric: Metric, latents: Floats, offsets: Floats, left: Floats, righ
     flow, pulls = counts.flows(before), torch.from_numpy(left.T) / (NUDGE * left.shape[1])
     shares = pulls * (counts.flows(after) - flow)
     trace = shares.sum() + (pulls * (counts.errors(after) - counts.errors(before))).sum()
-    by_flow = (shares / (flow.clamp_min(0.0) + 1.0)).sum(0)
+    least = (
+        torch.from_numpy(counts.step.mean).abs() / 2
+    )  # far from its centre, a linear step can give a flow of nothing
+    by_flow = (shares / (flow.clamp_min(least) + 1.0)).sum(0) * (torch.arange(len(left)) < len(counts.cells))
     return torch.autograd.grad(trace, leaf)[0].numpy(), by_flow.detach().numpy()
 
 
@@ -71,11 +74,11 @@ def at_draws(metric: Metric, latents: Floats, offsets: Floats, rng: np.random.Ge
     There S becomes N + J(draw) D⁻¹ Jᵀ. Each draw has one probe, which also serves at the location and so cancels.
     """
     model, lower, points = metric.jacobian.model, metric.total.lower, latents + offsets
-    signs, there = _signs(rng, len(lower), len(offsets)), model.counts.mean_counts(model.at(points)).numpy()
+    signs, there = _signs(rng, len(lower), len(offsets)), model.counts.means(model.at(points)).numpy()
 
     def residual(white: Floats, draws: Ints) -> Floats:
         pulls = _unwhitened(metric, white.T)
-        nudged = model.counts.mean_counts(model.at(points[draws] + NUDGE * metric.towards(pulls).T)).numpy()
+        nudged = model.counts.means(model.at(points[draws] + NUDGE * metric.towards(pulls).T)).numpy()
         change = (nudged - there[draws]).T / NUDGE + metric.sampling @ pulls
         return signs.T[draws] - solve_triangular(lower.T, change, trans="T", check_finite=False).T
 
@@ -89,7 +92,8 @@ def through_sampling(metric: Metric, day: DayLaw, latents: Floats, seed: int) ->
     model, lower = metric.jacobian.model, day.covariance.lower
     law, white = model.counts.law, _signs(np.random.default_rng(seed), len(lower))
     left = solve_triangular(lower.T, white, check_finite=False)
-    right = (metric.total.solve(lower @ white) / model.counts.data.days_counted.mean() - left) / (2 * PROBES)
+    scatter = np.pad(lower @ white, ((0, len(metric.sampling) - len(lower)), (0, 0)))
+    right = (metric.total.solve(scatter)[: len(lower)] / model.counts.data.days_counted.mean() - left) / (2 * PROBES)
     on_demand = [torch.from_numpy(law.step.day_map.transposed_times(side)) for side in (left, right)]
     leaf = torch.tensor(latents, requires_grad=True)
     own, loadings, noise, terms = model.evaluate(leaf[None]).values.particle(0).variances

@@ -22,8 +22,8 @@ from torch.distributions import biject_to
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
+from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.loading.step import CostEffects
 from pdode_pyro.model.counts import CountLikelihood, Parameters
 from pdode_pyro.runtime.isolation import private_pyro, pyro_lock
 
@@ -322,16 +322,21 @@ class Whitened:
             inverse.run(self.model, self.counts)
         return torch.cat([inverse.white[name] for name in self.sites]).numpy()
 
-    def traffic(self, values: Parameters) -> tuple[DemandDistribution, CostEffects]:
+    def traffic(self, values: Parameters) -> tuple[DemandDistribution, Conditions]:
         """What to simulate for one particle."""
         shape = self.counts.mean.shape
         loadings = values.loadings.reshape(-1, *shape).numpy() if len(values.loadings) else None
         demand = DemandDistribution(values.mean.reshape(shape).numpy(), values.sd.reshape(shape).numpy(), loadings)
-        return demand, CostEffects(self.counts.design.cost_basis, values.link_costs.numpy())
+        return demand, Conditions.of(
+            self.counts.design.cost_basis,
+            values.supply.numpy(),
+            float(values.day_terms[-1]) ** 0.5,
+            values.link_delay.numpy(),
+        )
 
     def summary(
-        self, centre: Parameters, mean: Floats, sd: Floats, link_costs: Floats
-    ) -> tuple[DemandDistribution, CostEffects]:
+        self, centre: Parameters, mean: Floats, sd: Floats, supply: Floats
+    ) -> tuple[DemandDistribution, Conditions]:
         """The traffic of averages over draws. Day factors have the share of the sd that they have at ``centre``."""
         ratio = torch.from_numpy(sd) / centre.sd.clamp_min(1e-300)
         moments = {
@@ -339,8 +344,8 @@ class Whitened:
             "own": centre.unshared * ratio**2,
             "loadings": centre.loadings * ratio,
         }
-        moments["day_terms"] = 0 * centre.day_terms
-        return self.traffic(centre._replace(**moments, link_costs=torch.from_numpy(link_costs)))
+        moments["day_terms"] = centre.day_terms * (torch.arange(len(centre.day_terms)) > 0)
+        return self.traffic(centre._replace(**moments, supply=torch.from_numpy(supply)))
 
     def sample(self) -> Parameters:
         """The model up to its counts, as a Pyro model whose one latent site is ``latents``."""

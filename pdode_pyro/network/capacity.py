@@ -39,11 +39,11 @@ def raise_capacities(network: Network, counts: Observations, interval: int) -> N
     Args:
         interval: seconds that each count covers.
     """
-    capacity = network.capacity.copy()
+    capacity, most = network.capacity.copy(), network.peak_capacity / network.capacity
     for link, flow, stored in _evidence(network, counts):
         flow = flow[np.isfinite(flow).any(axis=1)]
-        peak = _repeated_peak(flow) / interval
-        if peak > capacity[link] and _disproves(flow, network.capacity[link] * interval, stored):
+        peak = _repeated_peak(flow) / interval / most[link]
+        if peak > capacity[link] and _disproves(flow, most[link] * network.capacity[link] * interval, stored):
             capacity[link] = peak
     raised = capacity > network.capacity
     storage = np.where(raised, np.maximum(network.storage, least_storage(capacity, network.free_time)), network.storage)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
@@ -24,22 +25,51 @@ class _RoutingGraph:
     """The network as a directed graph whose loop-free paths are exactly the allowed routes.
 
     A centroid is split into a vertex that links leave and one that they reach, so nothing passes through it. Each
-    zone has a source and a sink joined to its nodes. The links are the first edges, in their own order.
+    zone has a source and a sink joined to its nodes. The links are the first edges, in their own order. A link
+    whose turns are listed ends at a vertex of its own, from which an edge leads to each link that may follow.
     """
 
     def __init__(self, network: Network, link_time: Floats) -> None:
-        nodes, zones = len(network.node_ids), len(network.zones)
+        nodes, zones, links = len(network.node_ids), len(network.zones), np.arange(network.n_links)
         arrival = np.arange(nodes) + nodes * network.centroid
         self.source = {zone: 2 * nodes + k for k, zone in enumerate(network.zones)}
         self.sink = {zone: source + zones for zone, source in self.source.items()}
         members = np.array([node for of_zone in network.zones.values() for node in of_zone], np.int64)
         sources = np.repeat(2 * nodes + np.arange(zones), [len(of_zone) for of_zone in network.zones.values()])
+        tail, head, vertices = network.tail, arrival[network.head], 2 * (nodes + zones)
+        edges: list[tuple[Ints, Ints, Floats | float]] = [
+            (sources, members, 0.0),
+            (arrival[members], sources + zones, 0.0),
+        ]
+        if (turns := network.turns) is not None:
+            listed, taken = np.isin(links, turns.from_link), np.isin(links, turns.to_link)
+            tail = np.where(taken, vertices + links, tail)
+            head = np.where(listed, vertices + len(links) + links, head)
+            vertices += 2 * len(links)
+            at_node = sparse.csr_array(
+                (np.ones(listed.sum()), (network.head[listed], links[listed])), (nodes, len(links))
+            )
+            ending = at_node[members].tocoo()
+            through = ~network.centroid[network.head[turns.from_link]]
+            edges += [
+                (network.tail[taken], tail[taken], 0.0),
+                (head[turns.from_link], tail[turns.to_link], np.where(through, turns.penalty, np.inf)),
+                (head[ending.col], sources[ending.row] + zones, 0.0),
+            ]
+        edges.insert(0, (tail, head, np.where(network.tail == network.head, np.inf, link_time)))
         self.graph = digraph(
-            2 * (nodes + zones),
-            np.concatenate([network.tail, sources, arrival[members]]),
-            np.concatenate([arrival[network.head], members, sources + zones]),
-            np.concatenate([np.where(network.tail == network.head, np.inf, link_time), np.zeros(2 * len(members))]),
+            vertices, *map(np.concatenate, zip(*(np.broadcast_arrays(*x) for x in edges), strict=True))
         )
+
+
+def turn_penalties(network: Network, paths: PathSet) -> Floats:
+    """(paths,) seconds of penalty for the turns along each."""
+    if (turns := network.turns) is None:
+        return np.zeros(paths.n_paths)
+    penalty = sparse.csr_array((turns.penalty, (turns.from_link, turns.to_link)), (network.n_links,) * 2)
+    along = penalty[np.roll(paths.links, 1), paths.links]
+    along[paths.offsets[:-1]] = 0.0
+    return np.add.reduceat(along, paths.offsets[:-1])
 
 
 def connected_pairs(network: Network) -> list[Pair]:
@@ -77,7 +107,7 @@ def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int | None) -
     quickest = _path_set(network, pairs, network.free_time, 1)
     most = int(np.clip(USUAL_ROUTE_LINKS // len(quickest.links), FEWEST_ROUTES, MOST_ROUTES))
     paths = _path_set(network, pairs, network.free_time, most)
-    times, first = paths.total(network.free_time), paths.first_of_pair[paths.pair]
+    times, first = paths.total(network.free_time) + turn_penalties(network, paths), paths.first_of_pair[paths.pair]
     return paths.only((np.arange(paths.n_paths) - first < FEWEST_ROUTES) | (times <= LONGEST_DETOUR * times[first]))
 
 
@@ -107,15 +137,25 @@ def _path_set(network: Network, pairs: Sequence[Pair], link_time: Floats, most: 
         if (cut_off := np.isinf(tree.distance[sources])).any():
             raise _no_route(*pairs[members[cut_off.argmax()]])
         counts, sizes, edges = shortest_paths(routing.graph, tree, sources, most)
-        # The first and the last edge of a path are not links: they join it to its zones.
-        parts.append((np.repeat(members, counts), sizes - 2, edges[edges < network.n_links]))
+        is_link = edges < network.n_links  # the others are turns, or join a path to its zones
+        parts.append((np.repeat(members, counts), np.add.reduceat(is_link, sizes.cumsum() - sizes), edges[is_link]))
         pairs_done, links_so_far = pairs_done + len(members), links_so_far + len(parts[-1][2])
         _check_size(links_so_far, pairs_done, len(pairs))
     pair, sizes, links = map(np.concatenate, zip(*parts, strict=True))
     order, starts = np.argsort(pair, kind="stable"), np.cumsum(sizes) - sizes
     offsets = np.concatenate([[0], np.cumsum(sizes[order])])
     positions = np.arange(len(links)) + np.repeat(starts[order] - offsets[:-1], sizes[order])
-    return PathSet(tuple(pairs), pair[order], offsets, links[positions])
+    paths = PathSet(tuple(pairs), pair[order], offsets, links[positions])
+    return paths if network.turns is None else _without_needless_loops(network, paths)
+
+
+def _without_needless_loops(network: Network, paths: PathSet) -> PathSet:
+    """A banned turn may send the quickest route through a node twice. No other route may do so more often."""
+    path, nodes = np.repeat(np.arange(paths.n_paths), np.diff(paths.offsets)), len(network.node_ids)
+    starts = np.arange(paths.n_paths) * nodes + network.tail[paths.links[paths.offsets[:-1]]]
+    visited = np.unique(np.append(starts, path * nodes + network.head[paths.links])) // nodes
+    loops = np.diff(paths.offsets) + 1 - np.bincount(visited)
+    return paths.only(loops <= loops[paths.first_of_pair][paths.pair])
 
 
 def _check_size(links_so_far: int, pairs_done: int, pairs: int) -> None:

@@ -1,6 +1,11 @@
 """Every setting of a problem and of its fit."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+class Usual(float):
+    """A number that was not given."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,15 +20,15 @@ class Settings:
         exclude_dates: ISO dates to leave out.
         paths: most routes per OD pair. None takes three, and more where they are nearly as quick.
         extra_paths: most routes to add to a pair around queues, where there is route choice at all.
-        theta: logit dispersion, per second of travel time.
+        theta: logit dispersion, per second of travel time. A fit only starts from it, unless it was given.
         route_choice: on the mean times at "equilibrium", or by "habit" on those of empty roads. With "auto" a fit
-            takes habit only if the counts clearly favour it.
+            learns how far drivers heed queues.
         time_step: the loader's step. None chooses it from the interval and the links.
         method: how to fit.
         seed: of every random draw.
         loading: "corrected" for queues, or the plain "dar".
-        use_speeds: whether observed speeds and travel times set the DAR and the route costs.
-        keep_capacities: do not raise capacities even if the counts fit clearly better without their queues.
+        use_speeds: whether observed speeds and travel times are fitted too.
+        keep_capacities: hold the capacities as read, the same on every day, in place of estimating them.
         factors: number of day factors that move demand together. Zero gives the paper's independent cells.
         starts: fits from different beginnings where there are queues. None chooses by the size of the problem.
         iterations: most outer iterations of a start, or epochs of the paper's algorithm. None takes the default.
@@ -48,7 +53,7 @@ class Settings:
     exclude_dates: tuple[str, ...] = ()
     paths: int | None = None
     extra_paths: int = 2
-    theta: float = 0.01
+    theta: float = Usual(0.01)
     route_choice: str = "auto"
     time_step: float | None = None
     method: str = "svi"
@@ -74,6 +79,10 @@ class Settings:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+
+    def recorded(self) -> dict[str, Any]:
+        """By name, in a form that gives the same settings when it is passed back."""
+        return {name: None if isinstance(value, Usual) else value for name, value in asdict(self).items()}
 
 
 # Settings that shape the problem as it is read, and so cannot change at the fit.

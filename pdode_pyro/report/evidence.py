@@ -7,6 +7,7 @@ import numpy as np
 from pdode_pyro.report.subject import Subject
 from pdode_pyro.results.conservation import Cordon, cordons, nearest_counters
 from pdode_pyro.results.counted import known_mean
+from pdode_pyro.results.misses import missed_counters
 
 MOST_ROWS, NEIGHBOURS = 20, 3
 
@@ -46,12 +47,14 @@ class Imbalance:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The worst rows of each table, and how many suspects and imbalances there are in all."""
+    """The worst rows of each table, and how many suspects and imbalances there are in all; and every
+    missed counter, with the reason."""
 
     suspects: list[Suspect]
     imbalances: list[Imbalance]
     n_suspects: int
     n_imbalances: int
+    misses: list[tuple[Reading, str]]
 
 
 def gather(subject: Subject) -> Evidence:
@@ -73,4 +76,5 @@ def gather(subject: Subject) -> Evidence:
         others = dict.fromkeys(other for edge in edges if k in edge for other in edge if other != k)
         suspects.append(Suspect(readings[k], upstream, downstream, of(list(others))))
     imbalances = [Imbalance(cordon, of(cordon.entering), of(cordon.leaving)) for cordon in broken[:MOST_ROWS]]
-    return Evidence(suspects, imbalances, int(counted.suspect.sum()), len(broken))
+    misses = [(readings[counted.links.index(link)], why) for link, why in missed_counters(groups, counted).items()]
+    return Evidence(suspects, imbalances, int(counted.suspect.sum()), len(broken), misses)

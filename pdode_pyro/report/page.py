@@ -10,7 +10,16 @@ from markupsafe import Markup, escape
 
 from pdode_pyro.io.wording import duration, plural
 from pdode_pyro.network.timegrid import clock
-from pdode_pyro.report import demand_plots, evidence, fit_plots, network_plot, posterior_plots, style, verdict
+from pdode_pyro.report import (
+    demand_plots,
+    evidence,
+    fit_plots,
+    network_plot,
+    posterior_plots,
+    road_plots,
+    style,
+    verdict,
+)
 from pdode_pyro.report.subject import Plot, Subject, Unavailable
 from pdode_pyro.results.estimate import Estimate
 
@@ -33,6 +42,10 @@ _SECTIONS: dict[str, dict[str, Callable[[Subject], Plot]]] = {
         "Observed against fitted": fit_plots.observed_against_fitted,
         "Counts at single counters": fit_plots.counter_profiles,
         "Days": fit_plots.day_totals,
+    },
+    "Roads": {
+        "Queues and capacities": road_plots.queues,
+        "Speeds": road_plots.speeds,
     },
     "Prediction": {
         "Counters left out of the fit": fit_plots.held_out,
@@ -78,12 +91,15 @@ def render(estimate: Estimate) -> Page:
     with style.styled():
         answers = {question: attempt(question, answer) for question, answer in _QUESTIONS.items()}
         counters = attempt("Counters in doubt", evidence.gather)
+        found = attempt("Bottlenecks", lambda subject: subject.bottlenecks)
         sections = {
             section: {title: attempt(title, _picture, draw) for title, draw in plots.items()}
             for section, plots in _SECTIONS.items()
         }
     template = environment().get_template("report.html")
-    html = template.render(run=estimate.run, answers=answers, evidence=counters, sections=sections, failures=failures)
+    html = template.render(
+        run=estimate.run, answers=answers, evidence=counters, bottlenecks=found, sections=sections, failures=failures
+    )
     return Page(html, failures)
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from pdode_pyro.results.counted import Counted
 from pdode_pyro.results.diagnostics import Diagnostics
 from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.roads import Bottleneck, bottlenecks
 from pdode_pyro.results.validation import Validation
 
 
@@ -29,6 +30,10 @@ class Subject:
     @cached_property
     def validation(self) -> Validation | None:
         return Validation.of(self.estimate.groups, self.counted)
+
+    @cached_property
+    def bottlenecks(self) -> list[Bottleneck]:
+        return bottlenecks(self.estimate.groups)
 
     @cached_property
     def demand(self) -> xr.Dataset:

@@ -13,7 +13,9 @@ from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.counted import Counted
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.groups import build_groups
+from pdode_pyro.results.misses import missed_counters
 from pdode_pyro.results.record import FitRecord
+from pdode_pyro.results.roads import Speeds, bottlenecks, capacity_warnings
 from pdode_pyro.results.validation import Validation
 
 _RECORDED_PACKAGES = ("pdode-pyro", "pyro-ppl", "torch", "numpy", "scipy", "numba", "networkx", "pandas", "xarray")
@@ -22,8 +24,14 @@ _RECORDED_PACKAGES = ("pdode-pyro", "pyro-ppl", "torch", "numpy", "scipy", "numb
 def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
     """Label a fit's arrays, drop the warm-up, and record how the fit was run."""
     grid, groups = problem.grid, build_groups(problem, record)
-    checked = Validation.of(groups, Counted.of(groups))
-    settings = asdict(problem.settings) | {
+    checked = Validation.of(groups, counted := Counted.of(groups))
+    diagnostics = record.diagnostics | {"bottlenecks": [found.link for found in bottlenecks(groups)]}
+    diagnostics["missed_counters"] = missed_counters(groups, counted)
+    if checked:
+        diagnostics["held_out"] = asdict(checked)
+    if speeds := Speeds.of(groups, counted):
+        diagnostics["speed_error"] = dict(zip(("fitted", "free_flow"), speeds.errors, strict=True))
+    settings = problem.settings.recorded() | {
         "start": grid.start,
         "end": grid.start + grid.reported * grid.interval,
         "interval": grid.interval,
@@ -37,7 +45,16 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
         "seed": record.seed,
         "converged": bool(record.converged),
         "failures": record.failures,
-        "warnings": list(dict.fromkeys([*problem.warnings, *record.warnings, *(checked.warnings if checked else [])])),
+        "warnings": list(
+            dict.fromkeys(
+                [
+                    *problem.warnings,
+                    *record.warnings,
+                    *capacity_warnings(groups),
+                    *(checked.warnings if checked else []),
+                ]
+            )
+        ),
         "settings": settings,
         "size": {
             "links": problem.network.n_links,
@@ -50,7 +67,7 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
         "versions": {"python": platform.python_version()} | {name: _version(name) for name in _RECORDED_PACKAGES},
         "input_hashes": problem.input_hashes,
         "timings": record.timings,
-        "diagnostics": record.diagnostics | ({"held_out": asdict(checked)} if checked else {}),
+        "diagnostics": diagnostics,
         "history": record.history,
     }
     return Estimate(groups, _as_json(run))

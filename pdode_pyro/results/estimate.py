@@ -53,6 +53,17 @@ class Estimate:
         return link_table(group["link"].values.tolist(), group["start"].values.tolist(), _cell_variables(group))
 
     @cached_property
+    def supply(self) -> pd.DataFrame:
+        """One row per link: its fitted capacity in vehicles per hour over all lanes, with an interval and the
+        day-to-day sd. A result of format 1 has the capacities that were read."""
+        network, stored = self.groups["network"], self.groups.children.get("supply")
+        table = pd.DataFrame({"link_id": network["link"].data.tolist(), "capacity": 3600 * network["capacity"].data})
+        names = "capacity", "capacity_lower", "capacity_upper", "capacity_sd"
+        if stored is None:
+            return table.reindex(columns=["link_id", *names])
+        return table.assign(**{name: stored[name].data for name in names})
+
+    @cached_property
     def daily_demand(self) -> pd.DataFrame:
         """Each observed day's own demand, given that day's counts. Only svi and nuts fill it.
 
@@ -115,7 +126,8 @@ class Estimate:
         Args:
             report: add report.html. It is written last, so that nothing that goes wrong with it can lose the fit.
         """
-        write_result(Path(path), demand=self.demand, links=self.links, groups=self.groups, run=self.run)
+        tables = {"demand.csv": self.demand, "links.csv": self.links, "supply.csv": self.supply}
+        write_result(Path(path), tables, groups=self.groups, run=self.run)
         if not report:
             return
         try:

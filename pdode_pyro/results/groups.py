@@ -10,7 +10,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut
+from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, Roads
 
 INTERVAL_QUANTILES = (0.05, 0.95)
 
@@ -24,6 +24,8 @@ def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
         "observed_data": _observed(problem),
         "screening": _screening(problem, record),
     }
+    if record.roads is not None:
+        groups["supply"] = _supply(problem, record.roads)
     if record.held_out is not None:
         groups["held_out"] = _held_out(problem, record.held_out)
     if record.mean_draws is not None:
@@ -131,6 +133,16 @@ def _screening(problem: Problem, record: FitRecord) -> xr.Dataset:
         {"day_weight": ("day", weights), "counter_misfit": ("counted_link", misfit)},
         {"day": _text(counts.dates), "counted_link": _text(problem.network.link_ids)[counts.links]},
     )
+
+
+def _supply(problem: Problem, roads: Roads) -> xr.Dataset:
+    group = xr.Dataset(coords={"link": _text(problem.network.link_ids), "start": _text(problem.grid.labels)})
+    for name, values in roads._asdict().items():
+        if values.ndim == 1:
+            group[name] = ("link", 3600 * values, {"unit": "vehicles per hour"})
+        else:
+            group[name] = (("link", "start"), values[:, problem.grid.warmup :])
+    return group
 
 
 def _held_out(problem: Problem, held_out: HeldOut) -> xr.Dataset:

@@ -16,6 +16,22 @@ class HeldOut(NamedTuple):
     flat: Floats
 
 
+class Roads(NamedTuple):
+    """(links,) capacities in vehicles per second, with a 90% interval and the day-to-day sd.
+
+    Attributes:
+        queue: (links, T) the mean number of vehicles that each capacity holds up, on whichever link they stand.
+        queued_days: (links, T) the share of days on which it holds up any.
+    """
+
+    capacity: Floats
+    capacity_lower: Floats
+    capacity_upper: Floats
+    capacity_sd: Floats
+    queue: Floats
+    queued_days: Floats
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BayesianRecord:
     """What only the Bayesian methods give. Counts are laid out like ``Problem.counts.values``, NaN where never seen.
@@ -83,6 +99,7 @@ class FitRecord:
     day_weights: Floats | None = None
     counter_misfit: Floats | None = None
     held_out: HeldOut | None = None
+    roads: Roads | None = None
     bayesian: BayesianRecord | None = None
     time_mean: Floats
     time_p95: Floats

@@ -11,7 +11,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -66,7 +66,7 @@ class CheckpointFolder(Checkpoint):
         self._header = {
             "format_version": FORMAT_VERSION,
             "pdode-pyro": version("pdode-pyro"),
-            "settings": json.loads(json.dumps(asdict(problem.settings))),
+            "settings": json.loads(json.dumps(problem.settings.recorded())),
             "inputs": {name: _digest(getattr(problem, name)) for name in _INPUTS} | {"model": _digest(model)},
         }
         with self._explained():

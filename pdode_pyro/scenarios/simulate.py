@@ -53,7 +53,7 @@ def simulate(
     toml = find_file(Path(folder) / "pdode.toml") if Path(folder).is_dir() else None
     reading = {name: settings.get(name) for name in ("start", "end", "encoding", "decimal", "columns")}
     table = read_demand(demand, interval, cv=cv, defaults=read_settings(toml) if toml else None, **reading)
-    supply = read_supply(folder, pairs=table.pairs, **settings)
+    supply = read_supply(folder, pairs=table.pairs, grid=table.grid, **settings)
     return make_scenario(
         replace(supply, warnings=(*supply.warnings, *table.warnings)),
         read_network_files(Path(folder)),

@@ -127,6 +127,7 @@ def make_scenario(
         interval=grid.interval,
         warmup=grid.warmup * grid.interval,
         days=("all",),
+        theta=float(settings.theta),
         exclude_dates=(),
     )
     run = {

@@ -10,19 +10,20 @@ import pdode_pyro as pdode
 from pdode_pyro.scenarios.bottleneck import bottleneck
 from pdode_pyro.scenarios.corridor import corridor
 
-IGNORED = "The counts fit clearly better without the queues"
+RAISED = "far from those in link.csv"
 
 
 def test_behind_the_bottleneck_the_deterministic_estimate_is_biased_low(fit_queue):
     """It can only match the mean count, which the capacity holds below the mean demand."""
     standard_error = 50 / np.sqrt(100 * 4)
-    assert fit_queue(method="deterministic").demand["mean"].mean() < 500 - 3 * standard_error
+    assert fit_queue(method="deterministic", keep_capacities=True).demand["mean"].mean() < 500 - 3 * standard_error
 
 
 @pytest.mark.parametrize("method", ["svi", "w2"])
 def test_behind_the_bottleneck_the_spread_of_the_counts_gives_the_demand(method):
     """One sample of 100 days fixes the mean only to about 1.3%, so the bias is judged on the average of five."""
-    estimates = [pdode.fit(bottleneck(seed, truth_days=2).problem, method=method) for seed in range(5)]
+    problems = [bottleneck(seed, truth_days=2).problem for seed in range(5)]
+    estimates = [pdode.fit(problem, method=method, keep_capacities=True, starts=2) for problem in problems]
     assert np.mean([estimate.demand["mean"] for estimate in estimates]) == pytest.approx(500, rel=0.02)
     assert np.mean([estimate.demand["sd"] for estimate in estimates]) == pytest.approx(50, rel=0.2)
     assert all(estimate.converged for estimate in estimates)
@@ -71,15 +72,15 @@ def narrowed(freeway, tmp_path_factory):
     return problem
 
 
-def test_a_capacity_that_the_counts_contradict_is_named_and_ignored(freeway, narrowed):
-    estimate = pdode.fit(narrowed, method="deterministic", starts=1)
-    assert [warning for warning in estimate.warnings if IGNORED in warning and "capacity: m3 (" in warning]
+def test_a_capacity_that_the_counts_contradict_is_named_and_raised(freeway, narrowed):
+    estimate = pdode.fit(narrowed, method="deterministic", starts=2)
+    assert [warning for warning in estimate.warnings if RAISED in warning and "m3 (" in warning]
     assert volume(estimate.links, "m3") == pytest.approx(volume(freeway.true_links, "m3"), rel=0.03)
 
 
 def test_keep_capacities_keeps_it(narrowed):
     estimate = pdode.fit(narrowed, method="deterministic", keep_capacities=True, starts=1, iterations=2)
-    assert not any(IGNORED in warning for warning in estimate.warnings)
+    assert not any(RAISED in warning for warning in estimate.warnings)
     assert estimate.links.query("link_id == 'm3'")["mean"].max() <= 500 + 1e-6
 
 

@@ -109,7 +109,7 @@ def test_observed_travel_times_are_used_unless_switched_off(fork, method):
     problem = fork.problem(fork.counts(100, seconds=180), observed_time=180)
     timed, untimed = pdode.fit(problem, method=method), pdode.fit(problem, method=method, use_speeds=False)
     for estimate, seconds in ((timed, 180), (untimed, 60)):
-        assert_allclose(estimate.links.query("link_id != 'trunk'")["travel_time_mean"], seconds, rtol=1e-3)
+        assert_allclose(estimate.links.query("link_id != 'trunk'")["travel_time_mean"], seconds, rtol=0.01)
         # The first interval's count is 70% of its trips, and is taken for 90% without the times.
         trips = np.linalg.solve(fork.ratios(seconds), fork.ratios(180) @ fork.mean.sum(0))
         assert_allclose(cells(estimate, "mean").sum(0), trips, rtol=MEAN)

@@ -10,62 +10,62 @@ import pytest
 from scipy import sparse
 
 from pdode_pyro.loading import linear_map
+from pdode_pyro.loading.conditions import Conditions, capacity_shocks
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import equilibrate
-from pdode_pyro.loading.probes import probe_queues
 from pdode_pyro.loading.simulation import balanced_normals, make_traffic
 from pdode_pyro.loading.step import CostEffects, CountedCells, linearise
-from pdode_pyro.network.paths import PathSet
 from pdode_pyro.runtime.executor import Threads
 from pdode_pyro.scenarios.grid13 import grid13
 
-# Probes are one-sided steps across the kinks where queues form, so they agree with a derivative only so far.
 CLOSE, FAR = 0.12, 0.3
-EVERY_DAY = 20_000  # loadings enough to probe each path flow on each day
-GAP = 1e-5
+DAYS, GAP = 64, 1e-5
 
 
 class Case:
-    """An ensemble of days at equilibrium, with every road counted and a cost effect for each link."""
+    """An ensemble of days at equilibrium, with every road counted and timed, and capacities that vary a little."""
 
-    def __init__(self, problem, demand, days, **search):
+    def __init__(self, problem, demand, days, capacity_sd=0.02, gap=GAP):
         self.traffic = make_traffic(problem.network, problem.paths, problem.grid, theta=0.1, executor=Threads(1))
-        paths, links, intervals = problem.paths, problem.network.n_links, problem.grid.total
-        self.demand, self.normals = demand, balanced_normals(days, demand.mean.size, np.random.default_rng(0))
-        self.counted = CountedCells(np.arange(4, links), np.arange((links - 4) * intervals))
-        on_path = sparse.csr_array((np.ones(len(paths.links)), paths.links, paths.offsets), (paths.n_paths, links))
-        self.effects = CostEffects(sparse.kron(on_path, np.ones((intervals, 1)), format="csc"), np.zeros(links))
-        self.equilibrium = self._settle(demand, **search)
+        links, intervals, rng = problem.network.n_links, problem.grid.total, np.random.default_rng(0)
+        self.demand, self.normals = demand, balanced_normals(days, demand.mean.size, rng)
+        self.counted = CountedCells(*[np.arange(4, links), np.arange((links - 4) * intervals)] * 2)
+        self.cells = len(self.counted.cells)
+        basis = sparse.csc_array(sparse.kron(problem.paths.incidence(links), np.ones((intervals, 1))))
+        shocks = capacity_shocks(balanced_normals(days, (links + 1) * intervals, rng), intervals)
+        capacity, self.gap = rng.normal(0, 0.02, links), gap  # where equal links tie, there is no derivative
+        self.conditions = Conditions(basis, np.zeros(links), 1.0, capacity, capacity_sd, np.zeros(links), shocks)
+        self.equilibrium = self._settle(demand, self.conditions)
 
-    def _settle(self, demand, cost=None, taste=0.0, gap=GAP):
+    def _settle(self, demand, conditions, cost=None):
         """Far below the gaps that fits ask for the search can stall, and a fresh one from its best point goes on."""
+        taste = (conditions.basis @ conditions.weights).reshape(-1, self.traffic.grid.total)
         for _ in range(8):
-            found = equilibrate(
-                self.traffic, demand.days(self.normals), cost, taste=taste, tolerance=gap, iterations=75
-            )
-            if found.gap <= gap:
+            days = demand.days(self.normals)
+            found = equilibrate(conditions.on(self.traffic), days, cost, taste=taste, tolerance=self.gap, iterations=75)
+            if found.gap <= self.gap:
                 return found
             cost = found.cost
         pytest.fail(f"the equilibrium stalled at a gap of {found.gap:.1e}")
 
     def step(self, probes):
-        return linearise(self.traffic, self.equilibrium, self.demand, self.counted, probes=probes, tastes=self.effects)
+        traffic = self.conditions.on(self.traffic)
+        return linearise(traffic, self.equilibrium, self.demand, self.counted, probes=probes, tastes=self.conditions)
 
-    def probes(self, loadings):
-        return probe_queues(self.traffic, self.equilibrium, self.counted.links, loadings)
-
-    def change(self, *, mean=0.0, sd=0.0, taste=None, reroute=True):
-        """(cells,) the central difference of the mean counts."""
-        shares, counts = self.equilibrium.shares, []
-        seconds = 0.0 if taste is None else (self.effects.basis @ taste).reshape(shares.shape)
+    def change(self, *, mean=0.0, reroute=True, **moves):
+        """(means,) the central difference of the mean counts and log times. ``moves`` add to the conditions."""
+        means = []
         for sign in (1, -1):
-            demand = DemandDistribution(self.demand.mean + sign * mean, self.demand.sd + sign * sd)
+            demand = DemandDistribution(self.demand.mean + sign * mean, self.demand.sd)
+            conditions = replace(
+                self.conditions, **{k: getattr(self.conditions, k) + sign * x for k, x in moves.items()}
+            )
             if reroute:
-                loading = self._settle(demand, self.equilibrium.cost, sign * seconds).loading
+                loading = self._settle(demand, conditions, self.equilibrium.cost).loading
             else:
-                loading = self.traffic.load(demand.days(self.normals), shares)
-            counts.append(self.counted.pick(loading.inflow).mean(0))
-        return (counts[0] - counts[1]) / 2
+                loading = conditions.on(self.traffic).load(demand.days(self.normals), self.equilibrium.shares)
+            means.append(np.append(self.counted.pick(loading.inflow).mean(0), self.counted.log_times(loading)))
+        return (means[0] - means[1]) / 2
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +75,7 @@ def scenario():
 
 @pytest.fixture(scope="module")
 def queued(scenario):
-    case = Case(scenario.problem, scenario.demand, 64)
+    case = Case(scenario.problem, scenario.demand, DAYS)
     shares = case.equilibrium.shares
     assert (shares * case.equilibrium.loading.path_time.mean(0)).sum() > 1.05 * (shares * case.traffic.free_cost).sum()
     return case
@@ -83,7 +83,7 @@ def queued(scenario):
 
 @pytest.fixture(scope="module")
 def corrected(queued):
-    return queued.step(EVERY_DAY)
+    return queued.step(DAYS)
 
 
 @pytest.fixture(scope="module")
@@ -96,80 +96,95 @@ def wiggles(size):
     return size * np.random.default_rng(1).standard_normal((3, *size.shape))
 
 
-def error(matrix, moves, changes):
-    moves, changes = np.reshape(moves, (len(moves), -1)).T, np.transpose(changes)
-    return np.linalg.norm(matrix @ moves - changes) / np.linalg.norm(changes)
+def error(matrix, moves, changes, rows):
+    moves, changes = np.reshape(moves, (len(moves), -1)).T, np.transpose(changes)[rows]
+    return np.linalg.norm((matrix @ moves)[rows] - changes) / np.linalg.norm(changes)
+
+
+def by_supply(step, first, count):
+    """(means, count) the response to some of the supply."""
+    return np.transpose([step.by_supply(step.supply + np.eye(len(step.supply))[first + k]) for k in range(count)])
 
 
 def test_mean_map(queued, corrected, plain):
-    moves = wiggles(0.01 * queued.demand.mean)
+    moves, counts = wiggles(0.01 * queued.demand.mean), slice(queued.cells)
     changes = [queued.change(mean=move) for move in moves]
-    assert error(corrected.mean_map, moves, changes) < CLOSE
-    assert error(plain.mean_map, moves, changes) > FAR
-    assert error(corrected.day_map, moves, changes) > CLOSE  # it leaves out the change of routes
+    assert error(corrected.mean_map, moves, changes, counts) < CLOSE
+    assert error(plain.mean_map, moves, changes, counts) > FAR
+    assert error(corrected.day_map, moves, changes, counts) > CLOSE  # it leaves out the change of routes
+    # A mean time also changes with when its vehicles enter, which the step leaves out. An empty link has none.
+    timed = queued.cells + np.flatnonzero(corrected.mean[counts] > 5)
+    assert error(corrected.mean_map, moves, changes, timed) < FAR
 
 
-def test_cost_map(queued, corrected, plain):
-    moves = wiggles(np.full(len(queued.effects.weights), 0.3))
-    changes = [queued.change(taste=move) for move in moves]
-    assert error(corrected.cost_map, moves, changes) < CLOSE
-    assert error(plain.cost_map, moves, changes) > FAR
+def test_day_map(queued, corrected, plain):
+    moves, counts = wiggles(0.01 * queued.demand.mean), slice(queued.cells)
+    changes = [queued.change(mean=move, reroute=False) for move in moves]
+    assert error(corrected.day_map, moves, changes, counts) < CLOSE
+    assert error(plain.day_map, moves, changes, counts) > FAR
 
 
-def test_sd_map(queued, corrected, plain):
-    """This effect is of second order, and its probe stretches the sd by a fifth, so it is held to twice the error."""
-    moves = wiggles(0.05 * queued.demand.sd)
-    assert error(corrected.sd_map, moves, [queued.change(sd=move) for move in moves]) < 2 * CLOSE
-    assert plain.sd_map is None
+@pytest.mark.parametrize(("name", "size"), [("weights", 0.3), ("delay_weight", 0.02), ("capacity", 0.005)])
+def test_supply_map(queued, corrected, plain, name, size):
+    links, counts = queued.traffic.network.n_links, slice(queued.cells)
+    first, count = {"weights": (0, links), "delay_weight": (links, 1), "capacity": (links + 1, links)}[name]
+    moves = wiggles(np.full(count, size))
+    changes = [queued.change(**{name: move if count > 1 else move[0]}) for move in moves]
+    assert error(by_supply(corrected, first, count), moves, changes, counts) < CLOSE
+    assert error(by_supply(plain, first, count), moves, changes, counts) > FAR
 
 
-def test_day_map(scenario, queued):
-    """A regression over Gaussian days tends to the mean derivative at fixed shares (Stein's lemma)."""
-    case = Case(scenario.problem, scenario.demand, 512, cost=queued.equilibrium.cost, gap=1.0)
-    moves = wiggles(0.01 * case.demand.mean)
-    changes = [case.change(mean=move, reroute=False) for move in moves]
-    assert error(case.step(16).day_map, moves, changes) < CLOSE
-    assert error(case.step(0).day_map, moves, changes) > FAR
+def test_a_days_capacities_explain_what_demand_leaves_of_its_counts(scenario):
+    steady = DemandDistribution(1.1 * scenario.demand.mean, 0 * scenario.demand.sd)
+    case = Case(scenario.problem, steady, DAYS, capacity_sd=0.002, gap=0.01)
+    step, counts = case.step(DAYS), case.counted.pick(case.equilibrium.loading.inflow)
+    assert np.trace(step.residual) < 0.2 * counts.var(0).sum()
+    assert 0.002**2 * (step.capacity_days**2).sum() == pytest.approx(counts.var(0).sum(), rel=0.3)
 
 
 def test_without_queues_the_plain_ratios_are_exact(scenario):
     case = Case(scenario.problem, DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd), 8)
-    step, moves = case.step(64), wiggles(0.01 * case.demand.mean)
-    assert case.probes(64) is None
-    assert (
-        error(step.mean_map, moves, [case.change(mean=move) for move in moves]) < 1e-7
-    )  # the loader neglects 1e-10 vehicles
+    step, moves, counts = case.step(8), wiggles(0.01 * case.demand.mean), slice(case.cells)
+    # The loader neglects 1e-10 vehicles.
+    assert error(step.mean_map, moves, [case.change(mean=move) for move in moves], counts) < 1e-7
     assert step.residual.max() < 1e-12
-    np.testing.assert_allclose(step.mean, case.counted.pick(case.equilibrium.loading.inflow).mean(0), atol=1e-9)
-    moves = wiggles(np.full(len(case.effects.weights), 0.01))
-    assert error(step.cost_map, moves, [case.change(taste=move) for move in moves]) < 1e-3
+    np.testing.assert_allclose(step.mean[counts], case.counted.pick(case.equilibrium.loading.inflow).mean(0), atol=1e-9)
+    moves = wiggles(np.full(len(case.conditions.weights), 0.01))
+    assert error(step.cost_map, moves, [case.change(weights=move) for move in moves], counts) < 1e-3
 
 
-def test_the_low_rank_form_along_its_own_directions(scenario, queued, monkeypatch):
-    """Each path is made a pair of its own, so that demand can move along any direction among the path flows.
-
-    Four days do not smooth the kinks where queues form, so a long probe and a long difference cross different ones.
-    Both take the same short step here, which leaves the error of the form itself.
-    """
-    short = 1e-4
-    monkeypatch.setattr("pdode_pyro.loading.probes.RELATIVE_PROBE", short)
+def test_the_form_of_large_problems_is_the_same_map(queued, corrected, monkeypatch):
     monkeypatch.setattr(linear_map, "DENSE_ENTRIES", 0)
-    paths, shares = scenario.problem.paths, queued.equilibrium.shares
-    apart = PathSet.from_routes(
-        [(str(k), "9") for k in range(paths.n_paths)], [[paths.route(k)] for k in range(paths.n_paths)]
+    monkeypatch.setattr(linear_map, "DENSE_SHARE", 1.0)
+    large = queued.step(DAYS).mean_map
+    assert sparse.issparse(large.base) and len(large.right)
+    np.testing.assert_allclose(large.dense(), corrected.mean_map.dense(), atol=1e-9)
+
+
+def test_another_simulator_is_differentiated_by_loading_it_again(scenario):
+    class Other:
+        def __init__(self, loader):
+            self.load, self.assignment_ratios = loader.load, loader.assignment_ratios
+
+    case = Case(scenario.problem, scenario.demand, 8, capacity_sd=0.0, gap=3e-4)
+    case.conditions = replace(case.conditions, capacity=0 * case.conditions.capacity)
+    case.equilibrium = case._settle(case.demand, case.conditions)
+    traffic, counted = (
+        replace(case.traffic, loader=Other(case.traffic.loader)),
+        CountedCells(case.counted.links, case.counted.cells),
     )
-    demand = DemandDistribution(*(shares * x[paths.pair] for x in (scenario.demand.mean, scenario.demand.sd)))
-    case = Case(replace(scenario.problem, paths=apart), demand, 4)
-    step, directions = case.step(64), case.probes(64).directions.reshape(-1, *shares.shape)
-    assert sparse.issparse(step.mean_map.base) and 0 < len(step.mean_map.right) < shares.size / 4
-    moves = [short * direction / np.abs(direction / demand.mean).max() for direction in directions]
+    costs = CostEffects(case.conditions.basis, case.conditions.weights)
+    moves = wiggles(0.03 * case.demand.mean)
     changes = [case.change(mean=move) for move in moves]
-    assert error(step.day_map, moves, changes) < CLOSE
-    assert error(case.step(0).day_map, moves, changes) > FAR
+    steps = [linearise(traffic, case.equilibrium, case.demand, counted, probes=n, tastes=costs) for n in (2400, 0)]
+    corrected, plain = (error(step.mean_map, moves, changes, slice(case.cells)) for step in steps)
+    assert corrected < plain / 2
 
 
-def test_a_few_probes_remove_much_of_the_error_in_any_direction(scenario, queued):
-    case = Case(scenario.problem, scenario.demand, 4, cost=queued.equilibrium.cost)
-    moves = wiggles(0.01 * case.demand.mean)
-    changes = [case.change(mean=move) for move in moves]
-    assert error(case.step(64).mean_map, moves, changes) < error(case.step(0).mean_map, moves, changes) / 2
+def test_a_gridlock_has_a_bounded_derivative(scenario):
+    problem, demand = scenario.problem, DemandDistribution(4 * scenario.demand.mean, scenario.demand.sd)
+    traffic = make_traffic(problem.network, problem.paths, problem.grid, theta=0.001, executor=Threads(1))
+    found = equilibrate(traffic, demand.sample(2, np.random.default_rng(0)), traffic.free_cost, iterations=1)
+    assert found.loading.finished_share.max() < 0.7
+    counted = CountedCells(np.arange(problem.network.n_links), np.arange(problem.network.n_links * problem.grid.total))
+    assert np.abs(linearise(traffic, found, demand, counted, probes=2).mean_map.dense()).max() < 100

@@ -15,6 +15,7 @@ from pdode_pyro.loading.vehicles import Vehicles
 from pdode_pyro.model.builtin import default_model
 from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.data import CountData
+from pdode_pyro.model.times import TimeData
 from pdode_pyro.model.whitened import Whitened
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
@@ -50,8 +51,8 @@ def _problem(counts):
 def make_model(monkeypatch):
     """A small model and a point off the centre of its prior. The loading step is random, so that no term is zero."""
 
-    def make(*, factors=2, missing=True, shifts=False, large=False, weights=None, model=default_model):
-        """``large`` gives the forms of large problems: sparse maps, a diagonal residual and no sd map."""
+    def make(*, factors=2, missing=True, shifts=False, large=False, times=False, weights=None, model=default_model):
+        """``large`` gives the forms of large problems: sparse maps and a diagonal residual."""
         rng = np.random.default_rng(0)
         n, cells = PAIRS * INTERVALS, COUNTERS * INTERVALS
         counts = rng.normal(60, 8, (DAYS, COUNTERS, INTERVALS))
@@ -60,6 +61,10 @@ def make_model(monkeypatch):
         problem = _problem(counts)
         data = CountData.of(problem.counts)
         data = data if weights is None else replace(data, weights=np.array(weights, dtype=float))
+        if times:
+            seen = Observations(problem.counts.dates, np.array([1, 2]), rng.uniform(60, 120, (DAYS, 2, INTERVALS)))
+            data = data.with_times(TimeData.of(replace(problem, travel_times=seen), data.weights))
+        timed = len(data.times.mean)
         level = rng.uniform(20, 50, (PAIRS, INTERVALS))
 
         if large:
@@ -72,12 +77,20 @@ def make_model(monkeypatch):
         )
         step = LoadingStep(
             centre=DemandDistribution(level, 0.2 * level),
-            costs=rng.normal(0, 0.5, 2),
-            mean=rng.normal(60, 3, cells),
-            mean_map=day_map.plus(rng.normal(0, 0.3, (cells, 1)), rng.normal(0, 0.3, (1, n))),
+            mean=np.append(rng.normal(60, 3, cells), rng.normal(4.5, 0.1, timed)),
+            mean_map=LinearMap.of(
+                sparse.vstack([ratios, sparse.csc_array(rng.normal(0, 0.003, (timed, n)))]),
+                np.pad(rng.normal(0, 0.3, (cells, 2)), ((0, timed), (0, 0))),
+                rng.normal(0, 0.3, (2, n)),
+            ),
             day_map=day_map,
-            cost_map=rng.normal(0, 0.3, (cells, 2)),
-            sd_map=None if large else rng.normal(0, 0.2, (cells, n)),
+            supply=rng.normal(0, 0.3, 2 + 1 + 5),
+            moving=np.array([0, 1, 2, 5]),
+            supply_map=np.vstack([rng.normal(0, 0.3, (cells, 4)), rng.normal(0, 0.003, (timed, 4))]) * [1, 1, 10, 50],
+            n_costs=2,
+            link_delay=rng.uniform(0, 5, 5),
+            capacity_days=rng.normal(0, 30, (cells, 2)),
+            capacity_swing=np.zeros((2, cells)),
             residual=(root**2).sum(1) if large else root @ root.T,
             day_shifts=rng.normal(0, 2, (DAYS, cells)) if shifts else None,
             vehicles=Vehicles(
@@ -116,15 +129,14 @@ def count_moments():
 
     def moments(counts, values):
         step, design = counts.step, counts.design
-        mean, own, loadings, noise, (zones, queues, timing, choice, costs), gain, bias, queue_error, link_costs = (
-            field.numpy() for field in values
-        )
+        mean, own, loadings, noise, terms, gain, bias, queue_error, supply, *_ = (field.numpy() for field in values)
+        zones, queues, timing, choice, costs, capacities = terms
         usual, time = step.centre.mean.ravel(), np.arange(mean.size) % INTERVALS
         residual = step.residual if step.residual.ndim == 2 else np.diag(step.residual)
-        flows = step.mean + step.mean_map.dense() @ (mean - usual) + step.cost_map @ (link_costs - step.costs)
-        if step.sd_map is not None:
-            flows = flows + step.sd_map @ (np.sqrt(own + (loadings**2).sum(0) + zones * mean**2) - 0.2 * usual)
-        means = flows * np.exp(gain) + bias + sqrtm(residual) @ queue_error
+        flows = (
+            step.mean + step.mean_map.dense() @ (mean - usual) + step.supply_map @ (supply - step.supply)[step.moving]
+        )
+        means = flows[: len(gain)] * np.exp(gain) + bias + sqrtm(residual) @ queue_error
 
         ends = [np.repeat(zone.numpy(), INTERVALS) for zone in (design.origin, design.destination)]
         shared = sum(np.equal.outer(end, end) / 2 for end in ends) * np.exp(-np.abs(time[:, None] - time) / 3)
@@ -133,7 +145,9 @@ def count_moments():
         multinomial = np.diag(shares @ usual) - shares * usual @ shares.T
         moved, when = step.cost_map * design.free_time.numpy(), counts.data.counted.cells % INTERVALS
         covariance = step.day_map.dense() @ demand @ step.day_map.dense().T + np.diag(noise) + queues * residual
-        covariance += timing * step.vehicles.timing_covariance()
+        covariance += (
+            timing * step.vehicles.timing_covariance() + capacities * step.capacity_days @ step.capacity_days.T
+        )
         covariance += choice * ratios @ multinomial @ ratios.T + costs * (moved @ moved.T) * 0.5 ** np.abs(
             when[:, None] - when
         )

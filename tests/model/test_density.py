@@ -13,6 +13,7 @@ FORMS = {
     "missing cells": {"factors": 0},
     "day factors": {"factors": 2},
     "day shifts": {"factors": 1, "shifts": True},
+    "travel times": {"factors": 1, "times": True},
     "sparse": {"factors": 2, "large": True},
 }
 each_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
@@ -76,7 +77,8 @@ def test_sampled_counts_have_the_law_of_the_density(make_model, run_model, count
 @each_form
 def test_gradients_of_the_daily_density(make_model, form):
     model, latents = make_model(**form)
-    counts, given = model.counts, (torch.from_numpy(model.counts.step.mean), *model.at(latents).variances)
+    counts = model.counts
+    given = torch.from_numpy(counts.step.mean[: counts.data.n_cells]), *model.at(latents).variances
     inputs = [x[None].clone().requires_grad_(x.numel() > 0) for x in given]
 
     def density(mean, *variances):

@@ -30,12 +30,13 @@ def fail(*_):
     ],
 )
 def test_each_method_gets_the_plots_it_can_give_and_is_told_of_the_rest(freeway, method, options, left_out):
+    left_out = left_out | {"Queues and capacities", "Speeds"}  # which tests/infer/test_supply.py draws
     with matplotlib.rc_context({"text.usetex": True}):  # a user's setting, which would need LaTeX
         made = page.render(freeway(method, **options))
         assert matplotlib.rcParams["text.usetex"]
     assert made.failures == []
     assert set(re.findall(r"Left out: (.*?)\.</b>", made.html)) == left_out
-    assert made.html.count("<img") == made.html.count("<figcaption") == 15 - len(left_out)
+    assert made.html.count("<img") == made.html.count("<figcaption") == 17 - len(left_out)
     assert ("schematic" in made.html) == ("placed" in options)
     assert not re.search(r"\b(nan|inf)\b", re.sub(r'src="[^"]*"', "", made.html))
     assert pyplot.get_fignums() == []

@@ -41,6 +41,8 @@ def test_it_loads_whole_and_without_pickle(saved, monkeypatch):
         pd.testing.assert_frame_equal(getattr(estimate, name), table, check_dtype=False, rtol=1e-5)
     assert estimate.groups["posterior"]["demand_mean"].shape == (1, 40, 2, 2)
     assert (estimate.run["method"], estimate.converged, len(estimate.daily_demand)) == ("svi", True, 48)
+    assert_allclose(estimate.supply["capacity"], 3600 * estimate.groups["network"]["capacity"])
+    assert estimate.supply["capacity_lower"].isna().all()
     days = estimate.sample_days(400)["volume"].to_numpy().reshape(400, 4)
     assert (np.abs(days.mean(axis=0) - MEAN) < 4 * np.array(SD) / 20).all()
 
@@ -59,11 +61,11 @@ def test_it_exports_and_builds_a_report(saved, tmp_path):
 
 def test_a_newer_format_is_neither_read_nor_replaced(saved):
     estimate = pdode.load(saved)
-    (saved / "run.json").write_text(newer := json.dumps({"format_version": 2}))
+    (saved / "run.json").write_text(newer := json.dumps({"format_version": 99}))
     for command in (["report", saved], ["export", saved, "--format", "omx"]):
         result = run(*command)
-        assert result.exit_code == 1 and "result format 2" in result.stderr
-    with pytest.raises(pdode.InputError, match="result format 2"):
+        assert result.exit_code == 1 and "result format 99" in result.stderr
+    with pytest.raises(pdode.InputError, match="result format 99"):
         estimate.save(saved)
     assert (saved / "run.json").read_text() == newer
 

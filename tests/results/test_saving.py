@@ -102,8 +102,8 @@ def test_loading_says_what_is_wrong(estimate_with, tmp_path):
     (tmp_path / "posterior.nc").write_text("cut short")
     with pytest.raises(pdode.InputError, match=r"posterior\.nc is missing or damaged"):
         pdode.load(tmp_path)
-    (tmp_path / "run.json").write_text(json.dumps(estimate.run | {"format_version": 2}))
-    with pytest.raises(pdode.InputError, match="result format 2"):
+    (tmp_path / "run.json").write_text(json.dumps(estimate.run | {"format_version": 99}))
+    with pytest.raises(pdode.InputError, match="result format 99"):
         pdode.load(tmp_path)
 
 

@@ -17,10 +17,13 @@ class DayMaps:
     """One DAR per simulated day, around a simulation."""
 
     def __init__(self, simulation: Simulation) -> None:
-        traffic, found, counted = simulation.ensemble.traffic, simulation.equilibrium, simulation.ensemble.counted
+        traffic, found, counted = simulation.traffic, simulation.equilibrium, simulation.ensemble.counted
         routes = split_by_route(traffic, found.shares)
         self._simulation = simulation
-        own = [path_ratios(traffic, found.shares, counted, day, j // 2) @ routes for j, day in enumerate(found.demand)]
+        own = [
+            path_ratios(traffic.on_day(j), found.shares, counted, day, j // 2) @ routes
+            for j, day in enumerate(found.demand)
+        ]
         self._all = sparse.block_diag(own, format="csr")
         self._mean = mean_of(own)
 

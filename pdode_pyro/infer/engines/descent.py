@@ -75,11 +75,20 @@ class Descent(ABC):
         """The natural gradient."""
         return damped.solve(gradient)
 
-    def screened(self, point: Point) -> Point:
-        """The point with the room that it leaves for faulty counters."""
+    def faults(self, point: Point) -> tuple[Floats, Floats]:
+        """(counters,) the misfit that each shows at a point, and the room for a fault that this would give it."""
         size = self.model.counts.error_size.numpy()
-        misfit, fault_sd = counter_faults(self.data, self.loaded_misfit(point.latents), size, self.least_misfit)
-        return replace(point, counter_misfit=misfit, fault_sd=fault_sd)
+        return counter_faults(self.data, self.loaded_misfit(point.latents)[: len(size)], size, self.least_misfit)
+
+    def screened(self, point: Point) -> Point:
+        """The point with less room for the counters that have come back into line.
+
+        None gains any. Its misfit would grow with its room, as the prior drew the demand away, and so on.
+        """
+        misfit, fault_sd = self.faults(point)
+        cleared = fault_sd <= point.fault_sd
+        misfit = np.where(cleared, misfit, point.counter_misfit)
+        return replace(point, counter_misfit=misfit, fault_sd=np.minimum(fault_sd, point.fault_sd))
 
     def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
         """The point with new corrections of the volume, given its gradient so far and the pull on the mean counts."""
@@ -92,7 +101,7 @@ class Descent(ABC):
         self.volume, self.flow_pull = through_means(self.metric, point.latents, self.seed)
         self.volume += point.correction
         leaf = torch.tensor(point.latents, requires_grad=True)
-        energy = self.energy(leaf, shift := leaf.new_zeros(self.data.n_cells, requires_grad=True))
+        energy = self.energy(leaf, shift := leaf.new_zeros(len(self.law.step.mean), requires_grad=True))
         gradient, on_counts = torch.autograd.grad(energy, (leaf, shift))
         return energy.item(), gradient.numpy(), -on_counts.numpy()
 
@@ -133,11 +142,11 @@ class Descent(ABC):
     def _bent(self, start: Floats, step: Floats, chart: Chart) -> tuple[Floats, Floats]:
         """The latents after a step that is bent to follow the curved set which fits the counts, and that step."""
         model, jacobian = self.model, self.metric.jacobian
-        wanted = model.counts.mean_counts(jacobian.values).numpy() + jacobian.forward(step)
+        wanted = model.counts.means(jacobian.values).numpy() + jacobian.forward(step)
         best, least = (start, 0 * step), np.inf
         for _ in range(BENDS):
             there = model.evaluate(torch.from_numpy(start + step)[None], chart)
-            left = wanted - model.counts.mean_counts(there.values)[0].numpy()
+            left = wanted - model.counts.means(there.values)[0].numpy()
             pull = self.metric.total.solve(left)
             if not left @ pull < least:
                 break
@@ -151,13 +160,13 @@ class Descent(ABC):
     def loaded_misfit(self, latents: Floats) -> Floats:
         """(cells,) the mean counts less the flows that the latents load, with no error allowed for."""
         counts = self.model.counts
-        loaded = counts.mean_counts(self.model.at(np.where(self.target.of_errors, 0.0, latents))).numpy()
+        loaded = counts.means(self.model.at(np.where(self.target.of_errors, 0.0, latents))).numpy()
         return counts.observed_mean - loaded
 
     def loss(self, point: Point, surprise: Floats | None = None) -> float:
         """With the errors of the mean counts at their best, so that a step is not credited with refitting them."""
         latents = np.where(self.target.of_errors, 0.0, point.latents)
-        surprise = np.zeros(self.data.n_cells) if surprise is None else surprise
+        surprise = np.zeros(len(self.law.step.mean)) if surprise is None else surprise
         misfit = self.loaded_misfit(latents) - surprise
         pull = self._errors.total.solve(misfit)
         errors = misfit - self.metric.sampled(pull)

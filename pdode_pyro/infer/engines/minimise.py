@@ -19,8 +19,8 @@ from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.engines.variances import fit_variances
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outer import Point
+from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.loading.step import CostEffects, spans_demand
 from pdode_pyro.model.counts import Parameters
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.likelihood import product
@@ -43,9 +43,11 @@ class Minimiser:
     def prepared(self, point: Point, simulation: Simulation) -> Point:
         return point
 
-    def traffic(self, point: Point) -> tuple[DemandDistribution, CostEffects]:
-        demand, effects = self.target.traffic(point)
-        return DemandDistribution(demand.mean, 0 * demand.sd) if self.name == "deterministic" else demand, effects
+    def traffic(self, point: Point) -> tuple[DemandDistribution, Conditions]:
+        demand, conditions = self.target.traffic(point)
+        if self.name != "deterministic":
+            return demand, conditions
+        return DemandDistribution(demand.mean, 0 * demand.sd), replace(conditions, capacity_sd=0.0)
 
     def objective(self, simulation: Simulation) -> "Distance":
         return Distance(self, simulation)
@@ -78,7 +80,10 @@ class Distance(Descent):
             values.loadings - loadings
         )
         days = self._days.deviations(swing)
-        if spans_demand(len(days), centre):
+        if (conditions := self._simulation.conditions) is not None:
+            more = (values.day_terms[-1] + 1e-300).sqrt() - conditions.capacity_sd
+            days = days + more * torch.from_numpy(step.capacity_swing)
+        if len(days) // 2 > n + centre.n_factors:  # mirrored days that vary every demand cell on its own
             return Simulated(mean, days / len(days) ** 0.5, noise)
         # Too few days for a covariance: take its linear part exactly, and only the rest from the days.
         swing = swing + torch.from_numpy((self._simulation.equilibrium.demand - centre.mean).reshape(len(days), n))
@@ -89,13 +94,18 @@ class Distance(Descent):
     def metric_at(self, jacobian: Jacobian) -> Metric:
         self._fitted = self.simulated(jacobian.values, self._observed.mean)
         sampling = mean_covariance(self._name, self._observed, self._fitted, self._scale)
-        return Metric(jacobian, sampling, free=None if self._days is None else ~self.target.of_spread)
+        return Metric(
+            jacobian, self.data.and_times(sampling), free=None if self._days is None else ~self.target.of_spread
+        )
 
     def energy(self, latents: Tensor, shift: Tensor) -> Tensor:
         values, log_weight, *_ = self.model.evaluate(latents[None])
-        simulated = replace(self._fitted, mean=self.model.counts.mean_counts(values)[0] + shift)
+        means = self.model.counts.means(values)[0] + shift
+        simulated = replace(self._fitted, mean=means[: self.data.n_cells])
         penalty = (latents - torch.from_numpy(self._centre)).square().sum() / 2 - log_weight[0]
-        return in_nats(self._name, self._observed, simulated, self._scale) + penalty
+        return (
+            in_nats(self._name, self._observed, simulated, self._scale) + self.model.counts.time_misfit(means) + penalty
+        )
 
     def improve(self, point: Point) -> tuple[Point, float]:
         if self._days is not None:

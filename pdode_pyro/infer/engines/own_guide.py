@@ -42,7 +42,7 @@ def fit_own_guide(
             losses = _optimise(model, guide, FIRST_RATE * RATE_DECAY**done)
             latents = _draw(model, guide, ROUND_DRAWS)
             point, drawn = replace(run.point, latents=np.median(latents, axis=0)), model.on(held=None).at(latents)
-            means = (x.mean(0).numpy() for x in (drawn.mean, drawn.sd, drawn.link_costs))
+            means = (x.mean(0).numpy() for x in (drawn.mean, drawn.sd, drawn.supply))
             traffic = model.summary(model.at(point.latents), *means)
             change, sd_change = flow_changes(run.simulation, *traffic)
             progress(f"Fitting your guide, round {done + 1}: flows moved {change:.1%}")

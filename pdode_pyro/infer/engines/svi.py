@@ -27,8 +27,8 @@ from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.engines.variances import fit_variances
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outer import Point
+from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.loading.step import CostEffects
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.guide import Offsets, draw_offsets, guide
 from pdode_pyro.model.information import Information, is_small
@@ -53,7 +53,7 @@ class Variational:
     target: Target
     seed: int
 
-    def traffic(self, point: Point) -> tuple[DemandDistribution, CostEffects]:
+    def traffic(self, point: Point) -> tuple[DemandDistribution, Conditions]:
         return self.target.traffic(point)
 
     def prepared(self, point: Point, simulation: Simulation) -> Point:
@@ -82,7 +82,7 @@ class Elbo(Descent):
         else:
             sampling = day.matrix / self.data.weights.sum()
         self._information = Information(jacobian, day)
-        return Metric(jacobian, sampling, self._information.blocks)
+        return Metric(jacobian, self.data.and_times(sampling), self._information.blocks)
 
     def bending(self) -> Metric:
         """Bending only puts a draw's mean back where it was meant to be, so no variance may move to make up for it."""
@@ -91,7 +91,7 @@ class Elbo(Descent):
     def energy(self, latents: Tensor, shift: Tensor, chart: Chart | None = None) -> Tensor:
         """The negative log joint density, up to a constant, of the latents or of their coordinates in a chart."""
         counts, (values, log_weight, _, white) = self.model.counts, self.model.evaluate(latents[None], chart)
-        likelihood = counts.log_likelihood(counts.mean_counts(values) + shift, values.variances)
+        likelihood = counts.log_likelihood(counts.means(values) + shift, values.variances)
         return white.square().sum() / 2 - log_weight[0] - likelihood
 
     def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
@@ -116,7 +116,7 @@ class Elbo(Descent):
         offsets = offsets.chosen(np.repeat(offsets.usable.reshape(-1, 2).all(1), 2))
         if not len(offsets.latents):
             return np.zeros_like(location)
-        observed = self.model.counts.mean_counts(self.metric.jacobian.values) + torch.from_numpy(residual)
+        observed = self.model.counts.means(self.metric.jacobian.values) + torch.from_numpy(residual)
         centre = Offsets._make(np.zeros_like(field[:1]) for field in offsets)
         drawn, still = (self._elbo_gradient(location, particles, observed) for particles in (offsets, centre))
         gradient = drawn - still + at_draws(bending, location, offsets.latents, rng)
@@ -131,7 +131,7 @@ class Elbo(Descent):
         loc, lower = torch.tensor(location, requires_grad=True), torch.from_numpy(self.metric.sampling_root.lower)
 
         def model() -> None:
-            mean = self.model.counts.mean_counts(self.model.sample()) - torch.from_numpy(offsets.counts).unsqueeze(1)
+            mean = self.model.counts.means(self.model.sample()) - torch.from_numpy(offsets.counts).unsqueeze(1)
             white = torch.linalg.solve_triangular(lower, (observed - mean).squeeze(1).T, upper=False).T.unsqueeze(1)
             pyro.sample("mean_counts", dist.Normal(white, 1.0).to_event(1), obs=torch.zeros_like(observed))
 

@@ -1,6 +1,6 @@
 """A model as the engines hold it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +8,8 @@ import torch
 
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.outer import Point
+from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.loading.step import CostEffects
 from pdode_pyro.model.counts import CountLikelihood, Parameters
 from pdode_pyro.model.covariance import CountLaw
 from pdode_pyro.model.jacobian import Group, Jacobian, generic_point, sparsity
@@ -46,8 +46,8 @@ class Target:
         trial.counts.law.route_variances += 1.0
         groups = sparsity(trial)
         anywhere, centre = (Jacobian(trial, groups, x) for x in (generic_point(trial), np.zeros(trial.size)))
-        spread, errors = anywhere.moves(*Variances._fields), anywhere.moves("gain", "bias", "queue_error")
-        traffic = anywhere.moves("mean", "link_costs")
+        spread, errors = anywhere.moves(*Variances._fields), anywhere.moves("gain", "bias", "queue_error", "time_bias")
+        traffic = anywhere.moves("mean", "supply", "link_delay")
         scales = (spread | errors | traffic) & ~centre.moves(*Parameters._fields)
         return cls(whitened, groups, errors & ~spread & ~traffic, spread & ~traffic, scales)
 
@@ -61,7 +61,13 @@ class Target:
         counters, size = self.model.counts.counters, self.model.size
         return Point(np.zeros(size), np.ones(counters), np.zeros(counters), np.zeros(size), np.zeros(size))
 
-    def traffic(self, point: Point) -> tuple[DemandDistribution, CostEffects]:
+    def with_centre(self, factor: Floats) -> "Target":
+        """With the centre of the prior multiplied by a factor that broadcasts to (pairs, intervals)."""
+        design = self.model.counts.design
+        centre = design.centre * torch.from_numpy(factor)
+        return replace(self, model=self.model.on(design=replace(design, centre=centre), mean=centre, sd=centre.sqrt()))
+
+    def traffic(self, point: Point) -> tuple[DemandDistribution, Conditions]:
         return self.model.traffic(self.model.at(point.latents))
 
     def jacobian(self, model: Whitened, latents: Floats) -> Jacobian:

@@ -1,0 +1,57 @@
+"""Demand that would overload roads, which the loading step cannot see until it has simulated their queues."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.infer.ensemble import Simulation
+
+LASTING = 3600  # seconds over which a load is averaged
+LONGEST_QUEUE = 900.0  # seconds. Longer ones are rare, since drivers then go another way or at another time.
+
+
+class Loads:
+    """What demand asks of each link on the routes of a simulation, as a share of its capacity there.
+
+    Args:
+        seconds: over which a load must last; at least an interval, and at most all of them.
+
+    Attributes:
+        uses: (links, pairs) that share for one vehicle per interval.
+        most: the load that makes `LONGEST_QUEUE`.
+    """
+
+    def __init__(self, simulation: Simulation, seconds: int = LASTING) -> None:
+        network, paths, grid = simulation.traffic.network, simulation.traffic.paths, simulation.traffic.grid
+        factor = 1.0 if simulation.conditions is None else np.exp(simulation.conditions.capacity)
+        shares = sparse.csr_array((simulation.equilibrium.shares.mean(1), (np.arange(paths.n_paths), paths.pair)))
+        per_vehicle = sparse.diags_array(1 / (grid.interval * network.capacity * factor))
+        self.uses = sparse.csr_array(per_vehicle @ paths.incidence(network.n_links).T @ shares)
+        self._intervals = int(np.clip(seconds // grid.interval, 1, grid.total))
+        self.most = 1 + LONGEST_QUEUE / (self._intervals * grid.interval)
+
+    def of(self, demand: Floats) -> Floats:
+        """(links,) the highest load of (pairs, intervals) demand."""
+        return sliding_window_view(self.uses @ demand, self._intervals, axis=1).mean(2).max(1)
+
+    def by_pair(self, values: Floats) -> Floats:
+        """(pairs,) the largest of some (links,) values on each pair's routes, each times the share that meets it."""
+        shares = sparse.diags_array(values / np.maximum(self.uses.max(1).toarray().ravel(), 1e-300)) @ self.uses
+        return shares.max(0).toarray().ravel()
+
+
+def within_capacity(simulation: Simulation, draws: Floats) -> Floats:
+    """(draws, demand cells) of the mean, with what each adds to the simulated one cut back where it overloads a road.
+
+    The tail of a log-normal gives a pair that no counter sees many times what its roads can carry. That would jam the
+    counters around it, so the posterior has no mass there.
+    """
+    loads, usual = Loads(simulation), simulation.demand.mean
+    here, kept = loads.of(usual), draws.reshape(-1, *usual.shape).copy()
+    most = np.where(here < 1, loads.most, np.inf)
+    for draw in kept:
+        if (over := np.maximum(loads.of(draw) - most, 0.0)).any():
+            added = np.maximum(draw - usual, 0.0)
+            draw -= added * loads.by_pair(np.minimum(over / (loads.of(added) + 1e-300), 1.0))[:, None]
+    return kept.reshape(draws.shape)

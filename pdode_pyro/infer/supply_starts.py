@@ -1,0 +1,66 @@
+"""Starts with another supply, where a descent from the stated one would not find the way."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.infer.engines.target import Target
+from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.outer import Point
+from pdode_pyro.infer.overload import Loads
+
+OVERLOAD = 0.02  # of the fullest link, in the start that gives it a queue
+MOST_HIDDEN = 2.5  # prior sds that this may take
+FEWEST_REROUTED, HEEDLESS = 0.01, 0.03  # the share of trips that must avoid queues, and the weight of a delay then
+NEWTON_STEPS, LAST_STEP = 8, 0.3  # towards a supply, each of at most a prior sd
+
+
+def at_capacity(target: Target, point: Point, simulation: Simulation) -> list[Point]:
+    """The free-flow fit with capacities that its peak flows just fill, unless the prior rules those out.
+
+    A capacity that holds up nobody has no slope, so no descent finds a bottleneck that is not yet simulated. And one
+    that is far too low makes a queue whose slopes say nothing about the real road.
+    """
+    assert simulation.conditions is not None
+    load = np.log(Loads(simulation, 0).of(simulation.demand.mean) + 1e-9)
+    links, hidden = np.flatnonzero((load > 0) | (load == load.max())), load.max() < 0
+    move = _towards(
+        target, point, links - len(load), (simulation.conditions.capacity + load - OVERLOAD * hidden)[links]
+    )
+    if not move.any() or (hidden and np.linalg.norm(move) > MOST_HIDDEN):
+        return []
+    return [replace(point, latents=point.latents + move)]
+
+
+def heedless(target: Target, point: Point, simulation: Simulation) -> list[Point]:
+    """The free-flow fit with drivers who hardly heed queues, if that would change their routes.
+
+    Drivers who avoid all queues leave none to show how much they mind them.
+    """
+    traffic, found, conditions = simulation.traffic, simulation.equilibrium, simulation.conditions
+    assert conditions is not None
+    cost = traffic.choice.cost(traffic.free_cost[None]) + traffic.turn_cost
+    usual = traffic.choice.shares(traffic.paths, cost + (conditions.basis @ conditions.weights).reshape(cost.shape))
+    trips = simulation.demand.mean
+    if (trips[traffic.paths.pair] * np.abs(found.shares - usual)).sum() / 2 < FEWEST_REROUTED * trips.sum():
+        return []
+    # The costs of the links are held, or a lower dispersion would do as well.
+    wanted = np.append(conditions.weights, HEEDLESS * conditions.delay_weight)
+    move = _towards(target, point, np.arange(len(wanted)), wanted)
+    reached = target.traffic(start := replace(point, latents=point.latents + move))[1].delay_weight
+    return [start] if reached < conditions.delay_weight / 2 else []
+
+
+def _towards(target: Target, point: Point, entries: Ints, wanted: Floats) -> Floats:
+    """(size,) the least move of the latents that gives some entries of `Conditions.supply` those values."""
+    model, move = target.under(target.model.counts.law, point), 0 * point.latents
+    for _ in range(NEWTON_STEPS):
+        jacobian = target.jacobian(model, point.latents + move)
+        slopes = jacobian.of("supply")[entries]
+        step = lsqr(slopes, wanted - jacobian.values.supply.numpy()[entries] + slopes @ move, damp=1e-3)[0] - move
+        move += step / max(longest := np.abs(step).max(), 1.0)
+        if longest < LAST_STEP:
+            break
+    return move
