@@ -4,28 +4,38 @@ from fnmatch import fnmatch
 
 import numpy as np
 from study.command import parser, stored_fits
-from study.jobs import METHODS, YARDSTICK, Job, data_folder
+from study.jobs import METHODS, YARDSTICK, Job, Options, data_folder
 from study.store import Record, Store
 from study.tables import markdown
 
 COVERED = {"mean": "Cell means", "sd": "Cell sds", "pair": "Pair totals", "zone": "Zone totals"}
 HEADER = ["Case", "OD demand", "Yardstick", "Uncounted links", "Yardstick", "All links", "GEH < 5", "Total trips"]
 HEADER += ["Left out / flat", *COVERED.values(), "Converged", "CPU s"]
+ROADS = ["Case", "Bottlenecks, worst first", "Their capacities covered", "Fullest link", "Speed error / of free flow"]
+EXTRAS = {"prior": "extra/prior.csv", "times": "extra/counts_with_times.csv"}
 
 
-def known_cases(store: Store, with_prior: bool) -> list[str]:
+def known_cases(store: Store, variant: Options) -> list[str]:
     """Those that are on this machine, and those whose fits are stored."""
-    root, wanted = data_folder(), "extra/prior.csv" if with_prior else "truth"
+    root, wanted = data_folder(), next((EXTRAS[name] for name in variant if name in EXTRAS), "truth")
     found = {file.parent for file in root.rglob("pdode.toml") if (file.parent / wanted).exists()}
-    stored = {case["folder"] for case in store.cases() if "folder" in case and ("prior" in case) == with_prior}
+    stored = {
+        case["folder"] for case in store.cases() if "folder" in case and case == {"folder": case["folder"]} | variant
+    }
     return sorted(stored | {folder.relative_to(root).as_posix() for folder in found})
 
 
-def row(case: str, fit: Record, yardstick: Record | None) -> list[str]:
-    def shown(record: Record | None, form: str, *names: str) -> str:
-        values = [record["scores"].get(name) for name in names] if record else []
-        return " / ".join(format(value, form) for value in values if value is not None)
+def shown(record: Record | None, form: str, *names: str) -> str:
+    values = [record["scores"].get(name) for name in names] if record else []
+    return " / ".join(format(value, form) for value in values if value is not None)
 
+
+def roads_row(case: str, fit: Record) -> list[str]:
+    loads = shown(fit, ".0%", "capacity_coverage"), shown(fit, ".0%", "peak_load")
+    return [case, ", ".join(fit["bottlenecks"]), *loads, shown(fit, ".0f", "speed_fitted", "speed_free_flow")]
+
+
+def row(case: str, fit: Record, yardstick: Record | None) -> list[str]:
     return [
         case,
         shown(fit, ".3f", "od_mean", "od_sd"),
@@ -54,24 +64,30 @@ def main() -> None:
     command = parser(__doc__, ["svi"], seeds="0")
     command.add_argument("--cases", default="*", help="names or patterns, such as 'sumo/*,i210w'")
     command.add_argument("--prior", action="store_true", help="give each fit the case's extra/prior.csv")
+    command.add_argument("--times", action="store_true", help="fit its extra/counts_with_times.csv")
+    command.add_argument("--capacities", type=float, help="misstate every capacity by this factor")
     command.add_argument("--loading", choices=["dar"], help="use the plain DAR as the loading step")
     command.add_argument("--no-speeds", action="store_true", help="fit without observed speeds")
     options = command.parse_args()
 
-    known, cases = known_cases(Store(options.results), options.prior), {}
+    variant = {name: value for name in ("prior", "times", "capacities") if (value := getattr(options, name))}
+    known, cases = known_cases(Store(options.results), variant), {}
     for pattern in options.cases.split(","):
         if not (found := [case for case in known if fnmatch(case, pattern.strip())]):
             command.error(f'no case in {data_folder()} matches "{pattern}". Set PDODE_TEST_DATA to their folder.')
-        cases |= {name: {"folder": name} | ({"prior": True} if options.prior else {}) for name in found}
+        cases |= {name: {"folder": name} | variant for name in found}
     changes = ({"loading": "dar"} if options.loading else {}) | ({"use_speeds": False} if options.no_speeds else {})
+    given = " with a prior matrix" * options.prior + " with travel times" * options.times
+    given += f", capacities stated at {options.capacities:.0%}" if options.capacities else ""
     tables = {
-        method + " with a prior matrix" * options.prior + f", seed {seed}" * bool(seed): {
+        method + given + f", seed {seed}" * bool(seed): {
             name: Job(case, METHODS[method] | changes | {"seed": seed}) for name, case in cases.items()
         }
         for method in options.methods
         for seed in options.seeds
     }
-    yardsticks = {name: Job(case, YARDSTICK) for name, case in cases.items()}
+    plain = {"prior": True} if options.prior else {}  # the yardstick reads neither times nor capacities
+    yardsticks = {name: Job({"folder": name} | plain, YARDSTICK) for name in cases}
     jobs = [job for table in tables.values() for job in table.values() if job.folder.is_dir()]
     jobs += [job for job in yardsticks.values() if (job.folder / "truth" / "demand.csv").exists()]
     store = stored_fits(options, jobs)
@@ -79,6 +95,8 @@ def main() -> None:
         fits = {name: fit for name, job in table.items() if (fit := store.get(job))}
         print(f"## Reference cases: {title}" + "".join(f", {name} = {value}" for name, value in changes.items()) + "\n")
         print(markdown(HEADER, [row(name, fit, store.get(yardsticks[name])) for name, fit in fits.items()]) + "\n")
+        if queued := [roads_row(name, fit) for name, fit in fits.items() if fit.get("bottlenecks")]:
+            print(markdown(ROADS, queued) + "\n")
         print(mean_coverage(list(fits.values())))
 
 

@@ -2,14 +2,18 @@
 
 import json
 import math
+import shutil
+import tempfile
 import time
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import pdode_pyro as pdode
+from pdode_pyro.io.problem import read_supply
 from pdode_pyro.results.accuracy import geh
 from pdode_pyro.scenarios.grid13 import grid13
 from study.jobs import YARDSTICK, Job, data_folder
@@ -21,11 +25,12 @@ _LEVELS = {"counted links": "ol", "all links": "al", "OD demand": "od"}
 
 
 class Case(NamedTuple):
-    """A problem, with its true demand and link flows where they are known."""
+    """A problem, with its true demand, link flows and capacities where they are known."""
 
     problem: pdode.Problem
     demand: pd.DataFrame | None
     links: pd.DataFrame | None
+    capacity: np.ndarray | None = None
 
 
 def run_job(job: Job) -> Record:
@@ -47,6 +52,7 @@ def run_job(job: Job) -> Record:
     return record | {
         "converged": estimate.converged,
         "scores": {name: _short(value) for name, value in _scores(estimate, case).items()},
+        "bottlenecks": estimate.run["diagnostics"].get("bottlenecks", [])[:5],
         "ranks": _ranks(estimate, case),
         "loss": [_short(row.get("loss")) for row in estimate.run["history"]],
     }
@@ -63,7 +69,21 @@ def _case(description: str) -> Case:
     folder = data_folder() / options["folder"]
     files = (folder / "truth" / name for name in ("demand.csv", "links.csv"))
     prior = {"prior": str(folder / "extra" / "prior.csv")} if "prior" in options else {}
-    return Case(pdode.read_problem(folder, **prior), *(pd.read_csv(file) if file.exists() else None for file in files))
+    times = {"counts": str(folder / "extra" / "counts_with_times.csv")} if "times" in options else {}
+    problem = _misstated(folder, options["capacities"]) if "capacities" in options else None
+    tables = [pd.read_csv(file) if file.exists() else None for file in files]
+    capacity = None if problem is None else 3600 * read_supply(folder).network.capacity
+    return Case(problem or pdode.read_problem(folder, **prior, **times), *tables, capacity)
+
+
+def _misstated(folder: Path, factor: float) -> pdode.Problem:
+    """With every capacity in link.csv multiplied by a factor."""
+    with tempfile.TemporaryDirectory() as copy:
+        for file in (file for file in folder.iterdir() if file.is_file()):
+            shutil.copyfile(file, Path(copy, file.name))
+        links = pd.read_csv(folder / "link.csv", dtype=str)
+        links.assign(capacity=factor * links["capacity"].astype(float)).to_csv(Path(copy, "link.csv"), index=False)
+        return pdode.read_problem(copy)
 
 
 def _scores(estimate: pdode.Estimate, case: Case) -> dict[str, float]:
@@ -75,6 +95,12 @@ def _scores(estimate: pdode.Estimate, case: Case) -> dict[str, float]:
         scores["ul_mean"] = pdode.accuracy(estimate, links=unseen).at["all links", "mean"]
     if held_out := estimate.run["diagnostics"].get("held_out"):
         scores |= {"held_out_error": held_out["error"], "flat_error": held_out["flat_error"]}
+    scores |= {f"speed_{name}": error for name, error in estimate.run["diagnostics"].get("speed_error", {}).items()}
+    supply = estimate.supply.assign(true=case.capacity).set_index("link_id")
+    peak = estimate.links.groupby("link_id")["mean"].max() * 3600 / case.problem.grid.interval
+    scores["peak_load"] = (peak / supply["capacity"]).max()
+    if case.capacity is not None and len(queued := supply.loc[estimate.run["diagnostics"]["bottlenecks"]]):
+        scores["capacity_coverage"] = queued["true"].between(queued["capacity_lower"], queued["capacity_upper"]).mean()
     if case.demand is not None:
         scores |= _totals(estimate, _truth(estimate, case)["mean"])
     if case.demand is not None and estimate.demand["mean_lower"].notna().all():

@@ -24,7 +24,8 @@ PAPER_CASE: Options = {"days": 100, "counters": 12, "noise": 5.0, "travel_times"
 @dataclass(frozen=True)
 class Job:
     """Attributes:
-    case: the arguments of `grid13`, or ``folder``, a reference case under `data_folder`, and ``prior``.
+    case: the arguments of `grid13`, or ``folder``, a reference case under `data_folder`, with any of ``prior``,
+        ``times`` and ``capacities``.
     settings: the arguments of `fit`.
     """
 

@@ -18,7 +18,7 @@ from pdode_pyro.runtime.executor import Executor
 from pdode_pyro.runtime.tasks import side_by_side
 
 ROUGH = 3.0  # how much looser the test of convergence is during the search
-FIRST_STARTS = 4  # if so many agree, no more are tried
+FIRST_STARTS = 3  # if so many agree, no more are tried
 TIGHTENED_RADIUS = 0.1  # at least, after the tolerance has changed and with it the optimum
 SAME, DIFFERENT = 0.08, 0.15  # distances between two fits' means, relative to the demand
 OTHER_QUEUES = 0.5  # share of two fits' delay that they do not have in common
@@ -119,11 +119,15 @@ def explore(
         method, ensembles.tiny, TOLERANCES if queued and ensembles.effort is CHEAP else TOLERANCES[2::2]
     )
     n = starts or (ensembles.effort.starts if queued else 1)
-    others = other_supply + scattered(target, point, max(n - len(other_supply), 1), rng)[1:]
-    at_once = max((starts or FIRST_STARTS) - 1, len(other_supply))
-    runs = annealing.run([first, *others[:at_once]], executor, checkpoint, progress)
-    if others[at_once:] and any(distance(run, runs[0]) >= SAME for run in runs[1 + len(other_supply) :]):
-        runs += annealing.run([*others[at_once:]], executor, checkpoint, progress)
+    others = scattered(target, point, n if ensembles.effort is CHEAP else max(n - len(other_supply), 1), rng)[1:]
+    others = others[: max(n - 1 - len(other_supply), 0)] if starts else others
+    at_once = (starts or FIRST_STARTS) - 1
+    runs = annealing.run([first, *others[:at_once], *other_supply], executor, checkpoint, progress)
+    if others[at_once:] and any(distance(run, runs[0]) >= SAME for run in runs[: at_once + 1]):
+        # What the best start has learnt about all roads at once holds for any demand.
+        learnt = min(runs, key=lambda run: run.score).point.latents * (target.of_supply & target.of_numbers)
+        later = [replace(start, latents=start.latents + learnt) for start in others[at_once:]]
+        runs += annealing.run([*later], executor, checkpoint, progress)
     return sorted(runs, key=lambda run: run.score)
 
 
@@ -146,7 +150,8 @@ def search(
             progress(f"{name}, iteration {len(run.history)}: flows moved {run.history[-1]['change']:.1%}")
 
         (run,) = checkpoint.enter_stage(ensemble) or [begin(method, ensemble, point, after)]
-        return descend(method, run, most - (len(run.history) - len(after.history)), slack=slack, report=report)
+        run = descend(method, run, most - (len(run.history) - len(after.history)), slack=slack, report=report)
+        return at_its_best(method, run)
 
     pursued: dict[Run, Run] = {}
     cells = len(ensembles.full.counted.cells)
@@ -169,7 +174,6 @@ def search(
     ]
     rival = max(close, key=lambda run: distance(run, leader))
     best = stage("Refining", ensembles.full, leader.point, leader, iterations, ensembles.effort.slack)
-    best = at_its_best(method, best)
     table = [
         {"mean_counts_loss": run.score, "distance": distance(pursued.get(run, run), best)}
         | ({"loss": pursued[run].score} if run in pursued else {})

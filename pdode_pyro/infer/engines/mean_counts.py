@@ -54,7 +54,9 @@ class MeanCountsLoss(Descent):
         return replace(point, counter_misfit=misfit, fault_sd=fault_sd)
 
     def metric_at(self, jacobian: Jacobian) -> Metric:
-        return Metric(jacobian, self._variance, free=~self.target.of_spread)
+        # The tolerance is this stage's error. A scale of errors that grew with it would never come down again.
+        held = self.target.of_spread | (self.target.of_errors & self.target.of_scales)
+        return Metric(jacobian, self._variance, free=~held)
 
     def energy(self, latents: Tensor, shift: Tensor) -> Tensor:
         counts, (values, log_weight, *_) = self.model.counts, self.model.evaluate(latents[None])

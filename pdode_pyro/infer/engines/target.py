@@ -28,6 +28,7 @@ class Target:
         of_errors: (size,) the latents that move nothing but the errors of the mean counts.
         of_spread: (size,) those that move variances, and no traffic.
         of_scales: (size,) those that move something, but nothing at the centre of the prior: the scales of effects.
+        of_supply: (size,) those that move capacities or route costs.
     """
 
     model: Whitened
@@ -35,6 +36,7 @@ class Target:
     of_errors: Bools
     of_spread: Bools
     of_scales: Bools
+    of_supply: Bools
 
     @classmethod
     def of(cls, model: Model, counts: CountLikelihood) -> "Target":
@@ -49,7 +51,7 @@ class Target:
         spread, errors = anywhere.moves(*Variances._fields), anywhere.moves("gain", "bias", "queue_error", "time_bias")
         traffic = anywhere.moves("mean", "supply", "link_delay")
         scales = (spread | errors | traffic) & ~centre.moves(*Parameters._fields)
-        return cls(whitened, groups, errors & ~spread & ~traffic, spread & ~traffic, scales)
+        return cls(whitened, groups, errors & ~spread & ~traffic, spread & ~traffic, scales, anywhere.moves("supply"))
 
     @cached_property
     def of_numbers(self) -> Bools:
