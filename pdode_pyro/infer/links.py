@@ -1,11 +1,12 @@
 """Flows, travel times and count intervals on every link, at the estimated demand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.loading.conditions import capacity_shocks
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.simulation import balanced_normals
 from pdode_pyro.loading.step import on_every_link
@@ -32,6 +33,10 @@ def link_flows(simulation: Simulation, whole_vehicles: Floats, rng: np.random.Ge
     days, loading = found.demand, found.loading
     if len(days) < FEWEST_DAYS and demand.sd.any():
         days = demand.days(balanced_normals(FEWEST_DAYS, simulation.ensemble.normals.shape[1], rng))
+        if (conditions := simulation.conditions) is not None:
+            normals = balanced_normals(FEWEST_DAYS, (traffic.network.n_links + 1) * traffic.grid.total, rng)
+            conditions = replace(conditions, shocks=capacity_shocks(normals, traffic.grid.total))
+            traffic = conditions.on(simulation.ensemble.traffic)
         loading = traffic.load(days, found.shares)
     inflow, times = loading.inflow.reshape(len(days), -1), loading.link_time.reshape(len(days), -1)
     vehicles = on_every_link(traffic, found.shares, demand.mean)

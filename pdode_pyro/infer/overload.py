@@ -45,11 +45,12 @@ def within_capacity(simulation: Simulation, draws: Floats) -> Floats:
     """(draws, demand cells) of the mean, with what each adds to the simulated one cut back where it overloads a road.
 
     The tail of a log-normal gives a pair that no counter sees many times what its roads can carry. That would jam the
-    counters around it, so the posterior has no mass there.
+    counters around it, so the posterior has no mass there. A draw may fill any road, or exceed the simulated load by
+    what makes `LONGEST_QUEUE`.
     """
     loads, usual = Loads(simulation), simulation.demand.mean
     here, kept = loads.of(usual), draws.reshape(-1, *usual.shape).copy()
-    most = np.where(here < 1, loads.most, np.inf)
+    most = np.maximum(here * loads.most, 1.0)
     for draw in kept:
         if (over := np.maximum(loads.of(draw) - most, 0.0)).any():
             added = np.maximum(draw - usual, 0.0)

@@ -12,7 +12,7 @@ from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.overload import Loads
 
 OVERLOAD = 0.02  # of the fullest link, in the start that gives it a queue
-MOST_HIDDEN = 2.5  # prior sds that this may take
+MOST_HIDDEN = 3.2  # prior sds that this may take
 FEWEST_REROUTED, HEEDLESS = 0.01, 0.03  # the share of trips that must avoid queues, and the weight of a delay then
 NEWTON_STEPS, LAST_STEP = 8, 0.3  # towards a supply, each of at most a prior sd
 

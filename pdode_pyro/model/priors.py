@@ -62,14 +62,12 @@ PRIORS: dict[str, dist.Distribution] = {
     "interval_error_scale": _below(0.01),
     # In units of what the loading step leaves unexplained on one day. Its mean comes from some tens of days.
     "queue_error_scale": _around(0.2, 0.7),
-    # Log factors on the stated capacities, which nobody knows to 10%.
-    "capacity_level": _normal(0.0, 0.08),
+    "capacity_level": _normal(0.0, 1.0),  # see `CAPACITY_LEVEL`
     # Measured roads vary by under a tenth. More would only stand in for other errors, and simulate false queues.
-    "capacity_variation": dist.Uniform(*torch.tensor([0.0, 0.1], dtype=torch.float64)),
-    # The log of a factor on `theta`; the weight of a queue's delay, from none to more than that of free-flow time; and
-    # what else drivers weigh on each link, as a share of its time.
+    "capacity_variation": dist.AffineBeta(*torch.tensor([1.0, 2.0, 0.0, 0.1], dtype=torch.float64)),
+    # The log of a factor on `theta`; see `HEED`; and what else drivers weigh on each link, as a share of its time.
     "route_dispersion": _normal(0.0, 0.8),
-    "heed": _below(1.5),
+    "heed": _normal(0.0, 1.0),
     "link_cost_scale": _around(0.1, 1.0),
     # Log factors on the stated free-flow times; seconds at a signal, a sixth of a usual cycle; and the error of a mean
     # log time, as a share of its delay.
@@ -89,12 +87,12 @@ FIXED_SDS = {
     "spread_pair": 0.15,
     "spread_pair_time": 0.25,
     "noise_counter": 0.3,
-    "capacity_kind": 0.05,  # a network has too few kinds of road to learn it
     # Congestion multiplies the sd of a count by five or so, at a few counters and in the peak.
     "local_time": 0.6,
     "local_counter": 0.5,
     "local_counter_time": 0.7,
-    "capacity_link": 1.0,  # see `LINK_CAPACITY`
+    "capacity_kind": 1.0,  # see `CAPACITY_LEVEL`
+    "capacity_link": 1.0,
     # In units that the data give: a suspect counter's misfit, the sd that a historical matrix states, and see below.
     "fault": 1.0,
     "fault_interval": 0.5,
@@ -109,8 +107,10 @@ ROUTE_ERROR, LOCAL_ERROR = 1.0, 0.4
 # How far demand is expected to lie from a historical matrix, relative to how far it lies from a flat one. An old
 # matrix has the sizes of its zones and its trip lengths more nearly right than its single pairs.
 HISTORY_BROAD, HISTORY_FINE = 0.3, 0.65
-# Times the sinh of a standard normal, a link's own log capacity. Nine in ten are within 15% of their kind, but the
-# tails are heavy: one has a weave, and another the wrong number of lanes.
-LINK_CAPACITY = 0.06
+# Each of these multiplies the sinh of a standard normal site, which has a narrow peak and heavy tails. The first three
+# are log factors on all capacities, on those of a kind of road, and on one link's. Together they leave nine in ten
+# within a fifth of the stated value, but one link has a weave, and another the wrong number of lanes.
+CAPACITY_LEVEL, CAPACITY_KIND, CAPACITY_LINK = 0.04, 0.025, 0.04
+HEED = 0.15  # a logit. Most drivers mind a minute in a queue about as much as any other, but some never hear of it.
 FREE_TIME_ERROR = 0.1  # the error of a log time without any delay is as if that were its delay
 ENTRY_ERROR = 0.2  # error of the loading where trips only start, relative to anywhere else

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pdode_pyro.model.counts import CountLikelihood
-from pdode_pyro.model.priors import FREE_TIME_ERROR, LINK_CAPACITY
+from pdode_pyro.model.priors import CAPACITY_KIND, CAPACITY_LEVEL, CAPACITY_LINK, FREE_TIME_ERROR, HEED
 from pdode_pyro.model.sites import effect, number
 
 ZERO = torch.zeros(1, dtype=torch.float64)
@@ -15,8 +15,9 @@ def capacities(counts: CountLikelihood) -> Tensor:
     roads = counts.design.supply
     if not roads.learns_capacity:
         return ZERO
-    by_kind = effect("capacity_kind", int(roads.kind.max()) + 1)[..., roads.kind]
-    return number("capacity_level") + by_kind + LINK_CAPACITY * effect("capacity_link", len(roads.kind)).sinh()
+    level, own = number("capacity_level").sinh(), effect("capacity_link", len(roads.kind)).sinh()
+    by_kind = effect("capacity_kind", int(roads.kind.max()) + 1).sinh()[..., roads.kind]
+    return CAPACITY_LEVEL * level + CAPACITY_KIND * by_kind + CAPACITY_LINK * own
 
 
 def capacity_variation(counts: CountLikelihood) -> Tensor:
@@ -46,7 +47,8 @@ def route_choice(counts: CountLikelihood, delay: Tensor) -> tuple[Tensor | None,
         return None, None
     sharpness = number("route_dispersion").exp() if roads.learns_dispersion else 1 + ZERO
     seen = design.free_time * (1 + effect("link_cost", len(design.free_time))) + delay[..., design.choice_links]
-    return sharpness * seen - design.free_time, sharpness * (number("heed") if roads.heed is None else roads.heed)
+    heed = 2 * (HEED * number("heed").sinh()).sigmoid() if roads.heed is None else roads.heed
+    return sharpness * seen - design.free_time, sharpness * heed
 
 
 def time_error(counts: CountLikelihood) -> Tensor:
