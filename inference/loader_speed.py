@@ -71,12 +71,13 @@ def time_loader(case: Case, repeats: int = 5) -> Timing:
     return Timing(float(np.median(seconds[1:])), float(case.flows.sum()), float(finished))
 
 
-def time_uxsim(case: Case | None = None, *, route_updates: bool = True) -> Timing:
+def time_uxsim(case: Case | None = None, *, route_updates: bool = True, limit_entry: bool = False) -> Timing:
     """One loading by UXsim's C++ engine, with logging off. Set-up and its analysis of the results are not timed.
 
     Args:
         route_updates: keep UXsim's default of a shortest-path search every ten minutes, which fixed paths do not need.
             It makes the first search in any case.
+        limit_entry: apply each capacity at the link's entrance too, as this package does.
     """
     try:
         import uxsim
@@ -113,6 +114,7 @@ def time_uxsim(case: Case | None = None, *, route_updates: bool = True) -> Timin
         else:
             length, lanes = network.length[k], case.lanes[k]
             road = {"jam_density_per_lane": network.storage[k] / length / lanes, "capacity_out": network.capacity[k]}
+            road |= {"capacity_in": network.capacity[k]} if limit_entry else {}
             world.addLink(link, *ends, length, length / network.free_time[k], number_of_lanes=lanes, **road)
     for path, departure in zip(*_platoons(case.flows, grid.interval), strict=True):
         route = case.paths.route(path)
@@ -146,6 +148,7 @@ def main() -> None:
         f"pdode-pyro, with the DAR of {len(case.problem.counts.links)} links": ours,
         peer: usual,
         f"{peer}, route updates off": fixed,
+        f"{peer}, also with capacities at the entrances": time_uxsim(case, route_updates=False, limit_entry=True),
     }
     print("| Simulator | CPU seconds | Ratio | Trips | Finished |\n| --- | --- | --- | --- | --- |")
     for name, (seconds, trips, finished) in rows.items():

@@ -46,9 +46,9 @@ _FLAGS: dict[str, Any] = {
         int | None, _setting("N", "Most routes per OD pair. Default: 3, and up to 16 that are nearly as quick.")
     ],
     "extra_paths": Annotated[int | None, _setting("N", "Most routes to add to a pair around queues. Default: 2.")],
-    "theta": Annotated[float | None, _setting("X", "Logit dispersion per second of travel time. Default: 0.01.")],
+    "theta": Annotated[float | None, _setting("X", "Logit dispersion per second of travel time. A fit estimates it.")],
     "route_choice": Annotated[
-        str | None, _setting("NAME", "equilibrium, habit (ignores queues) or auto (the default).")
+        str | None, _setting("NAME", "equilibrium, habit (ignores queues) or auto (the default: estimated).")
     ],
     "time_step": Annotated[
         str | None, _setting("TIME", "The loader's step, such as 5s. Default: chosen from the links.")
@@ -57,11 +57,11 @@ _FLAGS: dict[str, Any] = {
     "method": Annotated[str | None, _setting("NAME", METHODS, _FIT)],
     "loading": Annotated[str | None, _setting("NAME", "corrected for queues (the default), or the plain dar.", _FIT)],
     "use_speeds": Annotated[
-        bool | None, _switch("--speeds/--no-speeds", "Follow observed speeds and times. Default: on.")
+        bool | None, _switch("--speeds/--no-speeds", "Fit observed speeds and times. Default: on.")
     ],
     "keep_capacities": Annotated[
         bool | None,
-        _switch("--keep-capacities/--no-keep-capacities", "Keep queues that the counts contradict. Default: off."),
+        _switch("--keep-capacities/--no-keep-capacities", "Do not estimate the capacities. Default: off."),
     ],
     "factors": Annotated[
         int | None, _setting("N", "Day factors that move demand together; 0 for none. Default: 2.", _FIT)

@@ -18,18 +18,17 @@ def queues(subject: Subject) -> Plot:
     supply = subject.estimate.groups["supply"].to_dataset()
     figure, (left, right) = style.panels(2, height=3.2, measured=True)
     for row, (found, colour) in enumerate(zip(shown, _COLOURS, strict=False)):
-        left.plot(supply["queue"].sel(link=found.link), "o-", color=colour, lw=1.4, ms=3, label=style.short(found.link))
+        left.plot(supply["queue"].sel(link=found.link), "o-", color=colour, lw=1.4, ms=3)
         right.hlines(row, 100 * found.lower / found.stated, 100 * found.upper / found.stated, color=colour, lw=2)
         right.plot(100 * found.capacity / found.stated, row, "o", color=colour)
     left.set(title="Vehicles held up by each link", ylim=(0, None))
-    left.legend()
     style.time_axis(left, subject.starts)
     right.axvline(100, color=style.INK, lw=0.7)
     right.set_yticks(range(len(shown)), [style.short(found.link) for found in shown])
     right.set(title="Fitted capacity, as % of the stated", ylim=(len(shown) - 0.5, -0.5))
     return Plot(
         figure,
-        "Queues are means over days, and stand on the links before the bottleneck. Counts alone often cannot tell "
+        "Both panels give a link the same colour. Queues are means over days. Counts alone often cannot tell "
         "which of a few links in a row is the narrowest; travel times can. Bars are 90% intervals.",
     )
 

@@ -7,17 +7,25 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.network.problem import Problem
 
 GIGABYTE = 1e9
+# Measured bytes: of the libraries; for each pair of counted or timed cells, which some eighteen matrices hold; for each
+# link of a route in an interval; and for each demand cell, with its derivatives and a batch of draws.
+LIBRARIES, PER_TWO_CELLS, PER_CROSSING, PER_DEMAND_CELL = 0.7 * GIGABYTE, 18 * 8.0, 150.0, 14_000.0
+# The result has so many values for each demand cell, more for each day, and replicates of the counts. Each is held in
+# double and then in single precision.
+DRAWS, PER_DAY, PER_COUNT, PER_VALUE = 400, 3, 8, 12.0
 
 
 def needs(whole: Problem, window: Problem) -> dict[str, float]:
     """Estimated peak bytes of fitting ``whole`` in windows as large as ``window``, by what would reduce each part."""
     cells, intervals, pairs = window.counts.values[0].size, window.grid.total, len(whole.paths.pairs)
-    kept = pairs * whole.grid.total * (400 + 3 * len(whole.counts.dates)) + 8 * whole.counts.values.size
+    if window.travel_times is not None and window.settings.use_speeds:
+        cells += window.travel_times.values[0].size
+    kept = pairs * whole.grid.total * (DRAWS + PER_DAY * len(whole.counts.dates)) + PER_COUNT * whole.counts.values.size
     return {
-        "use fewer counters, or a longer interval": 18 * 8.0 * cells**2,
-        "lower `paths`, or use a longer interval": 150.0 * len(whole.paths.links) * intervals,
-        "list fewer pairs in od_pairs.csv": 14_000.0 * pairs * intervals,
-        "shorten the window, or use fewer days": 12.0 * kept,
+        "use fewer counters, or a longer interval": PER_TWO_CELLS * cells**2,
+        "lower `paths`, or use a longer interval": PER_CROSSING * len(whole.paths.links) * intervals,
+        "list fewer pairs in od_pairs.csv": PER_DEMAND_CELL * pairs * intervals,
+        "shorten the window, or use fewer days": PER_VALUE * kept,
     }
 
 
@@ -33,7 +41,7 @@ def machine_memory() -> float | None:
 
 def refuse_if_too_large(whole: Problem, window: Problem) -> None:
     parts, available = needs(whole, window), machine_memory()
-    total = 0.7 * GIGABYTE + sum(parts.values())
+    total = LIBRARIES + sum(parts.values())
     if available is not None and total > available:
         cure = max(parts, key=lambda name: parts[name])
         raise InputError(

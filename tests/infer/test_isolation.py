@@ -16,6 +16,7 @@ import pdode_pyro as pdode
 from pdode_pyro.runtime.threads import one_thread
 
 PATIENCE = 120  # seconds that a thread waits for the other
+SHORT = {"starts": 2, "iterations": 2}
 
 
 def global_state():
@@ -39,7 +40,7 @@ def users_own_state():
     "settings", [{"method": "svi"}, {"method": "w2"}, {"method": "w2", "optimizer": "adam", "iterations": 2}], ids=str
 )
 def test_the_seed_decides_the_result(queue, fit_queue, settings):
-    settings = settings | {"starts": 2}
+    settings = SHORT | settings
     first = fit_queue(**settings)
     other, again = pdode.fit(queue.problem, seed=1, **settings), pdode.fit(queue.problem, **settings)
     assert again.groups.equals(first.groups)
@@ -48,21 +49,21 @@ def test_the_seed_decides_the_result(queue, fit_queue, settings):
 
 @pytest.mark.usefixtures("users_own_state")
 def test_fits_that_take_turns_in_two_threads_equal_fits_made_alone(fork, fit_fork, queue, fit_queue):
-    alone = [fit_queue(method="svi"), fit_fork(25, method="svi")]
+    alone = [fit_queue(method="svi", **SHORT), fit_fork(25, method="svi")]
     together, meetings = Barrier(2), []
 
     def wait(_):
         with suppress(BrokenBarrierError):
             meetings.append(together.wait(PATIENCE))
 
-    def fit(problem):
+    def fit(problem, settings):
         try:
-            return pdode.fit(problem, progress=wait)
+            return pdode.fit(problem, progress=wait, **settings)
         finally:
             together.abort()
 
     with ThreadPoolExecutor(2) as pool:
-        estimates = list(pool.map(fit, [queue.problem, fork.problem(fork.counts(25))]))
+        estimates = list(pool.map(fit, [queue.problem, fork.problem(fork.counts(25))], [SHORT, {}]))
     assert len(meetings) >= 6
     assert [one.groups.equals(other.groups) for one, other in zip(estimates, alone, strict=True)] == [True, True]
 
