@@ -13,7 +13,7 @@ from pdode_pyro.network.graph import Network, Signals
 
 PLAN_COLUMNS = ("timing_plan_id",), ("controller_id", "cycle_length", *TIME_COLUMNS)
 PHASE_COLUMNS = ("timing_phase_id", "timing_plan_id"), ("min_green", "max_green", "clearance", "ring")
-SERVED_COLUMNS = ("mvmt_id",), ("timing_phase_id",)
+SERVED_COLUMNS = ("timing_phase_id", "mvmt_id"), ()
 
 SATURATION_FLOW = 1900 / 3600  # vehicles per second and lane in green; the Highway Capacity Manual's base value
 UNREDUCED = 0.8  # of that. No signal is green for longer, so a capacity above it does not allow for the red.

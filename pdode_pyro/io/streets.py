@@ -1,6 +1,7 @@
 """The GMNS tables beyond nodes and links: turns, signals, and lanes or capacities by time of day."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -86,7 +87,10 @@ class Streets:
         if self.plans is not None:
             green, cycle = self.plans.during(window, network.n_links, warnings)
         network = with_signals(network, self.lanes, self.marked, green, cycle, self.source, warnings)
-        return network if self.times is None else replace(network, changes=_changes(self.times, window, warnings))
+        if self.times is not None:
+            with _or_unused(self.times.table.name, warnings):
+                network = replace(network, changes=_changes(self.times, window, warnings))
+        return network
 
 
 def read_streets(
@@ -95,28 +99,38 @@ def read_streets(
     """The network with its turns, and ``streets`` with what the other ``files`` add. Appends to ``warnings``."""
     tables = {}
     for name in (name for name in _COLUMNS if name in files):
-        try:
+        with _or_unused(name, warnings):
             tables[name] = read_table(files[name], *_COLUMNS[name], settings)
-        except InputError as error:
-            if "no rows under the header" not in str(error):  # some programs write every table, needed or not
-                raise
     if unread := [name for name in _UNREAD if name in files]:
         warnings.append(f"{some(unread)}: not read. Put any lanes or capacities there into link.csv or link_tod.csv.")
-    sets, movements = tables.get("time_set_definitions.csv"), tables.get("movement.csv")
+    sets, movements, link = tables.get("time_set_definitions.csv"), tables.get("movement.csv"), None
     if movements is not None:
-        network, link = _with_turns(movements, network, streets, warnings)
-        streets = replace(streets, marked=streets.marked | np.isin(range(network.n_links), link[is_signal(movements)]))
+        with _or_unused(movements.name, warnings):
+            network, link = _with_turns(movements, network, streets, warnings)
+            marked = np.isin(range(network.n_links), link[is_signal(movements)])
+            streets = replace(streets, marked=streets.marked | marked)
     plan, phases, served = (tables.get(name) for name in _PLAN_FILES)
-    if plan and phases and served and movements and "timing_phase_id" in served and "mvmt_id" in movements:
-        streets = replace(streets, plans=parse_plans(plan, phases, served, sets, movements, link))
+    if plan and phases and served and movements and link is not None and "mvmt_id" in movements:
+        with _or_unused("The signal timing", warnings):
+            streets = replace(streets, plans=parse_plans(plan, phases, served, sets, movements, link))
     elif plan or phases or served:
         warnings.append(
-            f"The timing plans are not read, so the signals' delay is estimated. They need {', '.join(_PLAN_FILES)} "
-            "with the column timing_phase_id, and movement.csv with mvmt_id."
+            f"The signal timing is not used, so the signals' delay is estimated. It needs {', '.join(_PLAN_FILES)}, "
+            "and movement.csv with mvmt_id."
         )
     if (timed := tables.get("link_tod.csv")) is not None:
-        streets = replace(streets, times=_link_times(timed, sets, network, streets, warnings))
+        with _or_unused(timed.name, warnings):
+            streets = replace(streets, times=_link_times(timed, sets, network, streets, warnings))
     return network, streets
+
+
+@contextmanager
+def _or_unused(what: str, warnings: list[str]) -> Iterator[None]:
+    """An error in these tables is a warning, since any folder that the first release opened must still open."""
+    try:
+        yield
+    except InputError as error:
+        warnings.append(f"{error} {what} is not used until then.")
 
 
 def _with_turns(table: Table, network: Network, streets: Streets, warnings: list[str]) -> tuple[Network, Ints]:
