@@ -88,7 +88,7 @@ class Effort(NamedTuple):
 # so many pairs that two days have nearly the right mean, though with more noise.
 CHEAP = Effort(64, 6, 3, 8, (3e-3, 1.5e-3, 5e-4), (20, 30, 40), 20, 1.0)
 MODERATE = Effort(8, 2, 2, 2, (5e-3, 2e-3, 2e-3), (12, 12, 12), 20, 1.0)
-COSTLY = Effort(2, 1, 1, 2, (5e-3, 5e-3, 5e-3), (3, 3, 3), 6, 1.5)
+COSTLY = Effort(2, 1, 1, 2, (5e-3, 5e-3, 5e-3), (3, 3, 3), 8, 1.5)
 SPARE_SEARCHES = 30  # while an equilibrium is still far off
 LINK_WORK = 60  # what a link's junction costs the loader, in routes that cross a link
 ROUGH_SHARE, DIFFERENTIATED_SHARE, DIFFERENTIATED = 4, 4, 16  # one in so many days, and all days up to so many
@@ -163,6 +163,12 @@ class Simulation:
         """(links,) vehicle-seconds of delay on a mean day."""
         loading = self.equilibrium.loading
         return (loading.inflow * (loading.link_time - self.traffic.network.free_time[:, None])).mean(0).sum(1)
+
+    @property
+    def delay_share(self) -> float:
+        """What queues on links add to the vehicles' free-flow time, as a share of it."""
+        free = self.equilibrium.loading.inflow.mean(0).sum(1) @ self.traffic.network.free_time
+        return float(self.delays.sum() / max(free, 1e-9))
 
     @cached_property
     def counts(self) -> Floats:

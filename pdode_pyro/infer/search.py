@@ -11,7 +11,7 @@ from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import CHEAP, COSTLY, Ensemble, Ensembles, Simulation
 from pdode_pyro.infer.outer import Estimator, Point, Run, at_its_best, begin, descend, iterate
 from pdode_pyro.infer.starts import scattered
-from pdode_pyro.infer.supply_starts import at_capacity, heedless
+from pdode_pyro.infer.supply_starts import DECISIVE, at_capacity, heedless, suggested
 from pdode_pyro.io.wording import plural
 from pdode_pyro.runtime.checkpoint import Checkpoint
 from pdode_pyro.runtime.executor import Executor
@@ -24,7 +24,8 @@ SAME, DIFFERENT = 0.08, 0.15  # distances between two fits' means, relative to t
 OTHER_QUEUES = 0.5  # share of two fits' delay that they do not have in common
 # In log likelihood per counted cell. A start this close to the best is worth pursuing, or explains the counts as well.
 PROMISING_SCORE, RIVAL_SCORE = 0.5, 0.25
-DECISIVE, HOPELESS = 5.0, 60.0  # log Bayes factors that decide nothing, and everything, however many the cells
+HOPELESS = 60.0  # a log Bayes factor that decides, however many the cells
+HIDDEN_BOTTLENECKS, LEAST_DELAY = 3, 0.02  # the most that are sought, where queues add less than this to travel time
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +129,14 @@ def explore(
         learnt = min(runs, key=lambda run: run.score).point.latents * (target.of_supply & target.of_numbers)
         later = [replace(start, latents=start.latents + learnt) for start in others[at_once:]]
         runs += annealing.run([*later], executor, checkpoint, progress)
+    hides = starts != 1 and ensembles.effort is not COSTLY and first.simulation.delay_share < LEAST_DELAY
+    for _ in range(HIDDEN_BOTTLENECKS * hides):
+        best = min(runs, key=lambda run: run.score)
+        if not (found := suggested(method, best)):
+            break
+        runs += replace(annealing, tolerances=TOLERANCES[3:]).run([*found], executor, checkpoint, progress)
+        if runs[-1].score > best.score - DECISIVE:
+            break
     return sorted(runs, key=lambda run: run.score)
 
 

@@ -6,13 +6,17 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.infer.engines.mean_counts import MeanCounts
 from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import Simulation
-from pdode_pyro.infer.outer import Point
+from pdode_pyro.infer.outer import Point, Run
 from pdode_pyro.infer.overload import Loads
 
 OVERLOAD = 0.02  # of the fullest link, in the start that gives it a queue
 MOST_HIDDEN = 3.2  # prior sds that this may take
+# The fullest so many links are tried as bottlenecks, if they carry so much of their capacity, at these shares of it.
+MOST_TRIED, LEAST_LOAD, NARROWED = 40, 0.3, (0.95, 0.88, 0.8)
+DECISIVE = 5.0  # a log Bayes factor below this decides nothing
 FEWEST_REROUTED, HEEDLESS = 0.01, 0.03  # the share of trips that must avoid queues, and the weight of a delay then
 NEWTON_STEPS, LAST_STEP = 8, 0.3  # towards a supply, each of at most a prior sd
 
@@ -32,6 +36,41 @@ def at_capacity(target: Target, point: Point, simulation: Simulation) -> list[Po
     if not move.any() or (hidden and np.linalg.norm(move) > MOST_HIDDEN):
         return []
     return [replace(point, latents=point.latents + move)]
+
+
+def suggested(method: MeanCounts, run: Run) -> list[Point]:
+    """The run's point with the one further bottleneck that would explain most of its misfit, if that is decisive.
+
+    The narrowest place need not be the fullest by the stated capacities. So each busy link in turn is narrowed to a
+    little under its peak flow, and what that does to two days is scored by its marginal likelihood in the linear model.
+    """
+    here, conditions, counted = run.simulation, run.simulation.conditions, run.simulation.ensemble.counted
+    assert conditions is not None
+    # A counter in a queue that is not simulated may have been taken for a faulty one.
+    point = replace(run.point, fault_sd=0 * run.point.fault_sd)
+    (objective := method.objective(here)).prepare(point)
+    metric, counts = objective.metric, objective.model.counts
+    misfit = counts.observed_mean - counts.means(metric.jacobian.values).numpy()
+    pull = metric.total.solve(misfit + metric.jacobian.forward(point.latents * (metric.prior.sd > 0)))
+
+    def loaded(capacity: Floats) -> Floats:
+        traffic = replace(conditions, capacity=capacity).on(here.ensemble.traffic)
+        loading = traffic.load(here.equilibrium.demand[:2], here.equilibrium.shares)
+        return np.append(counted.pick(loading.inflow).mean(0), counted.log_times(loading))
+
+    load, usual = Loads(here, 0).of(here.demand.mean), loaded(conditions.capacity)
+    best, most = None, DECISIVE
+    for link in (link for link in np.argsort(-load)[:MOST_TRIED] if load[link] > LEAST_LOAD):
+        for narrowed in NARROWED:
+            capacity = conditions.capacity + np.log(narrowed * load[link]) * (np.arange(len(load)) == link)
+            change = loaded(capacity) - usual
+            if (gain := change @ (pull - metric.total.solve(change) / 2)) > most:
+                best, most = capacity, gain
+    if best is None:
+        return []
+    latents = point.latents + _towards(method.target, point, np.arange(-len(load), 0), best)
+    plausible = most - (latents @ latents - point.latents @ point.latents) / 2 > 0
+    return [replace(point, latents=latents)] if plausible and (latents != point.latents).any() else []
 
 
 def heedless(target: Target, point: Point, simulation: Simulation) -> list[Point]:
