@@ -14,7 +14,7 @@ import pandas as pd
 
 import pdode_pyro as pdode
 from pdode_pyro.io.problem import read_supply
-from pdode_pyro.results.accuracy import geh
+from pdode_pyro.results.scores import geh
 from pdode_pyro.scenarios.grid13 import grid13
 from study.jobs import YARDSTICK, Job, data_folder
 from study.prior_cases import drawn_from_prior

@@ -9,7 +9,9 @@ import pdode_pyro as pdode
 from pdode_pyro.cli import options, terminal
 
 
-@options.with_settings(*options.WINDOW, "paths", "theta", *options.NETWORK_FILES, *options.COUNT_FILES)
+@options.with_settings(
+    *options.WINDOW, "paths", "theta", *options.NETWORK_FILES, *options.COUNT_FILES, *options.SOURCES
+)
 def check(
     folder: Annotated[
         Path, typer.Argument(metavar="FOLDER", help="The problem, or a *_net.tntp file. It needs no counts.")
@@ -26,20 +28,23 @@ def check(
     from pdode_pyro.io.findings import CHECK_FOLDER
     from pdode_pyro.io.network_files import find_network
     from pdode_pyro.io.problem import read_supply
+    from pdode_pyro.io.sources.read import find_source
 
     if out is not None:
         CHECK_FOLDER.check_destination(out)
     with terminal.working("Reading the inputs and finding routes") as report:
         files = find_network(folder)
-        counted = counts is not None or (files.alone and find_counts(files.folder) is not None)
+        in_folder = files.alone and (find_counts(files.folder) or find_source("turn_counts", files.folder))
+        counted = bool(counts or "turn_counts" in settings or in_folder)
+        unread = [] if counted else [prior, *(settings.pop(name, None) for name in options.SOURCES)]
         problem = (
             pdode.read_problem(folder, counts=counts, prior=prior, **settings)
             if counted
             else read_supply(folder, **settings)
         )
         terminal.warn(problem.warnings)
-        if prior is not None and not counted:
-            terminal.warn([f"{prior.name} is not read, since without counts there is no window to match it to."])
+        why = "is not read, since without counts there is no window to match it to"
+        terminal.warn(f"{file.name} {why}." for file in unread if file is not None)
         report("Working out what the counters see")
         visibility = pdode.check(problem, new_counters=new_counters)
         if out is not None:

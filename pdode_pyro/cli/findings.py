@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from pdode_pyro.io.wording import plural, some
+from pdode_pyro.network.sources import KINDS
 from pdode_pyro.results.comparison import Comparison
 from pdode_pyro.screening.check import Visibility
 
@@ -15,7 +16,8 @@ def describe_visibility(found: Visibility) -> str:
     """The problem's size, what the counters miss, and where to add some."""
     seen = _seen(found) if found.size["counted_links"] else ["There is no counts.csv, so no pair is seen yet."]
     caveat = "This judges mean counts on free-flow routes. Queues can hide more."
-    return "\n\n".join("\n".join(lines) for lines in (_size(found.size), seen, _suggestions(found), [caveat]))
+    parts = _size(found.size), seen, _suggestions(found), _further(found), [caveat]
+    return "\n\n".join(filter(None, map("\n".join, parts)))
 
 
 def _size(size: dict[str, int]) -> Iterator[str]:
@@ -29,6 +31,15 @@ def _size(size: dict[str, int]) -> Iterator[str]:
             f"{plural(size['intervals'], 'interval')} and {size['warmup_intervals']} of warm-up; "
             f"{size['missing_counts']:,} of {size['counts'] + size['missing_counts']:,} counts are missing."
         )
+    for kind in (kind for kind in KINDS if kind in size):
+        yield f"{kind} has {size[kind]:,} series on {plural(size[f'{kind}_days'], 'day')}."
+
+
+def _further(found: Visibility) -> Iterator[str]:
+    if len(found.further_sources):
+        yield "Of the variance that all present sources leave, one more would remove about:"
+    for _, what, share in found.further_sources.to_numpy():
+        yield f"  {share:4.0%}  {what}"
 
 
 def _seen(found: Visibility) -> Iterator[str]:

@@ -70,7 +70,7 @@ _FLAGS: dict[str, Any] = {
         int | None, _setting("N", "Fits from different beginnings. Default: up to 8 with queues.", _FIT)
     ],
     "iterations": Annotated[
-        int | None, _setting("N", "Most outer iterations (20; 6 if very large), or epochs (100).", _FIT)
+        int | None, _setting("N", "Most outer iterations (20; 8 if very large), or epochs (100).", _FIT)
     ],
     "draws": Annotated[int | None, _setting("N", "Draws from the posterior. Default: by method and size.", _FIT)],
     "bootstrap": Annotated[
@@ -105,6 +105,14 @@ _FLAGS: dict[str, Any] = {
         float | None, _setting("PERCENT", "A PeMS row observed less is missing. Default: 90.", _FILES)
     ],
 }
+_SOURCES = {
+    "turn_counts": "Turning counts, in place of turn_counts.csv.",
+    "totals": "Counts of several links together or of longer periods, in place of totals.csv.",
+    "matches": "Vehicles matched between readers, in place of matches.csv.",
+    "trip_sample": "A sample of the trips, in place of trip_sample.csv.",
+}
+_FLAGS |= {name: Annotated[Path | None, _setting("PATH", text, "Other sources")] for name, text in _SOURCES.items()}
+SOURCES = tuple(_SOURCES)
 WINDOW = ("start", "end", "interval", "warmup", "days", "exclude_dates")
 NETWORK_FILES = ("length_unit", "speed_unit", "time_unit", "encoding", "decimal", "columns")
 COUNT_FILES = ("date_order", "time_zone", "duplicates", "min_observed")

@@ -36,6 +36,12 @@ def simulate(
             metavar="X", help="Day-to-day sd over the mean, if the file has none. Default: 0.1 without times."
         ),
     ] = None,
+    junctions: Annotated[int | None, typer.Option(metavar="N", help="Count the turns at N junctions.")] = None,
+    screenlines: Annotated[str, typer.Option(metavar="SUMS", help="Links to count together, such as 4+7,2+3+9.")] = "",
+    readers: Annotated[int | None, typer.Option(metavar="N", help="Match vehicles between N readers.")] = None,
+    sample_rate: Annotated[
+        float, typer.Option(metavar="X", help="Sample this share of the trips, such as 0.05.")
+    ] = 0.0,
     **settings: Any,
 ) -> None:
     """Simulate days of counts from a known demand, as a problem folder that is ready to fit."""
@@ -58,6 +64,10 @@ def simulate(
             end=end,
             interval=interval,
             cv=cv,
+            junctions=junctions,
+            screenlines=[[link.strip() for link in line.split("+")] for line in screenlines.split(",") if line],
+            readers=readers,
+            sample_rate=sample_rate,
             **settings,
         )
         scenario.save(out)

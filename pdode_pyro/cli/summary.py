@@ -7,8 +7,9 @@ from rich import box
 from rich.table import Table
 
 from pdode_pyro.io.wording import plural, some
-from pdode_pyro.results.accuracy import geh
 from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.scores import geh
+from pdode_pyro.results.sources import agreements
 from pdode_pyro.results.validation import Validation
 from pdode_pyro.scenarios.synthetic import Scenario
 
@@ -24,15 +25,20 @@ def describe_fit(estimate: Estimate, seconds: float) -> str:
     trips = demand["mean"].sum()
     lines = [
         f"Fitted {plural(size['pairs'], 'OD pair')} over {plural(size['intervals'], 'interval')} to "
-        f"{size['days']} days of counts on {plural(size['counted_links'], 'link')}, "
+        f"{plural(size['days'], 'day')} of counts on {plural(size['counted_links'], 'link')}, "
         f"by {_METHOD_NAMES.get(run['method'], run['method'].upper())}, in {seconds:.0f} s.",
         "The fit converged." if estimate.converged else "The fit did NOT converge: treat the figures as provisional.",
         f"An average day has {trips:,.0f} trips in the window.",
     ]
     if trips > 0 and demand["sd"].notna().all():
         lines.append(f"A pair's demand in an interval varies by about {demand['sd'].sum() / trips:.0%} between days.")
+        lines[-1] += " That is the prior's figure, since one day cannot show it." * bool(run.get("sd_from_prior"))
     if len(counted):
         lines.append(f"{matched.mean():.0%} of the counted means are matched to GEH < 5; the usual target is 85%.")
+    for source in agreements(estimate.groups):
+        lines.append(
+            f"{source.name}: {len(source.disagreeing):,} of {len(source.series):,} series disagree with the fit."
+        )
     if found := run["diagnostics"].get("bottlenecks"):
         lines.append(f"Queues form at {plural(len(found), 'bottleneck')}, worst first: link {some(found)}.")
     if checked := run["diagnostics"].get("held_out"):

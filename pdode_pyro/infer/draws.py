@@ -19,6 +19,7 @@ from pdode_pyro.runtime.isolation import private_pyro
 LATENTS_AT_ONCE = 4_000_000  # draws × size, to bound memory
 MOST_CELLS_FOR_OWN_COVARIANCE = 400  # beyond it a factorisation for each draw would take longer than the fit
 PRIOR_DRAWS = 100
+LARGEST_KEPT_SITE = 2000  # numbers. Larger ones, such as each pair's profile, would double the size of a result.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,9 @@ class Draws:
     mean, sd: (draws, demand cells). The sd follows each draw's own mean, across any cut.
     counts: (draws, cells) the mean of what the counters read.
     supply: (draws, choice links + 1 + links).
-    factor_sd: (draws, factors) the site of that name; no columns for a model without it.
-    log_prior: (draws,) up to a constant, with the log likelihood of any times.
+    others, rate: (draws, ...) the further means, and `Parameters.rate`.
+    sites: (draws, ...) by name, but for the largest.
+    log_prior: (draws,) up to a constant, with the log likelihood of all but the link counts.
     variances: of each draw as the likelihood sees them; empty where there are too many counted cells.
     """
 
@@ -36,7 +38,9 @@ class Draws:
     sd: Floats
     counts: Floats
     supply: Floats
-    factor_sd: Floats
+    others: Floats
+    rate: Floats
+    sites: dict[str, Floats]
     log_prior: Floats
     variances: list[Variances]
 
@@ -46,20 +50,21 @@ class Draws:
         cls, model: Whitened, batches: Iterable[Floats], correction: Callable[[Floats], Tensor] | None = None
     ) -> "Draws":
         """From batches of (draws, size) latents. ``correction`` gives a factor on each one's own variances."""
-        uncut, parts, variances = model.on(held=None), [], []
+        uncut, parts, variances, cells = model.on(held=None), [], [], len(model.counts.cells)
+        kept = [name for name, site in model.sites.items() if site.shape.numel() <= LARGEST_KEPT_SITE]
         for latents in batches:
             values, log_weight, sites, _ = model.evaluate(torch.from_numpy(latents))
             means = model.counts.means(values)
-            log_prior = (log_weight - model.counts.time_misfit(means)).numpy() - (latents**2).sum(1) / 2
+            log_prior = (log_weight - model.counts.other_misfit(means)).numpy() - (latents**2).sum(1) / 2
             reported, factor = uncut.at(latents), 1.0 if correction is None else correction(latents)
             values, reported = (x._replace(own=x.own * factor) for x in (values, reported))
-            tensors = values.mean, reported.sd, means[:, : len(model.counts.cells)], values.supply
-            factor_sd = sites.get("factor_sd", torch.empty(len(latents), 0, dtype=torch.float64))
-            parts.append([*(x.numpy().copy() for x in (*tensors, factor_sd)), log_prior])
+            exact = values.mean, reported.sd, means[:, :cells], values.supply, torch.from_numpy(log_prior)
+            rounded = means[:, cells:], values.rate, *(sites[name] for name in kept)
+            parts.append([*(x.numpy().copy() for x in exact), *(x.float().numpy() for x in rounded)])
             if model.counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE:
                 variances += [values.particle(k).variances for k in range(len(latents))]
-        mean, sd, counts, supply, factor_sds, log_prior = map(np.concatenate, zip(*parts, strict=True))
-        return cls(mean, sd, counts, supply, factor_sds, log_prior, variances)
+        mean, sd, counts, supply, log_prior, others, rate, *named = map(np.concatenate, zip(*parts, strict=True))
+        return cls(mean, sd, counts, supply, others, rate, dict(zip(kept, named, strict=True)), log_prior, variances)
 
 
 def guide_batches(

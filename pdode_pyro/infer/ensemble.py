@@ -12,7 +12,7 @@ from pdode_pyro.loading.conditions import Conditions, capacity_shocks
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, Traffic, equilibrate
 from pdode_pyro.loading.simulation import balanced_normals, ensemble_days
-from pdode_pyro.loading.step import FEWEST_COVARIANCE_DAYS, CountedCells, LoadingStep, has_queues, linearise
+from pdode_pyro.loading.step import FEWEST_COVARIANCE_DAYS, CountedCells, LoadingStep, Mix, has_queues, linearise
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,12 +173,21 @@ class Simulation:
     @cached_property
     def counts(self) -> Floats:
         """(days, cells)"""
-        return self.ensemble.counted.pick(self.equilibrium.loading.inflow)
+        return self.ensemble.counted.pick(self.equilibrium.loading.inflow) * self.mix.seen
+
+    @cached_property
+    def mix(self) -> Mix:
+        """On the mean day."""
+        traffic, counted = self.traffic, self.ensemble.counted
+        if counted.whole_links:
+            return Mix(np.ones(len(counted.cells)), sparse.csr_array((0, len(counted.links) * traffic.grid.total)))
+        flows = self.demand.mean[traffic.paths.pair] * self.equilibrium.shares
+        return counted.mixed(traffic.paths, traffic.ratios(flows, counted.traced), flows)[1]
 
     @cached_property
     def means(self) -> Floats:
-        """(means,) the mean counts and the mean log times."""
-        return np.append(self.counts.mean(0), self.ensemble.counted.log_times(self.equilibrium.loading))
+        """(means,) as in the loading step."""
+        return self.ensemble.counted.means(self.equilibrium.loading, self.mix)
 
     @cached_property
     def step(self) -> LoadingStep:
@@ -195,7 +204,5 @@ class Simulation:
         slower = (other.conditions.link_delay - step.link_delay)[
             counted.timed_links[counted.timed_cells // self.demand.mean.shape[1]]
         ]
-        predicted[len(counted.cells) :] += np.log1p(
-            np.maximum(slower / np.exp(step.mean[len(counted.cells) :]), -0.999)
-        )
+        predicted[counted.n_flows :] += np.log1p(np.maximum(slower / np.exp(step.mean[counted.n_flows :]), -0.999))
         return other.means - self.means - predicted

@@ -162,4 +162,9 @@ def with_settings(problem: Problem, given: dict[str, object]) -> Problem:
         raise InputError(
             f"{settings.bootstrap} bootstrap replicates are too few for an interval. Give 10 or more; 100 is usual."
         )
+    if len(problem.counts.dates) == 1 and (
+        settings.method not in ("svi", "nuts", "deterministic") or settings.bootstrap
+    ):
+        what = "bootstrap" if settings.bootstrap else f"method {settings.method}"
+        raise InputError(f"The {what} needs at least two days, and there is one. Use the method svi, or add days.")
     return replace(problem, settings=settings)

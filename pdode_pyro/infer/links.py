@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
@@ -10,8 +11,10 @@ from pdode_pyro.loading.conditions import capacity_shocks
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.simulation import balanced_normals
 from pdode_pyro.loading.step import on_every_link
+from pdode_pyro.results.record import LinkUse
 
 FEWEST_DAYS = 16
+LEAST_USE = 1e-4  # a use that is a smaller share both of its link and of its pair is left out
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,7 @@ class LinkFlows:
     time_mean: Floats
     time_p95: Floats
     ratios: LinearMap
+    use: LinkUse
     finished_share: float
     gridlocked_share: float
 
@@ -55,6 +59,26 @@ def link_flows(simulation: Simulation, whole_vehicles: Floats, rng: np.random.Ge
         time_mean=times.mean(0),
         time_p95=np.quantile(times, 0.95, axis=0),
         ratios=LinearMap.of(ratios),
+        use=_link_use(simulation, ratios, inflow.mean(0).reshape(-1, traffic.grid.total)),
         finished_share=float(loading.finished_share.mean()),
         gridlocked_share=float(loading.gridlocked.mean()),
     )
+
+
+def _link_use(simulation: Simulation, ratios: sparse.sparray, inflow: Floats) -> LinkUse:
+    """The (links, intervals) mean ``inflow`` shared out over the pairs, as the mean day's DAR does."""
+    paths, demand, entries = simulation.traffic.paths, simulation.demand.mean, ratios.tocoo()
+    (pairs, intervals), vehicles = demand.shape, entries.data * demand.ravel()[entries.col]
+    link, arrival = np.divmod(entries.row.astype(np.int64), intervals)
+    keys, use = np.unique(link * pairs + entries.col // intervals, return_inverse=True)
+    flow = np.bincount(use * intervals + arrival, vehicles, len(keys) * intervals).reshape(-1, intervals)
+    lag = np.bincount(use, vehicles * (arrival - entries.col % intervals)) / (flow.sum(1) + 1e-300)
+    link, pair = np.divmod(keys, pairs)
+    kept = flow.sum(1) > LEAST_USE * np.minimum(np.bincount(link, flow.sum(1))[link], demand.sum(1)[pair])
+    link, pair, flow, lag = link[kept], pair[kept], flow[kept], lag[kept]
+    flow += 1e-9 * flow.sum(1, keepdims=True)  # for an interval that only other days than the mean one reach
+    np.add.at(total := np.zeros_like(inflow), link, flow)
+    by_path = (demand[paths.pair] * simulation.equilibrium.shares).sum(1) / (demand.sum(1)[paths.pair] + 1e-300)
+    shares = sparse.csr_array((by_path, (paths.pair, np.arange(paths.n_paths)))) @ paths.incidence(len(inflow))
+    share = shares[pair, link] if len(pair) else np.empty(0)
+    return LinkUse(link, pair, flow * (inflow / (total + 1e-300))[link], np.minimum(share, 1.0), lag)

@@ -51,6 +51,7 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
         model=objective.model,
         noise=values.noise.numpy() + (terms * ~of_flow) @ objective.law.unsimulated(),
         whole_vehicles=terms[of_flow],
+        location=Draws.of(objective.model, [point.latents[None]]),
         counter_misfit=point.counter_misfit,
         held_out=held_out,
         failures=advice.failures(found),

@@ -20,6 +20,7 @@ class Outcome:
     found, model: the starts, and the model on the last loading step; None for the paper's algorithm.
     noise: (cells,) variance of a day's count beyond that of the flow, if the method estimates it.
     whole_vehicles: (2,) the fitted weights of the day terms timing and route_choice, which are part of the flow.
+    location: the point that the method found, as a single draw.
     informed: (demand cells,) from `informed_share`.
     failures: reasons why the fit has not converged.
     """
@@ -30,6 +31,7 @@ class Outcome:
     noise: Floats | None = None
     whole_vehicles: Floats = field(default_factory=lambda: np.zeros(2))
     draws: Draws | None = None
+    location: Draws | None = None
     informed: Floats | None = None
     counter_misfit: Floats | None = None
     held_out: HeldOut | None = None

@@ -13,14 +13,18 @@ from pdode_pyro.results.record import BayesianRecord
 FEWEST_REPLICATES, MOST_REPLICATES, MOST_REPLICATED_VALUES = 20, 200, 2_000_000
 
 
+def replicates_of(values: int) -> int:
+    """How many draws get replicates of so many observed values."""
+    return int(np.clip(MOST_REPLICATED_VALUES // values, FEWEST_REPLICATES, MOST_REPLICATES))
+
+
 def bayesian_record(
     counts: CountLikelihood, centre: Parameters, draws: Draws, prior: tuple[Floats, Floats], rng: np.random.Generator
 ) -> BayesianRecord:
     """Draws without variances of their own share the covariance of ``centre``. ``prior`` is from `prior_draws`."""
     data, means, shape = counts.data, draws.counts, tuple(counts.mean.shape)
     day = counts.law.at(*(x.numpy() for x in centre.variances))
-    n = int(np.clip(MOST_REPLICATED_VALUES // data.values.size, FEWEST_REPLICATES, MOST_REPLICATES))
-    white = rng.standard_normal((min(n, len(means)), *data.values.shape))
+    white = rng.standard_normal((min(replicates_of(data.values.size), len(means)), *data.values.shape))
     if draws.variances:
         densities = []
         for k, variances in enumerate(draws.variances):
@@ -43,7 +47,7 @@ def bayesian_record(
         day_mean=np.maximum(day_mean, 0.0).reshape(-1, *shape),
         day_lower=np.maximum(day_mean - ndtri(0.95) * day_sd, 0.0).reshape(-1, *shape),
         day_upper=np.maximum(day_mean + ndtri(0.95) * day_sd, 0.0).reshape(-1, *shape),
-        factor_sd=draws.factor_sd,
+        factor_sd=draws.sites.get("factor_sd", np.empty((len(means), 0))),
     )
 
 

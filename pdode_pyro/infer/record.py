@@ -10,6 +10,7 @@ from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.predictive import MOST_REPLICATES
 from pdode_pyro.infer.roads import roads_of
 from pdode_pyro.infer.setup import Setup
+from pdode_pyro.infer.sources import source_fits
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.record import FitRecord
 from pdode_pyro.screening.counters import suspect_counters
@@ -24,14 +25,16 @@ def make_record(
     cells = (counted.links[:, None] * intervals + np.arange(intervals)).ravel()[counted.cells]
 
     # A new day's count: the day's own variation, the counter's noise and bias, and what is not known about the mean.
-    centre, variance = flows.mean.copy(), flows.variance.copy()
+    share = np.ones(len(flows.mean))
+    share[cells] = outcome.simulation.mix.seen
+    centre, variance = flows.mean * share, flows.variance * share
     if outcome.noise is not None:
         order = np.argsort(setup.data.mean)
         noise = np.interp(flows.mean, setup.data.mean[order], np.sort(outcome.noise))
         noise[cells] = outcome.noise
         variance += noise
     if draws is not None:
-        errors = draws.counts - flows.mean[cells]
+        errors = draws.counts - centre[cells]
         unknown = (flows.ratios @ draws.mean[:MOST_REPLICATES].T).var(1)
         unknown[cells] = errors.var(0)
         centre[cells] += errors.mean(0)
@@ -42,10 +45,13 @@ def make_record(
         return values.reshape(-1, intervals)
 
     seen = np.abs(flows.ratios.rows(cells).transposed_times(np.ones(len(cells)))).reshape(demand.mean.shape).sum(1)
+    seen += setup.data.sample is not None
+    for part in setup.data.flows:
+        seen += np.bincount(setup.problem.paths.pair, part.source.of_paths(setup.problem.paths).sum(0))
     suspects = []
     if outcome.counter_misfit is not None:
         counter = setup.data.counter
-        read, fitted = (np.bincount(counter, x).astype(float) for x in (setup.data.mean, flows.mean[cells]))
+        read, fitted = (np.bincount(counter, x).astype(float) for x in (setup.data.mean, (flows.mean * share)[cells]))
         names = [problem.network.link_ids[link] for link in problem.counts.links]
         suspects = suspect_counters(names, outcome.counter_misfit, read, fitted)
     failures = outcome.failures
@@ -66,6 +72,9 @@ def make_record(
         count_sd=by_link(half / ndtri(0.95)),
         day_weights=setup.data.weights,
         counter_misfit=outcome.counter_misfit,
+        counted_share=None if counted.surveyed is None else by_link(share)[counted.links],
+        link_use=flows.use,
+        sources=source_fits(setup.problem, outcome, rng),
         held_out=outcome.held_out,
         bayesian=outcome.bayesian,
         roads=roads_of(outcome.simulation, None if draws is None else draws.supply, by_link(flows.mean)),

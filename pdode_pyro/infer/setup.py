@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from pdode_pyro.errors import InputError
 from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import Ensembles, Simulation
 from pdode_pyro.infer.outer import Run
@@ -62,6 +63,12 @@ class Setup:
         weights, cautions = day_weights(CountData.of(problem.counts), problem.counts.dates)
         if isinstance(settings.theta, Usual) and settings.optimizer == "lbfgs":
             problem = replace(problem, settings=replace(settings, theta=Usual(usual_theta(problem))))
+        if problem.sources and settings.optimizer != "lbfgs":
+            unused = ", ".join(source.kind for source in problem.sources)
+            cautions = [*cautions, f"The paper's algorithm fits link counts alone, so it leaves out: {unused}."]
+            if problem.sources[0].gives_counts:
+                raise InputError("The paper's algorithm needs link counts. Add counts.csv, or leave out optimizer.")
+            problem = replace(problem, sources=())
         # Times are observations of the simulated ones. Only the plain DAR, which cannot explain them, has them imposed.
         plain = settings.loading != "corrected" or settings.optimizer != "lbfgs"
         times = TimeData.of(problem, weights) if settings.use_speeds and not plain else TimeData.none()

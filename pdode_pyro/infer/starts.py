@@ -118,9 +118,8 @@ class Beginning:
         routes and the fit take turns, beginning with the routes for the centre of the prior.
         """
         ratios = free_ratios(traffic)
-        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights).with_times(
-            times
-        )
+        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights)
+        data = data.with_times(times).with_sources(problem)
         empty = empty_roads(traffic, data, ratios)
         demand, found = prior_level(problem, data, empty), None
         for _ in range(2):

@@ -11,6 +11,7 @@ from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outer import Point, Run
 from pdode_pyro.infer.overload import Loads
+from pdode_pyro.network.sources import ANY, passing
 
 OVERLOAD = 0.02  # of the fullest link, in the start that gives it a queue
 MOST_HIDDEN = 3.2  # prior sds that this may take
@@ -49,18 +50,18 @@ def suggested(method: MeanCounts, run: Run) -> list[Point]:
     # A counter in a queue that is not simulated may have been taken for a faulty one.
     point = replace(run.point, fault_sd=0 * run.point.fault_sd)
     (objective := method.objective(here)).prepare(point)
-    metric, counts = objective.metric, objective.model.counts
-    misfit = counts.observed_mean - counts.means(metric.jacobian.values).numpy()
+    metric = objective.metric
+    misfit = objective.model.counts.residuals(metric.jacobian.values)
     pull = metric.total.solve(misfit + metric.jacobian.forward(point.latents * (metric.prior.sd > 0)))
 
     def loaded(capacity: Floats) -> Floats:
         traffic = replace(conditions, capacity=capacity).on(here.ensemble.traffic)
         loading = traffic.load(here.equilibrium.demand[:2], here.equilibrium.shares)
-        return np.append(counted.pick(loading.inflow).mean(0), counted.log_times(loading))
+        return np.pad(means := counted.means(loading, here.mix), (0, len(misfit) - len(means)))
 
     load, usual = Loads(here, 0).of(here.demand.mean), loaded(conditions.capacity)
     best, most = None, DECISIVE
-    for link in (link for link in np.argsort(-load)[:MOST_TRIED] if load[link] > LEAST_LOAD):
+    for link in _candidates(here, load):
         for narrowed in NARROWED:
             capacity = conditions.capacity + np.log(narrowed * load[link]) * (np.arange(len(load)) == link)
             change = loaded(capacity) - usual
@@ -71,6 +72,18 @@ def suggested(method: MeanCounts, run: Run) -> list[Point]:
     latents = point.latents + _towards(method.target, point, np.arange(-len(load), 0), best)
     plausible = most - (latents @ latents - point.latents @ point.latents) / 2 > 0
     return [replace(point, latents=latents)] if plausible and (latents != point.latents).any() else []
+
+
+def _candidates(simulation: Simulation, load: Floats) -> Ints:
+    """The busiest links by their (links,) load, less those whose traffic mostly goes on to a fuller one.
+
+    A queue reaches back, so to the counts any link that it covers looks like its cause.
+    """
+    busy, paths = np.argsort(-load)[: min(MOST_TRIED, (load > LEAST_LOAD).sum())], simulation.traffic.paths
+    flows = (simulation.demand.mean[paths.pair] * simulation.equilibrium.shares).sum(1)
+    passages = np.array([(link, ANY, later) for link in busy for later in busy], np.int64).reshape(-1, 3)
+    onward = (passing(passages, paths) @ flows).reshape(len(busy), len(busy))
+    return busy[np.tril(onward).max(1, initial=0.0) <= (flows @ paths.incidence(len(load)))[busy] / 2]
 
 
 def heedless(target: Target, point: Point, simulation: Simulation) -> list[Point]:

@@ -11,6 +11,7 @@ from pdode_pyro.infer.engines.descent import BENDS, Descent
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.setup import Setup
 from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.data import CountData
 from pdode_pyro.model.metric import Metric
 from pdode_pyro.model.volume import through_means
 from pdode_pyro.results.record import HeldOut
@@ -24,24 +25,37 @@ def folds(counters: int, seed: int) -> np.ndarray:
 
 
 def cross_validate(setup: Setup, objective: Descent, point: Point) -> HeldOut | None:
-    """None with fewer counters than folds. Times are never left out. ``objective`` is prepared already."""
+    """None with fewer counters than folds. ``objective`` is prepared already.
+
+    What other sources count on a link is left out with its counter. Times and a trip sample never are.
+    """
     data, intervals = setup.data, setup.problem.grid.total
     if (counters := len(data.counted.links)) < FOLDS:
         return None
     # The scales and the variances stay as fitted. A counter's scatter would go with it, so no scatter pulls here.
     target, jacobian = objective.target, objective.metric.jacobian
     metric = Metric(jacobian, objective.metric.sampling, free=~target.of_spread & ~target.of_scales)
-    observed, time = objective.model.counts.observed_mean[: data.n_cells], data.counted.cells % intervals
+    observed, time = objective.model.counts.observed_mean, data.counted.cells % intervals
     reach = setup.empty.step.day_map @ np.ones(setup.empty.demand.mean.size)
     fold = folds(counters, setup.problem.settings.seed)[data.counter]
     predicted, flat = np.full((2, len(data.counted.links) * intervals), np.nan)
     for k in range(FOLDS):
         out, seen = np.flatnonzero(fold == k), fold != k
-        predicted[data.counted.cells[out]] = np.maximum(_left_out(metric, point.latents, out), 0.0)
+        with_them = np.append(out, _on_links(data, data.counted.links[data.counter[out]]))
+        predicted[data.counted.cells[out]] = np.maximum(_left_out(metric, point.latents, with_them)[: len(out)], 0.0)
         flat[data.counted.cells[out]] = (
             reach[out] * _per_pair(observed[seen], reach[seen], time[seen], intervals)[time[out]]
         )
     return HeldOut(*(x.reshape(-1, intervals) for x in (predicted, flat)))
+
+
+def _on_links(data: CountData, links: Ints) -> Ints:
+    """The means of the selections that count vehicles into any of the links."""
+    selections = data.counted.selections
+    if not len(selections):
+        return np.empty(0, np.int64)
+    on_them = np.isin(selections.passages[:, 0], links).repeat(selections.weights.shape[1] // len(selections.passages))
+    return data.n_cells + np.flatnonzero(selections.weights @ on_them)
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a correction that overflows is not taken
@@ -51,22 +65,23 @@ def _left_out(metric: Metric, latents: Floats, out: Ints) -> Floats:
     The move is found in the linearised model and made in the real one, where the other cells are then fitted again.
     """
     model = metric.jacobian.model
-    inverse = metric.total.inverse
-    block = Factored(inverse[np.ix_(out, out)])
+    units = np.zeros((len(metric.sampling), len(out)))
+    units[out, np.arange(len(out))] = 1.0
+    inverse = metric.total.solve(units)
+    block = Factored(inverse[out])
 
     def without(pull: Floats) -> Floats:
-        return pull - inverse[:, out] @ block.solve(pull[out])
+        return pull - inverse @ block.solve(pull[out])
 
     fitted = model.counts.means(metric.jacobian.values).numpy()
     rest = metric.prior.solve(latents + through_means(metric, latents, 0, without)[0])
-    step = (
-        metric.towards(without(inverse @ (model.counts.observed_mean - fitted + metric.jacobian.forward(rest)))) - rest
-    )
+    misfit = model.counts.residuals(metric.jacobian.values) + metric.jacobian.forward(rest)
+    step = metric.towards(without(metric.total.solve(misfit))) - rest
     wanted = fitted + metric.jacobian.forward(step)
     best, least = wanted, np.inf
     for _ in range(BENDS):
         found = model.counts.means(model.at(latents + step)).numpy()
-        pull = without(inverse @ (wanted - found))
+        pull = without(metric.total.solve(wanted - found))
         if not pull @ (wanted - found) < least:
             break
         best, least, step = found, pull @ (wanted - found), step + metric.towards(pull)

@@ -8,15 +8,17 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import HistoricalMatrix, Problem
+from pdode_pyro.network.sources import SAMPLE
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, Roads
+from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, LinkUse, Roads, SourceFit
 
-MOST_CELLS = 4500  # counted cells in one window
+MOST_CELLS = 4500  # counted cells in one window, with those of turning counts, totals and matches
 MOST_INTERVALS = 32
 FEWEST_KEPT = 3  # intervals that a window contributes
 
@@ -40,7 +42,8 @@ def split_in_time(problem: Problem) -> list[Window]:
     # lets counts fix the demand that spills into the first kept one.
     trip = max(math.ceil(problem.paths.total(problem.network.free_time).max() / grid.interval), 1)
     lead = max(grid.warmup, trip + 1)
-    length = max(min(MOST_CELLS // counters, MOST_INTERVALS), lead + 1 + FEWEST_KEPT)
+    series = counters + sum(len(source.labels) for source in problem.sources if source.kind != SAMPLE)
+    length = max(min(MOST_CELLS // series, MOST_INTERVALS), lead + 1 + FEWEST_KEPT)
     if grid.total <= length:
         return [Window(problem, slice(0, grid.total), np.arange(counters))]
     parts = np.array_split(np.arange(grid.warmup, grid.total), math.ceil(grid.reported / (length - lead - 1)))
@@ -103,12 +106,15 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
     for window, record in zip(windows, records, strict=True):
         if record.counter_misfit is not None:
             misfit[window.counters] = np.maximum(misfit[window.counters], record.counter_misfit)
-    checked = np.full((2, len(problem.counts.links), problem.grid.total), np.nan)
+    checked = np.full((3, len(problem.counts.links), problem.grid.total), np.nan)
     ends = np.cumsum([w.kept.stop - w.kept.start for w in windows])
     for window, record, end in zip(windows, records, ends, strict=True):
         if record.held_out is not None:
             kept = np.array(record.held_out)[..., window.kept]
-            checked[:, window.counters, end - kept.shape[-1] : end] = kept
+            checked[:2, window.counters, end - kept.shape[-1] : end] = kept
+        if record.counted_share is not None:
+            kept = record.counted_share[:, window.kept]
+            checked[2, window.counters, end - kept.shape[-1] : end] = kept
     bayesian = None
     if found := [record.bayesian for record in records if record.bayesian is not None]:
         spread = [replace(one, predicted=_all_counters(problem, w, one)) for w, one in zip(windows, found, strict=True)]
@@ -129,9 +135,12 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
         demand=DemandDistribution(**demands),
         counter_misfit=None if records[0].counter_misfit is None else misfit,
         day_weights=np.min([r.day_weights for r in records if r.day_weights is not None], axis=0),
-        held_out=HeldOut(*checked) if np.isfinite(checked).any() else None,
+        held_out=HeldOut(*checked[:2]) if np.isfinite(checked[:2]).any() else None,
         roads=_joined_roads(windows, [r.roads for r in records if r.roads is not None]),
         bayesian=bayesian,
+        link_use=_joined_uses(problem, windows, [r.link_use for r in records if r.link_use is not None]),
+        sources=_joined_sources(windows, records),
+        counted_share=None if records[0].counted_share is None else checked[2],
         converged=all(record.converged for record in records),
         failures=labelled("failures"),
         warnings=labelled("warnings"),
@@ -156,6 +165,49 @@ def _joined_roads(windows: list[Window], roads: list[Roads]) -> Roads | None:
     best = np.lexsort((by_link[:, 0], [part.queue.sum(1) for part in roads]), axis=0)[-1]
     in_time = np.concatenate([np.array(part[4:])[..., w.kept] for part, w in zip(roads, windows, strict=True)], axis=-1)
     return Roads(*by_link[best, :, np.arange(len(best))].T, *in_time)
+
+
+def _joined_uses(problem: Problem, windows: list[Window], uses: list[LinkUse]) -> LinkUse | None:
+    if not uses:
+        return None
+    pairs = len(problem.paths.pairs)
+    keys = [use.link_position * pairs + use.pair_position for use in uses]
+    every = np.unique(np.concatenate(keys))
+    flows, sums = [], np.zeros((3, len(every)))
+    for window, use, key in zip(windows, uses, keys, strict=True):
+        flows.append(flow := np.zeros((len(every), window.kept.stop - window.kept.start)))
+        flow[place := np.searchsorted(every, key)] = use.flow[:, window.kept]
+        sums[:, place] += (flow[place].sum(1) + 1e-300) * np.array([np.ones(len(key)), use.share, use.lag])
+    return LinkUse(*np.divmod(every, pairs), np.hstack(flows), *sums[1:] / sums[0])
+
+
+def _joined_sources(windows: list[Window], records: list[FitRecord]) -> list[SourceFit]:
+    """Each row comes from the window that keeps most of its period. Rates are averaged, with their outer bounds."""
+    parts: dict[str, list[tuple[SourceFit, Floats]]] = {}
+    for window, record in zip(windows, records, strict=True):
+        grid = window.problem.grid
+        first, last = (grid.start + (k - grid.warmup) * grid.interval for k in (window.kept.start, window.kept.stop))
+        for fit in record.sources:
+            begin, end = fit.table[["begin", "end"]].to_numpy().clip(first, last).T
+            parts.setdefault(fit.kind, []).append((fit, end - begin))
+    joined = []
+    for kind, found in parts.items():
+        fits, kept = zip(*found, strict=True)
+        table, rates = (
+            pd.concat([getattr(fit, name) for fit in fits], ignore_index=True) for name in ("table", "rates")
+        )
+        rows = (
+            table.iloc[np.argsort(-np.concatenate(kept), kind="stable")].drop_duplicates(["id", "begin", "end"]).index
+        )
+        if len(rates):
+            how = {name: {"lower": "min", "upper": "max"}.get(name[-5:], "mean") for name in rates.columns[3:]}
+            rates = rates.groupby(["source", "by", "id"], sort=False, as_index=False).agg(how)
+        draws = [
+            [x for fit in fits if (x := getattr(fit, name)) is not None] for name in ("predicted", "log_likelihood")
+        ]
+        stacked = (np.hstack([x[: min(map(len, some))] for x in some])[:, rows.sort_values()] for some in draws if some)
+        joined.append(SourceFit(kind, table.loc[rows.sort_values()], rates, *stacked))
+    return joined
 
 
 def _all_counters(problem: Problem, window: Window, record: BayesianRecord) -> Floats:

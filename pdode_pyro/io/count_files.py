@@ -25,20 +25,25 @@ from pdode_pyro.network.settings import Settings
 _COLUMNS = (*NAMING_COLUMNS, "lane", *TIME_COLUMNS, *VALUE_COLUMNS, "percent_observed")
 _USUAL = ("link_id", "timestamp", "count")
 # Some of these cannot be read. They are taken all the same, so as to be refused and not passed over.
-_DATA = r"(?:\.(?:csv|tsv|tab|txt|dat)(?:\.(?:gz|bz2|xz|zst|zip))?|\.(?:gz|xlsx|xlsm|xlsb|xls|ods|parquet|pq|zip))"
+DATA_SUFFIX = (
+    r"(?:\.(?:csv|tsv|tab|txt|dat)(?:\.(?:gz|bz2|xz|zst|zip))?|\.(?:gz|xlsx|xlsm|xlsb|xls|ods|parquet|pq|zip))"
+)
 
 
 def find_counts(folder: Path) -> Path | None:
     """The folder's counts.csv, counts.xlsx or the like, or its folder counts. Several are an error."""
-    return _find(folder, f"counts{_DATA}?", "Keep one, put them all in a folder counts, or name one with --counts.")
+    return find_one(
+        folder, f"counts{DATA_SUFFIX}?", "Keep one, put them all in a folder counts, or name one with --counts."
+    )
 
 
 def find_detectors(folder: Path) -> Path | None:
     """The folder's detectors.csv, in any of the formats of counts."""
-    return _find(folder, f"detectors{_DATA}", "Keep one.")
+    return find_one(folder, f"detectors{DATA_SUFFIX}", "Keep one.")
 
 
-def _find(folder: Path, pattern: str, cure: str) -> Path | None:
+def find_one(folder: Path, pattern: str, cure: str) -> Path | None:
+    """The one entry of a folder whose name matches, in any letter case."""
     found = [path for path in sorted(folder.glob("*")) if re.fullmatch(pattern, path.name.lower())]
     if len(found) > 1:
         raise InputError(f"{folder}: it is not clear which of {some([path.name for path in found])} to read. {cure}")
@@ -57,11 +62,11 @@ def read_counts(
     """Appends to ``warnings``, and adds the SHA-256 of each input to ``hashes``."""
     counters = Counters(network, link_source, _read_detectors(detectors, settings, warnings, hashes))
     wanted = Wanted((), _COLUMNS, settings, is_wide)
-    name = _name(source, "counts")
+    name = name_of(source, "counts")
     tables, rows = [], 0
     read: set[str] = set()
     uncounted: list[InputError] = []
-    for table in _tables(source, name, wanted, warnings, hashes):
+    for table in read_tables(source, name, wanted, warnings, hashes):
         long = _lengthened(pems.with_conventions(table), wanted, counters, warnings)
         if isinstance(long, InputError):
             # A cover sheet may well have a cell that says Date or Site.
@@ -90,14 +95,14 @@ def _read_detectors(
 ) -> Table | None:
     if source is None:
         return None
-    name = _name(source, "detectors")
-    first, *others = _tables(source, name, Wanted(*DETECTOR_COLUMNS, settings), warnings, hashes)
+    name = name_of(source, "detectors")
+    first, *others = read_tables(source, name, Wanted(*DETECTOR_COLUMNS, settings), warnings, hashes)
     if others:
         raise InputError(f"{name}: {len(others) + 1} sheets list detectors. Keep them on one.")
     return first
 
 
-def _name(source: Path | pd.DataFrame, otherwise: str) -> str:
+def name_of(source: Path | pd.DataFrame, otherwise: str) -> str:
     if not isinstance(source, Path):
         return otherwise
     return source.resolve().name if source.name in ("", "..") else source.name
@@ -126,7 +131,7 @@ def _no_column(table: Table, column: str, wanted: Wanted) -> InputError:
     return no_column(table.name, column, wanted.names(table.header), _USUAL, _COLUMNS)
 
 
-def _tables(
+def read_tables(
     source: Path | pd.DataFrame, name: str, wanted: Wanted, warnings: list[str], hashes: dict[str, str]
 ) -> Iterator[Table]:
     """Each table in turn, without its blank rows. There is at least one."""
@@ -175,7 +180,7 @@ def _files(folder: Path, name: str) -> list[Path]:
 def _is_stray(path: Path, folder: Path) -> bool:
     """Hidden files, Excel's lock files, and files of a kind that holds no table."""
     hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.relative_to(folder).parts)
-    return hidden or not re.search(f"{_DATA}$", path.name.lower())
+    return hidden or not re.search(f"{DATA_SUFFIX}$", path.name.lower())
 
 
 def _read_file(path: Path, name: str, wanted: Wanted, in_folder: bool, warnings: list[str]) -> list[Table] | None:

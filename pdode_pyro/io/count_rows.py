@@ -1,7 +1,8 @@
 """The rows of all tables of counts as arrays, checked and in the package's units."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -22,6 +23,7 @@ BLANK, UNOBSERVED, CLOCK_CHANGE = 1, 2, 3  # why a row has no count
 
 _NO_VALUE = -1  # what many counters write when they have no reading
 _ROWS_THAT_SHOW_A_SPACING = 8
+_DATE_ALONE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4})?"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,10 @@ class CountRows:
         count: (rows,) vehicles, NaN where missing.
         travel_time: (rows,) seconds, NaN where missing.
         missing: (rows,) why there is no count, such as `BLANK`; zero where there is one.
-        at_counter: (rows,) false on links that are timed and never counted.
+        at_counter: (rows,) false on links that are timed and never counted, and in ``longer`` rows.
         lanes: (links,) how many lanes make up a link's total, where it is counted by lane.
         spacing: seconds that one count covers.
+        longer: the rows that cover more than that, by their seconds.
     """
 
     name: str
@@ -52,6 +55,15 @@ class CountRows:
     at_counter: Bools
     lanes: Ints
     spacing: int
+    longer: dict[int, Ints] = field(default_factory=dict)
+
+    @property
+    def is_longer(self) -> Bools:
+        """(rows,)"""
+        found = np.zeros(len(self.link), dtype=bool)
+        for rows in self.longer.values():
+            found[rows] = True
+        return found
 
 
 def locate(tables: Sequence[Table], row: int) -> tuple[Table, int]:
@@ -92,7 +104,7 @@ def parse_counts(
         link[part], lane[part] = counters.place(table)
         time[part], unconverted = row_times(table)
         offsets |= unconverted
-        count[part] = _readings(table, "count")
+        count[part] = readings(table, "count")
         travel_time[part] = _travel_times(table, count[part], counters.network.length, link[part])
         missing[part] = _why_missing(table, time[part], count[part])
     counters.report(name, bool(tables), warnings)
@@ -110,6 +122,8 @@ def parse_counts(
     at_counter = (is_counted | ~is_timed)[link]
     for_counts = counted | ~timed
     lanes = counters.lane_counts(link[for_counts], lane[for_counts], settings.duplicates == "sum")
+    daily = _daily_rows(tables)
+    at_counter[daily] = False
     spacing, out_of_step = usual_spacing(name, time[at_counter], settings.interval)
     if out_of_step.any():
         rows = np.flatnonzero(at_counter)[out_of_step]
@@ -121,11 +135,12 @@ def parse_counts(
             "Give every row the start of its interval, at one spacing.",
         )
     parsed = CountRows(name, tables, link, lane, time, count, travel_time, missing, at_counter, lanes, spacing)
-    _check_one_spacing(parsed, counters.network.link_ids)
+    parsed = replace(parsed, longer=_longer_rows(parsed) | ({DAY: daily} if len(daily) else {}))
+    at_counter &= ~parsed.is_longer
     return parsed
 
 
-def _readings(table: Table, column: str) -> Floats:
+def readings(table: Table, column: str) -> Floats:
     values = table.numbers(column, optional=True)
     values[values == _NO_VALUE] = np.nan
     table.refuse(values < 0, column, "is negative", "Correct it, or leave it blank if it is missing.")
@@ -135,13 +150,13 @@ def _readings(table: Table, column: str) -> Floats:
 def _travel_times(table: Table, count: Floats, length: Floats, link: Ints) -> Floats | float:
     seconds: Floats | float = np.nan
     if "speed" in table:
-        speed = _readings(table, "speed")
+        speed = readings(table, "speed")
         # A detector that saw no vehicle has measured no speed, whatever it writes.
         speed[(speed == 0) | (count == 0)] = np.nan
         speed *= units.METRES_PER_SECOND[str(table.settings.speed_unit)]
         seconds = np.divide(length[link], speed, out=speed)
     if "travel_time" in table:
-        given = _readings(table, "travel_time")
+        given = readings(table, "travel_time")
         seconds = np.where(given > 0, given, seconds)
     return seconds
 
@@ -149,7 +164,7 @@ def _travel_times(table: Table, count: Floats, length: Floats, link: Ints) -> Fl
 def _why_missing(table: Table, time: Ints, count: Floats) -> NDArray[np.int8]:
     why = np.isnan(count).astype(np.int8) * np.int8(BLANK * ("count" in table))
     if "percent_observed" in table:
-        observed = _readings(table, "percent_observed")
+        observed = readings(table, "percent_observed")
         table.refuse(observed > 100, "percent_observed", "is above 100", "Give a percentage.")
         why[(np.nan_to_num(observed) < table.settings.min_observed) & (why == 0)] = UNOBSERVED
     if table.settings.time_zone:
@@ -157,23 +172,44 @@ def _why_missing(table: Table, time: Ints, count: Floats) -> NDArray[np.int8]:
     return why
 
 
-def _check_one_spacing(rows: CountRows, link_ids: Sequence[str]) -> None:
+def _daily_rows(tables: Sequence[Table]) -> Ints:
+    """The rows of tables that give only dates, beside others that give times."""
+    dated = [
+        "count" in table
+        and len(columns := time_columns(table)) == 1
+        and bool(table.distinct(columns[0])[0].str.fullmatch(_DATE_ALONE).all())
+        for table in tables
+    ]
+    return (
+        np.flatnonzero(np.repeat(dated, list(map(len, tables)))) if any(dated) and not all(dated) else np.empty(0, int)
+    )
+
+
+def _longer_rows(rows: CountRows) -> dict[int, Ints]:
     """A link counted every 15 minutes among others counted every 5 would be read as three times too busy."""
-    first = 0
+    found: defaultdict[int, list[Ints]] = defaultdict(list)
+    first, links = 0, len(rows.lanes)
     for table in rows.tables:
         part = slice(first, first + len(table))
         counted = np.isfinite(rows.count[part])
         link, clock = rows.link[part][counted], (rows.time[part][counted] % DAY).astype(np.int32)
-        anchor, step = np.zeros((2, len(link_ids)), dtype=np.int32)
+        anchor, step = np.zeros((2, links), dtype=np.int32)
         anchor[link] = clock
         np.gcd.at(step, link, clock - anchor[link])
         step = np.where(step > 0, np.gcd(step, DAY), 0)
-        coarse = (step > rows.spacing) & (np.bincount(link, minlength=len(link_ids)) >= _ROWS_THAT_SHOW_A_SPACING)
-        if coarse.any():
-            row = int(np.flatnonzero(counted)[coarse[link].argmax()])
-            k = rows.link[first + row]
-            raise InputError(
-                f'{table.where(row)}: link "{link_ids[k]}" is counted every {duration(int(step[k]))} here, and other '
-                f"rows are {duration(rows.spacing)} apart. Sum all counts to one spacing, or remove these."
-            )
+        step *= (step > rows.spacing) & (np.bincount(link, minlength=links) >= _ROWS_THAT_SHOW_A_SPACING)
+        for seconds in np.unique(step[step > 0]).tolist():
+            row = np.flatnonzero((step == seconds)[rows.link[part]])
+            # Blank rows between them, or hours between them, may as well be gaps in a counter of the usual spacing.
+            if (
+                len(between := row[(rows.time[part][row] - anchor[rows.link[part][row]]) % seconds != 0])
+                or seconds > 3600
+            ):
+                table.fail(
+                    between if len(between) else row,
+                    f"this link is counted every {duration(seconds)}, and others every {duration(rows.spacing)}",
+                    "If each is the total of a longer period, move them to totals.csv with a column duration.",
+                )
+            found[seconds].append(first + row)
         first += len(table)
+    return {seconds: np.concatenate(parts) for seconds, parts in found.items()}

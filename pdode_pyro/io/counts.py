@@ -31,6 +31,7 @@ def sum_counts(
     """
     name = rows.name
     days, in_window = _chosen_days(rows.time, grid, settings)
+    in_window &= ~rows.is_longer
     sizes = np.bincount(rows.link[in_window], minlength=len(network.link_ids))
     links = np.flatnonzero(sizes)
     limits.check_cells(name, len(days), len(links), grid.total)
@@ -63,10 +64,15 @@ def sum_counts(
 
     complete = np.isfinite(counts)
     usable = complete[:, :, grid.warmup :].any(axis=(1, 2))
-    dates = _dates(days[usable])
+    dates = iso_dates(days[usable])
     _check_days(name, dates, grid, settings, cleaned)
+    if len(dates) == 1:
+        warnings.append(
+            f"{name}: only one day ({dates[0]}) has counts in the window. The mean is estimated from it, but the "
+            "day-to-day sd rests on the prior alone. Add days to estimate that too."
+        )
     if (lost := days[~usable & (counted | ~np.isfinite(times).any(axis=(1, 2)))]).size:
-        warnings.append(f"{name}: left out {some(_dates(lost))}, with no complete interval in the window.")
+        warnings.append(f"{name}: left out {some(iso_dates(lost))}, with no complete interval in the window.")
     observed = _observations(dates, links, counts, usable)
     if (silent := np.setdiff1d(pd.unique(rows.link[rows.at_counter]), observed.links)).size:
         warnings.append(
@@ -80,10 +86,10 @@ def sum_counts(
         )
     if (uncounted := days[~usable & np.isfinite(times).any(axis=(1, 2))]).size:
         warnings.append(
-            f"{name}: left out the travel times of {some(_dates(uncounted))}, with no counts in the window."
+            f"{name}: left out the travel times of {some(iso_dates(uncounted))}, with no counts in the window."
         )
     travel_times = _observations(dates, links[: times.shape[1]], times, usable)
-    only_timed = np.unique(rows.link[~rows.at_counter])
+    only_timed = np.unique(rows.link[~rows.at_counter & ~rows.is_longer])
     if (unused := np.setdiff1d(only_timed, travel_times.links)).size:
         warnings.append(
             f"{name}: left out {plural(len(unused), 'link')} ({some([network.link_ids[k] for k in unused])}) with no "
@@ -103,12 +109,17 @@ def _chosen_days(time: Ints, grid: TimeGrid, settings: Settings) -> tuple[Ints, 
     codes, distinct = pd.factorize(time)
     day, offset = np.divmod(distinct - grid.start, DAY)
     days = np.unique(day[offset < grid.reported * grid.interval])
-    weekdays = [DAY_NAMES.index(name) for word in settings.days for name in DAY_GROUPS.get(word, (word,))]
-    excluded = np.array(settings.exclude_dates, dtype="datetime64[D]").astype(np.int64)
-    days = days[np.isin((days + _EPOCH_WEEKDAY) % 7, weekdays) & ~np.isin(days, excluded)]
+    days = days[is_chosen(days, settings)]
     used = np.zeros(len(distinct), dtype=bool)
     used[_place(distinct, grid, days)[0]] = True
     return days, used[codes]
+
+
+def is_chosen(days: Ints, settings: Settings) -> Bools:
+    """For days since 1970, by the settings ``days`` and ``exclude_dates``."""
+    weekdays = [DAY_NAMES.index(name) for word in settings.days for name in DAY_GROUPS.get(word, (word,))]
+    excluded = np.array(settings.exclude_dates, dtype="datetime64[D]").astype(np.int64)
+    return np.isin((days + _EPOCH_WEEKDAY) % 7, weekdays) & ~np.isin(days, excluded)
 
 
 def _place(time: Ints, grid: TimeGrid, days: Ints) -> tuple[Ints, Ints, Ints]:
@@ -127,23 +138,18 @@ def _place(time: Ints, grid: TimeGrid, days: Ints) -> tuple[Ints, Ints, Ints]:
 
 
 def _check_days(name: str, dates: tuple[str, ...], grid: TimeGrid, settings: Settings, causes: list[str]) -> None:
-    if len(dates) >= 2:
+    if dates:
         return
     window = f"from {clock(grid.start)} to {clock(grid.start + grid.reported * grid.interval)}"
     chosen = f'with days = "{", ".join(settings.days)}"' + " and exclude_dates" * bool(settings.exclude_dates)
     also = "".join(f" Also, {cause.removeprefix(name + ': ')}" for cause in causes)
-    if dates:
-        raise InputError(
-            f"{name}: only one day ({dates[0]}) has counts {window} {chosen}. Day-to-day variation needs at least "
-            f"two days. Add more days of counts, or choose more days.{also}"
-        )
     raise InputError(
         f"{name}: no day has a fully counted interval of {duration(grid.interval)} {window} {chosen}. "
         f"Check start, end, interval and days against the timestamps.{also}"
     )
 
 
-def _dates(days: Ints) -> tuple[str, ...]:
+def iso_dates(days: Ints) -> tuple[str, ...]:
     return tuple(str(date) for date in days.astype("datetime64[D]"))
 
 

@@ -42,7 +42,9 @@ def _kind(name: str, record: str, *others: str) -> FindingsFolder:
     return FindingsFolder(name, frozenset({record, *others}), recognise, record)
 
 
-CHECK_FOLDER = _kind("a pdode check", "check.json", "unseen.csv", "alike.csv", "new_counters.csv")
+CHECK_FOLDER = _kind(
+    "a pdode check", "check.json", "unseen.csv", "alike.csv", "new_counters.csv", "further_sources.csv"
+)
 COMPARISON_FOLDER = _kind("a pdode comparison", "comparison.json", "comparison.csv", "comparison.html")
 
 

@@ -23,12 +23,13 @@ COLUMN_NAMES = (
     *("length", "free_speed", "capacity", "lanes", "jam_density", "directed", "dir_flag", "allowed_uses"),
     *("facility_type", "o_zone_id", "d_zone_id", "volume", "start", "end", "mean", "sd"),
     *("ctrl_type", "ib_link_id", "ob_link_id", "penalty", "time_day"),
+    *("from_link_id", "to_link_id", "movement", "duration", "days"),
 )
 
 # "flow" is not here, since it is as often a rate per hour as a number of vehicles.
 _SYNONYMS = {
     "count": ("volume", "vol", "total_volume", "traffic_volume", "vehicles", "vehicle_count", "traffic_count"),
-    "timestamp": ("datetime", "date/time", "interval_start", "period_start"),
+    "timestamp": ("datetime", "date/time", "interval_start", "period_start", "departure_time"),
     "date": ("count_date", "start_date"),
     "time": ("start_time", "time_of_day"),
     "link_id": ("link",),
@@ -38,6 +39,9 @@ _SYNONYMS = {
     ),
     "from_node_id": ("from_node",),
     "to_node_id": ("to_node",),
+    "from_link_id": ("from_link", "ib_link_id", "in_link"),
+    "to_link_id": ("to_link", "ob_link_id", "out_link"),
+    "movement": ("mvmt_code",),
     "lane": ("lane_id", "lane_no", "lane_number"),
     "speed": ("avg_speed", "average_speed", "mean_speed"),
     "percent_observed": ("%_observed", "pct_observed"),

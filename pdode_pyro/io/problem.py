@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from pdode_pyro.io.limits import check_intervals
 from pdode_pyro.io.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
 from pdode_pyro.io.prior_files import find_prior, read_prior
 from pdode_pyro.io.settings import parse_settings
+from pdode_pyro.io.sources.read import Given, SourceReader, find_source
 from pdode_pyro.io.table import Table
 from pdode_pyro.io.timetable import Window
 from pdode_pyro.io.window import choose_window, warmup_intervals
@@ -30,23 +32,31 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.network.routing import Pair, find_paths
+from pdode_pyro.network.sources import KINDS, TURNS
 from pdode_pyro.network.timegrid import TimeGrid
 
 __all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
+
+File = str | PathLike[str]
 
 
 def read_problem(
     folder: str | PathLike[str],
     *,
-    counts: str | PathLike[str] | None = None,
-    prior: str | PathLike[str] | None = None,
+    counts: File | None = None,
+    prior: File | None = None,
+    turn_counts: File | None = None,
+    totals: File | None = None,
+    matches: File | None = None,
+    trip_sample: File | None = None,
     **settings: object,
 ) -> Problem:
-    """Read a problem folder: a network, counts.csv, and any od_pairs.csv, prior.csv and pdode.toml.
+    """Read a problem folder: a network, counts.csv, and any other inputs that it holds.
 
     Args:
         folder: holds a GMNS, TNTP or MAC-POSTS network. A ``*_net.tntp`` file may be named in its place.
-        counts: a counts file to read in place of the folder's counts.csv.
+        counts, prior, turn_counts, totals, matches, trip_sample: files to read in place of the folder's own of those
+            names. Turning counts may be the only counts.
         **settings: as in pdode.toml, over which they win: ``start="06:00"``, ``interval="15min"``,
             ``days="weekdays"`` and so on. None means not given.
 
@@ -57,10 +67,14 @@ def read_problem(
     source = ProblemFolder(Path(folder), settings, warnings)
     read = source.network()
     counted = source.own(find_counts) if counts is None else Path(counts)
-    if counted is None:
+    others = {
+        kind: source.own(partial(find_source, kind)) if file is None else Path(file)
+        for kind, file in zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True)
+    }
+    if counted is None and others[TURNS] is None:
         raise source.no_counts()
     matrix = source.own(find_prior) if prior is None else Path(prior)
-    return _assemble(read, counted, source.own(find_detectors), source.pairs(), matrix, warnings)
+    return _assemble(read, counted, source.own(find_detectors), source.pairs(), matrix, others, warnings)
 
 
 def build_problem(
@@ -69,15 +83,19 @@ def build_problem(
     links: pd.DataFrame | None = None,
     graph: Any = None,
     zones: ZoneNodes | None = None,
-    counts: pd.DataFrame,
+    counts: pd.DataFrame | None = None,
     detectors: pd.DataFrame | None = None,
     od_pairs: pd.DataFrame | None = None,
     prior: pd.DataFrame | None = None,
+    turn_counts: pd.DataFrame | None = None,
+    totals: pd.DataFrame | None = None,
+    matches: pd.DataFrame | None = None,
+    trip_sample: pd.DataFrame | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
     **settings: object,
 ) -> Problem:
-    """Build a problem from DataFrames with the columns of node.csv, link.csv, counts.csv, od_pairs.csv and prior.csv.
+    """Build a problem from DataFrames with the columns of node.csv, link.csv and the files of the other names.
 
     Args:
         graph: a NetworkX or OSMnx graph, in place of ``nodes`` and ``links``. The edge from u to v is the link "u-v",
@@ -92,6 +110,8 @@ def build_problem(
     Raises:
         InputError: naming the table, the row (by position, from 0) and the cure.
     """
+    if counts is None and turn_counts is None:
+        raise InputError("build_problem needs counts, or else turn_counts. Give one of them.")
     parsed = parse_settings({"length_unit": length_unit or None, "speed_unit": speed_unit or None, **settings})
     warnings: list[str] = []
     if graph is not None and nodes is None and links is None:
@@ -110,7 +130,8 @@ def build_problem(
     else:
         raise InputError("build_problem needs one network. Give either nodes and links, or graph.")
     listed = None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed)
-    return _assemble(read, counts, detectors, listed, prior, warnings)
+    others = dict(zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True))
+    return _assemble(read, counts, detectors, listed, prior, others, warnings)
 
 
 def read_supply(
@@ -154,15 +175,20 @@ def _pairs(listed: Table | None, read: ReadNetwork, warnings: list[str], hashes:
 
 def _assemble(
     read: ReadNetwork,
-    counts: Path | pd.DataFrame,
+    counts: Path | pd.DataFrame | None,
     detectors: Path | pd.DataFrame | None,
     od_pairs: Table | None,
     prior: Path | pd.DataFrame | None,
+    others: Given,
     warnings: list[str],
 ) -> Problem:
     network, settings, hashes = read.network, read.settings, dict(read.hashes)
     pairs = _pairs(od_pairs, read, warnings, hashes)
-    rows = read_counts(counts, detectors, network, read.link_source, settings, warnings, hashes)
+    further = SourceReader(others, read, warnings, hashes)
+    if counts is None:
+        rows = further.link_counts()
+    else:
+        rows = read_counts(counts, detectors, network, read.link_source, settings, warnings, hashes)
     grid = choose_window(settings, rows.name, rows.time[rows.at_counter], rows.spacing, warnings)
     check_intervals(grid.total)
     network = read.during(Window.of(grid, rows.time[rows.at_counter], settings), warnings)
@@ -185,7 +211,7 @@ def _assemble(
         )
     raised = raise_capacities(network, observed, grid.interval)
     warnings += _capacity_warnings(rows.name, network, raised, observed, grid.interval)
-    return Problem(
+    problem = Problem(
         network=raised,
         paths=paths,
         grid=grid,
@@ -199,9 +225,9 @@ def _assemble(
         ),
         travel_times=travel_times,
         historical=historical,
-        warnings=tuple(warnings),
-        input_hashes=hashes,
     )
+    sources = further.sources(problem, rows)
+    return replace(problem, sources=sources, warnings=tuple(warnings), input_hashes=hashes)
 
 
 def _capacity_warnings(name: str, given: Network, raised: Network, counts: Observations, interval: int) -> list[str]:

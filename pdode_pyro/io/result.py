@@ -1,4 +1,4 @@
-"""The result folder: demand.csv, links.csv, supply.csv, posterior.nc, run.json and report.html."""
+"""The result folder: its CSV tables, posterior.nc, run.json and report.html."""
 
 import hashlib
 import io
@@ -40,7 +40,9 @@ def _read_run(folder: Path) -> dict[str, Any] | None:
 
 RESULT_FOLDER = FolderKind(
     name="a pdode result",
-    entries=frozenset({"demand.csv", "links.csv", "supply.csv", "posterior.nc", "run.json", "report.html"}),
+    entries=frozenset(
+        {"demand.csv", "links.csv", "supply.csv", "sources.csv", "rates.csv", "posterior.nc", "run.json", "report.html"}
+    ),
     recognise=lambda folder: _read_run(folder) is not None,
 )
 

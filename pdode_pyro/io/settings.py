@@ -38,7 +38,7 @@ def _float(value: object) -> float:
     return number if math.isfinite(number) else math.nan
 
 
-def _seconds(value: object) -> float:
+def seconds_of(value: object) -> float:
     """Seconds in a text with a unit, a timedelta or a number; NaN if unreadable."""
     if isinstance(value, dt.timedelta):
         return value.total_seconds()
@@ -63,7 +63,7 @@ def _clock(value: object) -> int:
 
 def _duration(least: int) -> Parser:
     def parse(value: object) -> int:
-        seconds = _seconds(value)
+        seconds = seconds_of(value)
         if not least <= seconds <= DAY or seconds % 1:
             raise ValueError(f'whole seconds from {least}s to 24h, with a unit, such as "15min" or "100s"')
         return int(seconds)
@@ -72,7 +72,7 @@ def _duration(least: int) -> Parser:
 
 
 def _time_step(value: object) -> float:
-    seconds = _seconds(value) if math.isnan(_float(value)) else _float(value)
+    seconds = seconds_of(value) if math.isnan(_float(value)) else _float(value)
     if not seconds > 0:
         raise ValueError('a positive duration, such as "5s"')
     return seconds

@@ -1,7 +1,7 @@
 """The problem folder that a simulation writes, with the generating moments under truth/."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,24 @@ from pdode_pyro.io.staging import FolderKind
 from pdode_pyro.io.zones import ZONE_COLUMNS
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.sources import KINDS, MATCHES, SAMPLE, TOTALS, Source
 
 _NETWORK_COLUMNS = {
     name for table in (NODE_COLUMNS, LINK_COLUMNS, CONFIG_COLUMNS, ZONE_COLUMNS) for names in table for name in names
 }
 
-SIMULATED_FOLDER = FolderKind(
+
+class _Simulated(FolderKind):
+    def owned(self, folder: Path) -> Callable[[str], bool]:
+        """A file of another source is the package's only if the simulation wrote it."""
+        try:
+            written = json.loads((folder / "truth" / "simulation.json").read_text(encoding="utf-8")).get("sources", [])
+        except (OSError, ValueError, AttributeError):
+            written = []
+        return {*self.entries, *(f"{kind}.csv" for kind in KINDS if kind in written)}.__contains__
+
+
+SIMULATED_FOLDER = _Simulated(
     name="a simulated problem",
     entries=frozenset({*NETWORK_FILES, "counts.csv", "od_pairs.csv", "pdode.toml", "truth"}),
     recognise=lambda folder: (folder / "truth" / "simulation.json").is_file(),
@@ -50,8 +62,11 @@ def write_simulated(
         pairs = pd.DataFrame(problem.paths.pairs, columns=["o_zone_id", "d_zone_id"])
         # An encoding or decimal mark that the copied network needs applies to every input of the folder.
         encoding, decimal = problem.settings.encoding, problem.settings.decimal or "."
-        for name, table in (("od_pairs.csv", pairs), ("counts.csv", _counts_table(problem))):
+        tables = {"od_pairs.csv": pairs, "counts.csv": _counts_table(problem)}
+        tables |= {f"{source.kind}.csv": _source_table(problem, source) for source in problem.sources}
+        for name, table in tables.items():
             write_csv(table, folder / name, float_format="%.12g", encoding=encoding, decimal=decimal)
+        run = run | {"sources": [source.kind for source in problem.sources]} if problem.sources else run
         truth = folder / "truth"
         truth.mkdir()
         write_csv(true_demand.round(6), truth / "demand.csv", float_format=None)
@@ -74,6 +89,23 @@ def _counts_table(problem: Problem) -> pd.DataFrame:
     if problem.travel_times is not None:
         columns["travel_time"] = column(problem.travel_times)
     return pd.DataFrame(columns).reset_index()[["link_id", "timestamp", *columns]]
+
+
+def _source_table(problem: Problem, source: Source) -> pd.DataFrame:
+    """In the columns that its reader takes. A trip sample and matches have no rows of zero."""
+    ids = problem.network.link_ids
+    if source.kind == SAMPLE:
+        keys = pd.DataFrame([problem.paths.pairs[k] for (k,) in source.members], columns=["o_zone_id", "d_zone_id"])
+    elif source.kind == TOTALS:
+        keys = pd.DataFrame({"link_id": ["+".join(ids[k] for k in links) for links in source.members]})
+    else:
+        keys = pd.DataFrame([(ids[a], ids[b]) for a, b in source.members], columns=["from_link_id", "to_link_id"])
+    day, series, period = np.nonzero(source.values > (0 if source.kind in (SAMPLE, MATCHES) else -1))
+    stamps = np.array(source.dates, dtype="datetime64[s]")[day] + source.periods[period, 0].astype("timedelta64[s]")
+    length = _duration(problem.grid.interval)
+    return keys.iloc[series].assign(
+        timestamp=stamps.astype(str), duration=length, count=source.values[day, series, period]
+    )
 
 
 def _settings_toml(problem: Problem) -> str:

@@ -65,6 +65,15 @@ def write_file(path: Path, content: bytes) -> None:
         new.write_bytes(content)
 
 
+@contextmanager
+def new_file(path: Path) -> Iterator[Path]:
+    """Give a place to write one file, which becomes ``path`` if the block ends without error. Nothing is replaced."""
+    if path.exists():
+        raise InputError(f"{path} exists, so it was left alone. Name a new file.")
+    with _explained(path), replacing(path.resolve()) as new:
+        yield new
+
+
 def refuse_newer(path: Path, what: str, found: object, known: int) -> None:
     """Raise if ``path`` states a format version, ``found``, that is past the one this package knows."""
     if isinstance(found, int) and found > known:

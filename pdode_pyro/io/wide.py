@@ -52,14 +52,26 @@ def lengthen(table: Table, counters: Counters, warnings: list[str]) -> Table | N
         warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not in {source}.")
 
     shared = time_columns(table) + ["lane"] * ("lane" in table)
-    frame = pd.DataFrame({column: stack([_column(table, column)] * len(taken)) for column in shared})
-    frame[naming] = pd.Categorical.from_codes(np.repeat(found[taken].astype(np.int32), len(table)), pd.Index(known))
-    frame["count"] = stack([_column(table, columns[k]) for k in taken])
-    rows, place = table.frame.index, table.place
+    return in_rows(table, {columns[k]: titles[k] for k in taken}, {naming: [known[k] for k in found[taken]]}, shared)
+
+
+def in_rows(table: Table, titles: dict[str, str], naming: dict[str, list[str]], shared: Sequence[str]) -> Table:
+    """A row for each cell of the columns that have ``titles``, as its count.
+
+    Args:
+        naming: new columns, each with its value for every one of those.
+        shared: the columns that are repeated.
+    """
+    frame = pd.DataFrame({column: stack([_column(table, column)] * len(titles)) for column in shared})
+    for column, values in naming.items():
+        codes, distinct = pd.factorize(pd.Index(values))
+        frame[column] = pd.Categorical.from_codes(np.repeat(codes.astype(np.int32), len(table)), distinct)
+    frame["count"] = stack([_column(table, column) for column in titles])
+    rows, place, names = table.frame.index, table.place, list(titles.values())
 
     def cell_place(row: int) -> str:
         column, row = divmod(row, len(rows))
-        return f'{place(int(rows[row]))}, column "{printable(titles[taken[column]])}"'
+        return f'{place(int(rows[row]))}, column "{printable(names[column])}"'
 
     return replace(table, frame=frame, place=cell_place)
 

@@ -28,6 +28,7 @@ class SimulatedDays:
         inflow, travel_time: (days, links, intervals) vehicles and seconds.
         gap: the share of trips that would still change route.
         finished_share: the share of trips that had arrived when the simulation ended.
+        shares: (paths, intervals) of the routes of ``traffic``, which may have gained some around queues.
     """
 
     demand: Floats
@@ -36,6 +37,8 @@ class SimulatedDays:
     gap: float
     finished_share: float
     gridlocked_days: int
+    traffic: Traffic
+    shares: Floats
 
 
 def make_traffic(
@@ -114,4 +117,6 @@ def simulate_days(
         gap=equilibrium.gap,
         finished_share=float(loading.finished_share.mean()),
         gridlocked_days=int(loading.gridlocked.sum()),
+        traffic=traffic,
+        shares=equilibrium.shares,
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,9 @@ from pdode_pyro.loading.equilibrium import Equilibrium, Traffic
 from pdode_pyro.loading.linear_map import DENSE_ENTRIES, LinearMap, compressed, symmetric_root
 from pdode_pyro.loading.protocol import Loader, Loading
 from pdode_pyro.loading.queues import TIME_OFFSET, QueueResponse, leaky_inverse, queue_response
+from pdode_pyro.loading.selections import Selections
 from pdode_pyro.loading.vehicles import Vehicles
+from pdode_pyro.network.paths import PathSet
 
 DAYS_IN_PLAIN_DAR = 8
 FEWEST_COVARIANCE_DAYS = 32  # with fewer, the correlations of what the step leaves unexplained are mostly noise
@@ -27,18 +30,64 @@ def _none() -> Ints:
     return np.empty(0, np.int64)
 
 
+class Mix(NamedTuple):
+    """What follows from the mix of routes on each link.
+
+    Attributes:
+        seen: (cells,) the share of its link's vehicles that each counter sees.
+        selected: (selections, traced links × intervals) as from `Selections.traced`.
+    """
+
+    seen: Floats
+    selected: sparse.sparray
+
+
 @dataclass(frozen=True, eq=False)
 class CountedCells:
-    """The link-intervals that were counted on some day, and those that were timed.
+    """The link-intervals that were counted on some day, the flows that other sources see, and the timed cells.
 
     Attributes:
         cells, timed_cells: positions in the flattened (``links``, intervals), and (``timed_links``, intervals).
+        surveyed: a row for each cell, if the counts are sums of movements that need not be all those into a link.
     """
 
     links: Ints
     cells: Ints
     timed_links: Ints = field(default_factory=_none)
     timed_cells: Ints = field(default_factory=_none)
+    selections: Selections = field(default_factory=Selections)
+    surveyed: Selections | None = None
+
+    @cached_property
+    def traced(self) -> Ints:
+        """The counted links, and then the others that the selections need."""
+        return np.append(self.links, np.setdiff1d(self.selections.passages[:, 0], self.links))
+
+    @property
+    def n_flows(self) -> int:
+        """How many of the means are flows; the times follow them."""
+        return len(self.cells) + len(self.selections)
+
+    @property
+    def whole_links(self) -> bool:
+        """Whether all that is observed are the flows of single links, so that their routes do not matter."""
+        return not len(self.selections) and self.surveyed is None
+
+    def mixed(self, paths: PathSet, ratios: sparse.csc_array, flows: Floats) -> tuple[sparse.csc_array, Mix]:
+        """The (flows among the means, paths × intervals) DAR and the mix, from the DAR at the `traced` links."""
+        counters, seen = _at_cells(ratios, self), np.ones(len(self.cells))
+        if self.surveyed is not None:
+            counters, shares = self.surveyed.traced(ratios, self.traced, paths, flows)
+            seen = shares.sum(1)
+        if not len(self.selections):
+            return sparse.csc_array(counters), Mix(seen, sparse.csr_array((0, ratios.shape[0])))
+        selected, mix = self.selections.traced(ratios, self.traced, paths, flows)
+        return sparse.csc_array(sparse.vstack([counters, selected])), Mix(seen, mix)
+
+    def means(self, loading: Loading, mix: Mix) -> Floats:
+        """(means,) of some loaded days."""
+        selected = mix.selected @ loading.inflow[:, self.traced].mean(0).ravel()
+        return np.concatenate([self.pick(loading.inflow).mean(0) * mix.seen, selected, self.log_times(loading)])
 
     def pick(self, inflow: Floats) -> Floats:
         """(days, cells) from (days, all links, intervals)."""
@@ -51,8 +100,8 @@ class CountedCells:
 
 @dataclass(frozen=True, eq=False)
 class LoadingStep:
-    """Observations near the demand ``centre``. Its *means* are those of the counted cells, and then the mean log times
-    of the timed ones. With m the flattened mean of demand, Q a day's demand and s the `Conditions.supply`::
+    """Observations near the demand ``centre``. Its *means* are those of the counted cells and of the selections, and
+    then the mean log times. With m the flattened mean of demand, Q a day's demand and s the `Conditions.supply`::
 
         means        = mean + mean_map (m - centre.mean) + supply_map (s - supply)[moving]
         day's counts = mean counts + day_map (Q - m) + the day's capacities' effect + residual
@@ -156,8 +205,13 @@ def linearise(
     if not isinstance(given, Conditions):
         given = Conditions.as_stated(traffic, given)
     routes = split_by_route(traffic, shares)
-    ratios, queues = _at_fixed_shares(traffic, equilibrium, centre, counted, probes)
-    counts, shifts, timing = counted.pick(equilibrium.loading.inflow), None, np.empty((0, n_cells))
+    traced, queues = _at_fixed_shares(traffic, equilibrium, centre, counted, probes)
+    ratios, mix = counted.mixed(traffic.paths, traced, centre.mean[traffic.paths.pair] * shares)
+    means = counted.means(equilibrium.loading, mix)
+    if queues is not None:
+        flows = np.vstack([queues.counts[counted.cells] * mix.seen[:, None], mix.selected @ queues.counts])
+        queues = replace(queues, counts=flows, times=queues.times[counted.timed_cells])
+    counts, shifts, timing = counted.pick(equilibrium.loading.inflow) * mix.seen, None, np.empty((0, n_cells))
     if traffic.timed_days:
         by_day = _counts_by_day(traffic.loader, traffic, shares, centre, counted)
         shifts = by_day - by_day.mean(0)
@@ -167,7 +221,7 @@ def linearise(
 
     direct = ratios @ routes
     padded = sparse.csc_array(sparse.vstack([direct, sparse.csc_array((len(counted.timed_cells), direct.shape[1]))]))
-    day_map, mean_map = LinearMap.of(direct), LinearMap.of(padded)
+    day_map, mean_map = LinearMap.of(direct[:n_cells]), LinearMap.of(padded)
     move = _rerouting(traffic, equilibrium)
     rule = traffic.choice.rule if isinstance(traffic.choice, Habit) else traffic.choice
     delay = (rule.cost(equilibrium.loading.path_time) - traffic.free_cost).reshape(-1, 1)
@@ -177,12 +231,12 @@ def linearise(
     if queues is not None:
         settled = _once_settled(queues, ratios, traffic.delay_weight * move)
         by_demand, scale = queues.by_flow @ routes, np.sqrt(centre.mean.ravel() + 1e-9)
-        size = np.append(np.sqrt(counts.mean(0).clip(0.0) + 1.0), np.full(len(queues.times), TIME_SCALE))
-        day_map = day_map.plus(*compressed(queues.counts, by_demand, size[:n_cells], scale))
+        size = np.append(np.sqrt(means[: counted.n_flows].clip(0.0) + 1.0), np.full(len(queues.times), TIME_SCALE))
+        day_map = day_map.plus(*compressed(queues.counts[:n_cells], by_demand, size[:n_cells], scale))
         mean_map = mean_map.plus(*compressed(settled, by_demand, size, scale))
         bottlenecks = np.unique(queues.by_capacity.tocoo().col[queues.by_capacity.data != 0] // intervals)
         held = queues.by_capacity[:, (bottlenecks[:, None] * intervals + np.arange(intervals)).ravel()]
-        by_capacity = (queues.counts @ held).reshape(n_cells, -1, intervals)
+        by_capacity = (queues.counts[:n_cells] @ held).reshape(n_cells, -1, intervals)
         lasting = held @ sparse.kron(sparse.eye_array(len(bottlenecks)), np.ones((intervals, 1)))
         supply_map = np.hstack([supply_map + settled @ (queues.by_flow @ rerouted).toarray(), settled @ lasting])
 
@@ -193,7 +247,7 @@ def linearise(
     left = counts - (day_map @ varied.T).T - given.capacity_sd * swing
     return LoadingStep(
         centre=centre,
-        mean=np.append(left.mean(0), counted.log_times(equilibrium.loading)),
+        mean=np.append(left.mean(0), means[n_cells:]),
         mean_map=mean_map,
         day_map=day_map,
         supply=given.supply,
@@ -205,30 +259,33 @@ def linearise(
         capacity_swing=swing,
         residual=_covariance(left, timing),
         day_shifts=shifts,
-        vehicles=Vehicles(ratios, routes, centre.mean.ravel(), counted.cells // intervals),
+        vehicles=Vehicles(
+            ratios[:n_cells] if len(counted.selections) else ratios,
+            routes,
+            centre.mean.ravel(),
+            counted.cells // intervals,
+        ),
     )
 
 
 def _at_fixed_shares(
     traffic: Traffic, equilibrium: Equilibrium, centre: DemandDistribution, counted: CountedCells, probes: int
 ) -> tuple[sparse.csc_array, QueueResponse | None]:
-    """The mean DAR at the counted cells, and what queues add to it there."""
+    """The mean DAR at the traced links, and what queues add to it there."""
     demand, shares, loader = equilibrium.demand, equilibrium.shares, traffic.own_loader
     flows = demand[:probes, traffic.paths.pair] * shares
     if probes and loader is not None and has_queues(traffic, equilibrium.loading):
         days = [loader.day(flow, j // 2, traffic.capacity_of(j)) for j, flow in enumerate(flows)]
-        ratios = mean_of([loader.ratios_of(day, counted.links) for day in days])
-        queues = queue_response(loader, days, flows, counted.links, counted.timed_links)
+        ratios = mean_of([loader.ratios_of(day, counted.traced) for day in days])
+        queues = queue_response(loader, days, flows, counted.traced, counted.timed_links)
     else:
         n = min(DAYS_IN_PLAIN_DAR, max(len(demand) // 4, traffic.timed_days, 1), len(demand))
         sampled = demand[:n] if n > 1 else centre.mean[None]
         ratios = mean_of(
-            [traffic.ratios(day[traffic.paths.pair] * shares, counted.links, j) for j, day in enumerate(sampled)]
+            [traffic.ratios(day[traffic.paths.pair] * shares, counted.traced, j) for j, day in enumerate(sampled)]
         )
-        queues = by_differences(traffic, flows, counted.links, ratios, probes) if probes and loader is None else None
-    if queues is not None:
-        queues = replace(queues, counts=queues.counts[counted.cells], times=queues.times[counted.timed_cells])
-    return _at_cells(ratios, counted), queues
+        queues = by_differences(traffic, flows, counted.traced, ratios, probes) if probes and loader is None else None
+    return ratios, queues
 
 
 def has_queues(traffic: Traffic, loading: Loading) -> bool:

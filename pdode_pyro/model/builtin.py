@@ -17,7 +17,8 @@ from pdode_pyro.model.priors import (
     ROUTE_ERROR,
 )
 from pdode_pyro.model.sites import effect, number
-from pdode_pyro.model.supply import capacities, capacity_variation, link_delay, route_choice, time_error
+from pdode_pyro.model.sources import source_terms
+from pdode_pyro.model.supply import capacities, capacity_variation, link_delay, route_choice, time_error, turn_costs
 
 
 def default_model(counts: CountLikelihood, *, explicit: bool = False) -> None:
@@ -42,9 +43,11 @@ def default_model(counts: CountLikelihood, *, explicit: bool = False) -> None:
         queue_error=effect("queue_error", len(counts.cells)),
         capacity=capacities(counts),
         link_costs=link_costs,
+        turn_costs=turn_costs(counts),
         delay_weight=delay_weight,
         link_delay=delay,
         time_bias=time_error(counts),
+        sources=source_terms(counts.data, counts.design),
         explicit=explicit,
     )
 
@@ -57,7 +60,8 @@ def mean_demand(counts: CountLikelihood) -> Tensor:
 
     # A zone that sends many trips tends to draw many, and most trips have a return. How far that shows depends on the
     # hours of the window, so the share of each variance that the two directions have in common is learnt.
-    sending, drawing, pair_sd = (number(f"{name}_scale") for name in ("origin", "destination", "pair"))
+    sending, drawing = number("origin_scale"), number("destination_scale")
+    pair_sd = number("pair_scale" if counts.data.sample is None else "sampled_pair_scale")
     shared = number("symmetry").sigmoid() if design.couple.max() + 1 < pairs else 0 * pair_sd
     own, both = (1 - shared).sqrt(), (shared + 1e-12).sqrt()
     size = effect("zone", int(design.zone.max()) + 1, scale=both * (sending * drawing).sqrt())
@@ -103,7 +107,7 @@ def day_to_day(counts: CountLikelihood, mean: Tensor) -> tuple[Tensor, Tensor | 
     does not hold of the part in proportion to the mean, nor where drivers who change route make the covariance.
     """
     design, (pairs, intervals), usual = counts.design, counts.mean.shape, counts.cut(mean)
-    trips = usual if design.has_route_choice else mean
+    trips = usual if design.has_route_choice or counts.data.one_day else mean
     variance = number("dispersion")[..., None] * trips + (number("variation")[..., None] * usual) ** 2
     lasting = effect("spread_origin", int(design.origin.max()) + 1)[..., design.origin] + effect("spread_pair", pairs)
     varying = effect("spread_time", 1, intervals) @ design.wandering

@@ -19,7 +19,9 @@ from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.covariance import DAY_TERMS, CountLaw
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.design import Design
+from pdode_pyro.model.factors import Sampling
 from pdode_pyro.model.likelihood import DailyCounts, Variances, product
+from pdode_pyro.model.sources import SourceTerms, source_terms
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import clock
 from pdode_pyro.results.estimate import Estimate
@@ -34,11 +36,12 @@ class Parameters(NamedTuple):
     noise: Tensor  # (..., cells) variance
     day_terms: Tensor  # (..., errors) the weight of each of `DAY_TERMS`
     gain: Tensor  # (..., cells) a logarithm
-    bias: Tensor  # (..., cells)
+    bias: Tensor  # (..., cells + flow rows)
     queue_error: Tensor  # (..., cells)
-    supply: Tensor  # (..., choice links + 1 + links) as `Conditions.supply`
+    supply: Tensor  # (..., costs + 1 + links) as `Conditions.supply`
     time_bias: Tensor  # (..., timed cells) with what ``link_delay`` adds
     link_delay: Tensor  # (..., links)
+    rate: Tensor  # (..., flow rows + sample rows) as in `SourceTerms`
 
     @property
     def unshared(self) -> Tensor:
@@ -166,9 +169,11 @@ class CountLikelihood:
         queue_error: Tensor | float = 0.0,
         capacity: Tensor | None = None,
         link_costs: Tensor | None = None,
+        turn_costs: Tensor | None = None,
         delay_weight: Tensor | None = None,
         link_delay: Tensor | None = None,
         time_bias: Tensor | float = 0.0,
+        sources: SourceTerms | None = None,
         explicit: bool = False,
     ) -> None:
         """Add the observed site ``counts``, in a plate ``days`` at dimension -1, to the running Pyro model.
@@ -187,17 +192,21 @@ class CountLikelihood:
                 what the loading step leaves of the simulated days; each vehicle drawing a time to leave, and a
                 route; link costs, in units of their free-flow time; and log capacities. None is (0, 1, 0, 0, 0, 0).
             queue_error: (..., cells) a further error of the mean counts, in sds of the loading step's residual.
-            capacity: (..., links) the log of a factor on each stated capacity. For this and the next three, None keeps
+            capacity: (..., links) the log of a factor on each stated capacity. For this and the next four, None keeps
                 what was simulated.
             link_costs: (..., choice links) seconds added to the cost of each link of ``design.choice_links``.
+            turn_costs: (..., design.turns) the same for each counted movement that can be avoided.
             delay_weight: (..., 1) what a second of delay in a queue adds to the cost of a route.
             link_delay: (..., links) seconds added to each free-flow time.
             time_bias: (..., timed cells) added to the mean log travel times, which are the observed site ``times``.
+            sources: the rates and errors of any further sources. None adds the built-in model's sites for them.
             explicit: sample ν and f for each day, in place of integrating them out.
         """
         shape, cells = tuple(self.mean.shape), (len(self.cells),)
         loadings = torch.zeros(0, *shape) if loadings is None else torch.as_tensor(loadings)
         factors = loadings.shape[-3] if loadings.dim() > 2 else 1
+        rate, source_bias = source_terms(self.data, self.design) if sources is None else sources
+        flows, timed = len(self.data.counted.selections), len(self.data.times.values)
         given = [
             _shaped("mean", mean, shape),
             _shaped("sd", sd, shape),
@@ -207,25 +216,46 @@ class CountLikelihood:
             _shaped("gain", gain, cells),
             _shaped("bias", bias, cells),
             _shaped("queue_error", queue_error, cells),
-            _shaped("time_bias", time_bias, self.data.times.mean.shape),
+            _shaped("time_bias", time_bias, (timed,)),
             _shaped(
                 "link_delay", self.step.link_delay if link_delay is None else link_delay, self.step.link_delay.shape
             ),
+            _shaped("sources.bias", source_bias, (flows,)),
+            _shaped("sources.rate", rate, (self.data.n_means - cells[0] - timed,)),
         ]
-        supply = {"link_costs": link_costs, "delay_weight": delay_weight, "capacity": capacity}
-        simulated = np.split(self.step.supply, [self.step.n_costs, self.step.n_costs + 1])
+        supply = {
+            "link_costs": link_costs,
+            "turn_costs": turn_costs,
+            "delay_weight": delay_weight,
+            "capacity": capacity,
+        }
+        simulated = np.split(self.step.supply, [len(self.design.free_time), self.step.n_costs, self.step.n_costs + 1])
         for (name, value), usual in zip(supply.items(), simulated, strict=True):
             given.append(_shaped(name, usual if value is None else value, usual.shape))
         batch = torch.broadcast_shapes((1,), *{leading for _, leading in given})
         mean, sd, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
-        times, (time_bias, link_delay) = self.data.times, rest[5:7]
+        noise, terms, gain, bias, queue_error, time_bias, link_delay, source_bias, rate, *supplied = rest
+        times = self.data.times
         slower = (link_delay - torch.from_numpy(self.step.link_delay))[..., times.links[times.timer]]
-        slower = slower / torch.from_numpy(self.step.mean[len(self.cells) :]).exp()
-        rest = [*rest[:5], torch.cat(rest[7:], -1), time_bias + slower.clamp_min(-0.999).log1p(), link_delay]
-        _observe(self, Parameters(mean.flatten(-2), sd.flatten(-2).square(), loadings.flatten(-2), *rest), explicit)
+        slower = slower / torch.from_numpy(self.step.mean[self.data.counted.n_flows :]).exp()
+        values = Parameters(
+            mean=mean.flatten(-2),
+            own=sd.flatten(-2).square(),
+            loadings=loadings.flatten(-2),
+            noise=noise,
+            day_terms=terms,
+            gain=gain,
+            bias=torch.cat([bias, source_bias], -1),
+            queue_error=queue_error,
+            supply=torch.cat(supplied, -1),
+            time_bias=time_bias + slower.clamp_min(-0.999).log1p(),
+            link_delay=link_delay,
+            rate=rate,
+        )
+        _observe(self, values, explicit)
 
     def means(self, values: Parameters) -> Tensor:
-        """(..., means) the mean of what the counters read, and then the mean log times."""
+        """(..., means) the mean of what the counters read, and then those of `CountData.others`."""
         return self.flows(values) + self.errors(values)
 
     def mean_counts(self, values: Parameters) -> Tensor:
@@ -234,28 +264,45 @@ class CountLikelihood:
 
     def errors(self, values: Parameters) -> Tensor:
         """(..., means) the errors that are added to the flows."""
-        return torch.cat([values.bias + product(self.step.residual_root, values.queue_error), values.time_bias], -1)
+        queues = _padded(product(self.step.residual_root, values.queue_error), values.bias.shape[-1])
+        return _padded(torch.cat([values.bias + queues, values.time_bias], -1), self.data.n_means)
 
     def flows(self, values: Parameters) -> Tensor:
-        """(..., means) what the loading step gives, times the gain."""
-        step = self.step
+        """(..., means) what the loading step gives, times the gain; and what a sample would hold of the demand."""
+        step, sample = self.step, self.data.sample
         moved = (values.supply - torch.from_numpy(step.supply))[..., step.moving]
         loaded = product(step.mean_map, values.mean - torch.from_numpy(step.centre.mean.ravel()))
-        return (torch.from_numpy(step.mean) + loaded + product(step.supply_map, moved)) * self.gains(values)
+        flows = (torch.from_numpy(step.mean) + loaded + product(step.supply_map, moved)) * self.gains(values)
+        if sample is None:
+            return flows
+        sampled = sample.expected(values.mean.unflatten(-1, self.mean.shape)) + values.rate[..., -len(sample.values) :]
+        return torch.cat([flows, sampled], -1)
 
     def gains(self, values: Parameters) -> Tensor:
-        """(..., means) the factor on each flow; one on a time."""
-        return torch.nn.functional.pad(values.gain, (0, len(self.data.times.mean))).exp()
+        """(..., the step's means) the factor on each flow; one on a time."""
+        gains = torch.cat([values.gain, values.rate[..., : len(self.data.counted.selections)]], -1)
+        return _padded(gains, len(self.step.mean)).exp()
 
     def log_likelihood(self, means: Tensor, variances: Variances) -> Tensor:
-        """Of all days, each with its weight, and of the times, for one particle's (1, means) and its variances."""
+        """Of all days' counts, each with its weight, for one particle's (1, means) and its variances."""
         by_day = DailyCounts(self.law, means[:, : len(self.cells)], variances).log_prob(torch.from_numpy(self.days))
-        return by_day @ torch.from_numpy(self.data.weights) - self.time_misfit(means[0])
+        return by_day @ torch.from_numpy(self.data.weights)
 
-    def time_misfit(self, means: Tensor) -> Tensor:
-        """(...,) the negative log likelihood of the times, up to a constant, given (..., means)."""
-        gap = means[..., len(self.cells) :] - torch.from_numpy(self.data.times.mean)
-        return (gap.square() / torch.from_numpy(2 * self.data.times.variance)).sum(-1)
+    def other_misfit(self, means: Tensor) -> Tensor:
+        """(...,) the negative log likelihood of all else, up to a constant, given (..., means)."""
+        return sum((part.misfit(means[..., place]) for part, place in self.data.others), 0 * means[..., 0])
+
+    def residuals(self, values: Parameters) -> Floats:
+        """(means,) what was observed less one particle's means; see `Observed.working`."""
+        means = self.means(values).numpy()
+        others = (part.working(means[place])[0] for part, place in self.data.others)
+        return np.concatenate([self.observed_mean - means[: len(self.cells)], *others])
+
+    def sampling(self, values: Parameters, counts: Floats) -> Sampling:
+        """Of all means at one particle, given that of the mean ``counts`` as (cells, cells) or as its diagonal."""
+        means = self.means(values).numpy()
+        others = (part.working(means[place])[1] for part, place in self.data.others)
+        return Sampling.of(counts, np.concatenate([np.empty(0), *others]))
 
     @cached_property
     def days(self) -> Floats:
@@ -264,8 +311,8 @@ class CountLikelihood:
 
     @cached_property
     def observed_mean(self) -> Floats:
-        """(means,) the weighted mean of `days`, and the mean log times."""
-        return np.append(self.data.weights @ np.nan_to_num(self.days) / self.data.days_counted, self.data.times.mean)
+        """(cells,) the weighted mean of `days`."""
+        return self.data.weights @ np.nan_to_num(self.days) / self.data.days_counted
 
     def __repr__(self) -> str:
         return f"CountLikelihood(pairs={len(self.pairs)}, intervals={len(self.starts)}, cells={len(self.cells)})"
@@ -279,9 +326,10 @@ def _observe(counts: CountLikelihood, values: Parameters, explicit: bool) -> Non
     pyro.deterministic("demand_mean", values.mean.unflatten(-1, counts.mean.shape), event_dim=2)
     pyro.deterministic("demand_sd", values.sd.unflatten(-1, counts.mean.shape), event_dim=2)
     (_explicit if explicit else _collapsed)(counts, values)
-    if len((times := counts.data.times).mean):
-        law = dist.Normal(counts.means(values)[..., len(counts.cells) :], torch.from_numpy(times.variance).sqrt())
-        pyro.sample("times", law.to_event(1), obs=torch.from_numpy(times.mean))
+    for part, place in counts.data.others:
+        pyro.sample(
+            part.site, part.law(counts.means(values)[..., place]).to_event(1), obs=torch.from_numpy(part.values)
+        )
 
 
 def _collapsed(counts: CountLikelihood, values: Parameters) -> None:
@@ -322,6 +370,10 @@ def _by_day(counts: CountLikelihood, values: Parameters) -> Tensor:
     """(..., days or 1, cells) the mean counts, with what each day's observed travel times do to them."""
     mean, shifts = counts.mean_counts(values), counts.step.day_shifts
     return mean if shifts is None else mean + torch.from_numpy(shifts)
+
+
+def _padded(values: Tensor, size: int) -> Tensor:
+    return torch.nn.functional.pad(values, (0, size - values.shape[-1]))
 
 
 def _shaped(name: str, value: Tensor | np.ndarray | float, event: tuple[int, ...]) -> tuple[Tensor, torch.Size]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, cho_solve, lapack
+from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.linear_map import LinearMap, mirror_lower
@@ -20,7 +20,7 @@ COST_MEMORY = 0.5  # correlation of a day's link costs between successive interv
 
 
 class Factored:
-    """A positive definite matrix by its Cholesky factor. The matrix passed in is overwritten."""
+    """A positive definite matrix by its Cholesky factor: a `Root`. The matrix passed in is overwritten."""
 
     def __init__(self, matrix: Floats) -> None:
         # Rounding can tip a matrix whose scales differ by many orders; this is far below any modelled variance.
@@ -35,6 +35,15 @@ class Factored:
         if columns.ndim == 1:  # LAPACK's routine for many columns is several times slower on one
             return blas.dtrsv(self.lower.T, blas.dtrsv(self.lower.T, columns, trans=1))
         return cho_solve((self.lower.T, False), columns, check_finite=False)
+
+    def coloured(self, white: Floats) -> Floats:
+        return self.lower @ white
+
+    def whitened(self, columns: Floats) -> Floats:
+        return solve_triangular(self.lower.T, columns, trans="T", check_finite=False)
+
+    def pulled(self, white: Floats) -> Floats:
+        return solve_triangular(self.lower.T, white, check_finite=False)
 
     @cached_property
     def inverse(self) -> Floats:
@@ -112,7 +121,7 @@ class CountLaw:
 
     @cached_property
     def _costs(self) -> Floats:
-        return self.step.cost_map * self._design.free_time.numpy()
+        return self.step.cost_map[:, : len(self._design.free_time)] * self._design.free_time.numpy()
 
     @cached_property
     def route_variances(self) -> Floats:

@@ -4,17 +4,24 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.loading.selections import Selections
 from pdode_pyro.loading.step import CountedCells
+from pdode_pyro.model.flow_data import FlowData
+from pdode_pyro.model.observed import QUIET_FLOW, Observed
+from pdode_pyro.model.rough_flows import RoughFlows
+from pdode_pyro.model.sample_data import SampleData
 from pdode_pyro.model.times import TimeData
 from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.sources import SAMPLE, Source
 
 IDLE_COUNT = 2.0  # vehicles; a cell with a smaller mean is nearly always zero, and far from Gaussian
 ROUNDING = 1 / 12  # variance of rounding a count to whole vehicles
 NOISE_FLOOR = 0.005  # of a typical cell's variance. Without it a counter that never varies would outweigh all others.
-QUIET_FLOW = 0.1  # of a typical flow; even an empty link may be loaded wrongly by about so much
+USUAL_VARIATION = 0.1  # of a large count from day to day, where the days do not show it
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +30,7 @@ class CountData:
     values: (days, cells) vehicles, NaN where missing. Every cell has a value on some day.
     counter: (cells,) the position of each cell's link among the counted links.
     weights: (days,) how much each day counts; one for an ordinary day.
+    flows, times, sample: the other observations, whose means follow those of the cells in this order.
     """
 
     counted: CountedCells
@@ -30,6 +38,8 @@ class CountData:
     counter: Ints
     weights: Floats
     times: TimeData = field(default_factory=TimeData.none)
+    flows: tuple[FlowData, ...] = ()
+    sample: SampleData | None = None
 
     @classmethod
     def of(cls, counts: Observations) -> "CountData":
@@ -44,11 +54,37 @@ class CountData:
             self, times=times, counted=replace(self.counted, timed_links=times.links, timed_cells=times.cells)
         )
 
-    def and_times(self, sampling: Floats) -> Floats:
-        """The covariance of all means, from that of the mean counts, as (cells, cells) or as its diagonal."""
-        if not len(variance := self.times.variance):
-            return sampling
-        return np.append(sampling, variance) if sampling.ndim == 1 else block_diag(sampling, np.diag(variance))
+    def with_sources(self, problem: Problem) -> "CountData":
+        """With the problem's further sources. A day that is unusual in the counts is so in them too."""
+        if not problem.sources:
+            return self
+        rough, weight = RoughFlows.of(problem), dict(zip(problem.counts.dates, self.weights, strict=True))
+        flows, sample = [], None
+        for source in (source for source in problem.sources if source.values.size):
+            weights = np.array([weight.get(date, 1.0) for date in source.dates])
+            if source.kind == SAMPLE:
+                sample = SampleData.of(source, problem, rough, weights)
+            elif found := FlowData.of(source, problem, rough, weights):
+                flows.append(found)
+        counted = replace(self.counted, selections=Selections.joined([found.selections for found in flows]))
+        if (turns := problem.sources[0]).gives_counts:
+            counted = replace(counted, surveyed=_movements_into(counted, turns, problem.grid.total))
+        return replace(self, counted=counted, flows=tuple(flows), sample=sample)
+
+    @cached_property
+    def others(self) -> list[tuple[Observed, slice]]:
+        """All observations but the counts, each with the place of its means."""
+        parts: list[Observed] = [part for part in (*self.flows, self.times, self.sample) if part and len(part.values)]
+        ends = np.cumsum([self.n_cells, *(len(part.values) for part in parts)]).tolist()
+        return list(zip(parts, map(slice, ends, ends[1:]), strict=True))
+
+    @property
+    def n_means(self) -> int:
+        return self.n_cells + sum(len(part.values) for part, _ in self.others)
+
+    @property
+    def one_day(self) -> bool:
+        return len(self.values) == 1
 
     @property
     def n_cells(self) -> int:
@@ -71,7 +107,9 @@ class CountData:
 
     @cached_property
     def variance(self) -> Floats:
-        """(cells,) weighted variance over days; zero for a cell with one value."""
+        """(cells,) weighted variance over days; zero for a cell with one value, and a usual one if all have one."""
+        if self.one_day:
+            return self.mean + (USUAL_VARIATION * self.mean) ** 2
         return self.weights @ np.nan_to_num(self.values - self.mean) ** 2 / np.maximum(self.days_counted - 1, 1e-9)
 
     @cached_property
@@ -102,3 +140,11 @@ class CountData:
         """
         typical, flow = self.typical, (self.mean + np.maximum(simulated, 0.0)) / 2
         return np.sqrt((flow + QUIET_FLOW * typical) * typical)
+
+
+def _movements_into(counted: CountedCells, turns: Source, intervals: int) -> Selections:
+    """Each counted cell as the sum of the counted movements into its link."""
+    passages = turns.passages()[1]
+    passages = passages[np.isin(passages[:, 0], counted.links)]
+    sums = sparse.kron(sparse.csr_array(counted.links[:, None] == passages[:, 0]) * 1.0, sparse.eye_array(intervals))
+    return Selections(passages, sparse.csr_array(sums)[counted.cells])

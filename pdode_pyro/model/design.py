@@ -7,10 +7,12 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.supply_design import SupplyDesign
+from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.sources import TURNS
 
 PROFILE_LENGTH = 3.0  # intervals over which a smooth profile forgets its value
 ACCESS_TIME = 60.0  # seconds added to each trip, so that the logarithm of a very short one is not an outlier
@@ -56,7 +58,8 @@ class Design:
     avoidable: (counters,) true on a choice link.
     choice_links: those that some pair can either use or avoid.
     free_time: (choice links,) seconds to cross each.
-    cost_basis: (paths × intervals, choice links) one where a path uses the link.
+    turns: how many counted movements some pair can either make or avoid.
+    cost_basis: (paths × intervals, choice links + turns) one where a path uses the link, or makes the movement.
     supply: what is known about the links, and what the settings leave to be learnt.
     """
 
@@ -81,6 +84,7 @@ class Design:
     avoidable: Tensor
     choice_links: Tensor
     free_time: Tensor
+    turns: int
     cost_basis: sparse.csc_array
     supply: SupplyDesign
 
@@ -99,8 +103,9 @@ class Design:
         onward = np.delete(paths.links, paths.offsets[:-1])
         on_path = paths.incidence(len(free_time))
         roads = on_path[paths.first_of_pair][:, data.counted.links]
-        uses = (sparse.csr_array((np.ones(paths.n_paths), (paths.pair, np.arange(paths.n_paths)))) @ on_path).tocoo()
-        optional = np.unique(uses.col[uses.data < np.bincount(paths.pair)[uses.row]])
+        optional = _avoidable(paths, on_path)
+        turns = [flows.source.of_paths(paths).T.tocsr() for flows in data.flows if flows.site == TURNS]
+        costs = sparse.hstack([on_path[:, optional], *(made[:, _avoidable(paths, made)] for made in turns)])
         return cls(
             centre=torch.tensor(centre),
             origin=torch.tensor(origin),
@@ -124,8 +129,15 @@ class Design:
             choice_links=torch.tensor(optional),
             supply=SupplyDesign.of(problem, data),
             free_time=torch.tensor(free_time[optional]),
-            cost_basis=sparse.csc_array(sparse.kron(on_path[:, optional], np.ones((grid.total, 1)), format="csc")),
+            turns=costs.shape[1] - len(optional),
+            cost_basis=sparse.csc_array(sparse.kron(costs, np.ones((grid.total, 1)), format="csc")),
         )
+
+
+def _avoidable(paths: PathSet, made: sparse.csr_array) -> Ints:
+    """The columns of a (paths, any) incidence in which the routes of some pair differ."""
+    uses = (sparse.csr_array((np.ones(paths.n_paths), (paths.pair, np.arange(paths.n_paths)))) @ made).tocoo()
+    return np.asarray(np.unique(uses.col[uses.data < np.bincount(paths.pair)[uses.row]]))
 
 
 def _smooth(intervals: int, white: float = 0.0) -> Floats:

@@ -11,7 +11,6 @@ import numpy as np
 import pyro
 import torch
 from pyro.distributions import TorchDistribution, constraints
-from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from pdode_pyro.arrays import Bools, Floats, Ints
@@ -50,40 +49,40 @@ def draw_offsets(
         bending: the metric in which each draw takes the shortest way back to the counts.
         held: (size,) latents that get no noise of their own.
     """
-    size, lower = len(location), metric.total.lower
-    white = rng.standard_normal((pairs, size + len(lower))).T
+    size = len(location)
+    white = rng.standard_normal((pairs, size + len(metric.sampling))).T
     if held is not None:
         white[:size][held] = 0.0
-    prior, noise = metric.prior.root(white[:size]), metric.sampling_root.lower @ white[size:]
-    pull = metric.total.solve(metric.jacobian.forward(prior) + noise)
-    linear = np.kron(prior - metric.towards(pull), [1.0, -1.0]).astype(float, copy=False)
+    prior, noise = metric.prior.root(white[:size]), metric.sampling.coloured(white[size:])
+    surprise = metric.total.whitened(metric.jacobian.forward(prior) + noise)
+    linear = np.kron(prior - metric.towards(metric.total.pulled(surprise)), [1.0, -1.0]).astype(float, copy=False)
     # The squared length of a draw under the metric, from the least-squares problem that it solves.
-    length = np.repeat((white**2).sum(0) - ((lower.T @ pull) ** 2).sum(0), 2)
+    length = np.repeat((white**2).sum(0) - (surprise**2).sum(0), 2)
     moved = metric.jacobian.forward(linear)
     latents, left = _bend(bending, location, linear, moved)
     log_density = (metric.log_det - length - size * np.log(2 * np.pi)) / 2
-    counts = moved.T + left @ bending.total.lower.T
+    counts = (moved + bending.total.coloured(left.T)).T
     return Offsets(latents.T.copy(), counts, log_density, (left**2).sum(1) < UNBENT**2)
 
 
 def _bend(metric: Metric, location: Floats, linear: Floats, moved: Floats) -> tuple[Floats, Floats]:
     """Solve δ = linear - gain × curvature(δ) for each (size, draws) column. Returns δ, and each whitened residual."""
-    jacobian, upper = metric.jacobian, metric.total.lower.T
+    jacobian = metric.jacobian
     counts = jacobian.model.counts
     wanted = counts.means(jacobian.values).numpy()[:, None] + moved
 
     def offsets(white: Floats, draws: Ints | slice) -> tuple[Floats, Floats]:
         """``white`` is the curvature that is corrected for, in units of the counts' covariance a priori."""
-        pull = solve_triangular(upper, white.T, check_finite=False)
+        pull = metric.total.pulled(white.T)
         return linear[:, draws] - metric.towards(pull), pull
 
     def residual(white: Floats, draws: Ints) -> Floats:
         bent, pull = offsets(white, draws)
         found = counts.means(jacobian.model.at(location + bent.T)).numpy().T
-        left = found - wanted[:, draws] - metric.sampling @ pull
-        return solve_triangular(upper, left, trans="T", check_finite=False).T
+        left = found - wanted[:, draws] - metric.sampling.times(pull)
+        return metric.total.whitened(left).T
 
-    white, left = solve_each(residual, np.zeros((linear.shape[1], len(upper))), BENT)
+    white, left = solve_each(residual, np.zeros((linear.shape[1], len(wanted))), BENT)
     return offsets(white, slice(None))[0], left
 
 

@@ -42,7 +42,7 @@ class Information:
         self._moved = self._map @ jacobian.values.loadings.numpy().T  # (cells, factors)
         self._days = float(counts.data.days_counted.mean())
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(day.matrix), SCORE_PROBES))
-        self._pulls = solve_triangular(day.covariance.lower.T, signs, check_finite=False)
+        self._pulls = day.covariance.pulled(signs)
 
     @cached_property
     def blocks(self) -> Blocks:

@@ -140,22 +140,39 @@ class Jacobian:
 
     @cached_property
     def terms(self) -> list[tuple[LinearMap, sparse.csc_array]]:
-        """The derivative of the means, as a sum of products: a map to the means, after one from the latents.
+        """The derivative of the step's means, as a sum of products: a map to the means, after one from the latents.
 
         The last is that of the errors which are added to the flows.
         """
         counts, gain = self.model.counts, self.model.counts.gains(self.values).numpy()
-        step, root = counts.step, counts.step.residual_root
-        on_flows = sparse.vstack([self.of("gain"), sparse.csc_array(self.of("time_bias").shape)], format="csc")
+        step, root, selections = counts.step, counts.step.residual_root, len(counts.data.counted.selections)
+
+        def stacked(*parts: sparse.sparray) -> sparse.csc_array:
+            rest = sparse.csc_array((len(gain) - sum(part.shape[0] for part in parts), self.model.size))
+            return sparse.csc_array(sparse.vstack([*parts, rest], format="csc"))
+
+        flows = LinearMap.diagonal(counts.flows(self.values).numpy()[: len(gain)])
         terms = [
             (step.mean_map.scaled(gain), self.of("mean")),
             (LinearMap.of(step.supply_map * gain[:, None]), self.of("supply")[step.moving]),
-            (LinearMap.diagonal(counts.flows(self.values).numpy()), on_flows),
+            (flows, stacked(self.of("gain"), self.of("rate")[:selections])),
         ]
         queues = (sparse.diags_array(root) if root.ndim == 1 else sparse.csc_array(root)) @ self.of("queue_error")
-        added = sparse.vstack([self.of("bias") + queues, self.of("time_bias")], format="csc")
-        errors = LinearMap.diagonal(np.ones(len(gain))), added
+        errors = (
+            LinearMap.diagonal(np.ones(len(gain))),
+            stacked(self.of("bias"), self.of("time_bias")) + stacked(queues),
+        )
         return [*(term for term in terms if term[1].nnz), errors]
+
+    @cached_property
+    def of_sample(self) -> sparse.csr_array:
+        """(sample rows, latents) the derivative of the remaining means."""
+        counts = self.model.counts
+        if (sample := counts.data.sample) is None:
+            return sparse.csr_array((0, self.model.size))
+        summed = sparse.kron(sparse.eye_array(len(counts.pairs)), sparse.csr_array(sample.overlap), format="csr")
+        relative = sparse.diags_array(1 / (summed @ self.values.mean.numpy() + 1e-300)) @ summed
+        return sparse.csr_array(relative @ self.of("mean") + self.of("rate")[-len(sample.values) :])
 
     @cached_property
     def _compact(self) -> list[tuple[LinearMap, Ints, sparse.csr_array]]:
@@ -165,20 +182,28 @@ class Jacobian:
 
     def forward(self, latents: Floats) -> Floats:
         """(means, k) changes of the means, from (size, k) changes of the latents."""
-        return np.sum([outer @ (inner @ latents[some]) for outer, some, inner in self._compact], axis=0)
+        loaded = np.sum([outer @ (inner @ latents[some]) for outer, some, inner in self._compact], axis=0)
+        return np.concatenate([loaded, self.of_sample @ latents])
 
-    def backward(self, counts: Floats, *, errors: bool = True) -> Floats:
+    def backward(self, means: Floats, *, errors: bool = True) -> Floats:
         """The transpose of `forward`; without ``errors``, for the flows alone."""
-        latents = np.zeros((self.model.size, *counts.shape[1:]))
+        n = len(self.model.counts.step.mean)
+        latents = self.of_sample.T @ means[n:]
         for outer, some, inner in self._compact[: None if errors else -1]:
-            latents[some] += inner.T @ outer.transposed_times(counts)
+            latents[some] += inner.T @ outer.transposed_times(means[:n])
         return latents
 
-    def columns(self, part: slice, weights: Floats) -> LinearMap:
-        """(means, some latents) the derivative of the means multiplied out, with each column times its weight."""
-        scaled = [(outer, inner[:, part] @ sparse.diags_array(weights)) for outer, inner in self.terms]
-        maps = [outer.times(inner) for outer, inner in scaled if inner.nnz]
+    def columns(self, part: slice | Ints, weights: Floats) -> LinearMap:
+        """(the step's means, some latents) their derivative multiplied out, with each column times its weight."""
+        return self._summed([inner[:, part] @ sparse.diags_array(weights) for _, inner in self.terms])
+
+    def times(self, matrix: sparse.sparray) -> LinearMap:
+        """(the step's means, k) their derivative times a (size, k) matrix."""
+        return self._summed([inner @ matrix for _, inner in self.terms])
+
+    def _summed(self, inners: list[sparse.sparray]) -> LinearMap:
+        maps = [outer.times(inner) for (outer, _), inner in zip(self.terms, inners, strict=True) if inner.nnz]
         if len(maps) == 1:
             return maps[0]
-        nothing = np.zeros((len(self.model.counts.step.mean), len(weights) if maps or part.start == 0 else 0))
-        return LinearMap.of(sum((one.dense() for one in maps), nothing))
+        shape = len(self.model.counts.step.mean), inners[0].shape[1]
+        return LinearMap.of(sum((one.dense() for one in maps), np.zeros(shape)) if maps else sparse.csc_array(shape))

@@ -32,13 +32,18 @@ def _on_rows(function: Callable[[Floats], Floats], x: Tensor) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(out)).reshape(*x.shape[:-1], out.shape[1])
 
 
+def linear(x: Tensor, function: Callable[[Floats], Floats], adjoint: Callable[[Floats], Floats]) -> Tensor:
+    """Apply a linear function of columns, given in NumPy with its adjoint, to the last axis of ``x``."""
+    return _Linear.apply(x, function, adjoint)
+
+
 def product(matrix: LinearMap | sparse.sparray | Floats, x: Tensor) -> Tensor:
     """Apply a matrix to the last axis of ``x``. A one-dimensional array stands for a diagonal matrix."""
     if isinstance(matrix, LinearMap):
-        return _Linear.apply(x, matrix.__matmul__, matrix.transposed_times)
+        return linear(x, matrix.__matmul__, matrix.transposed_times)
     if matrix.ndim == 1:
         return x * torch.from_numpy(matrix)
-    return _Linear.apply(x, matrix.__matmul__, lambda columns: matrix.T @ columns)
+    return linear(x, matrix.__matmul__, lambda columns: matrix.T @ columns)
 
 
 class Variances(NamedTuple):

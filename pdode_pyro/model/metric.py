@@ -1,17 +1,17 @@
-"""The Fisher metric of the posterior at a point, M = D + Jᵀ N⁻¹ J, solved among the counted cells.
+"""The Fisher metric of the posterior at a point, M = D + Jᵀ N⁻¹ J, solved among the observations.
 
-J is the derivative of the mean counts and N their sampling covariance. D is the prior's precision plus what the
+J is the derivative of the means and N their sampling covariance. D is the prior's precision plus what the
 day-to-day covariance tells. No matrix over demand cells is formed.
 """
 
-from functools import cached_property
-
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.factors import Bordered, Root, Sampling, block_whitener
 from pdode_pyro.model.information import Blocks
 from pdode_pyro.model.jacobian import Jacobian
 
@@ -49,29 +49,56 @@ class Metric:
     """Methods act on (size,) vectors or (size, k) columns.
 
     Args:
-        sampling: N, as (cells, cells) or as its (cells,) diagonal.
         free: (size,) the latents that may move; by default all.
 
     Attributes:
-        total: S = N + J D⁻¹ Jᵀ, the covariance of the mean counts a priori.
+        total: S = N + J D⁻¹ Jᵀ, the covariance of the means a priori.
     """
 
     def __init__(
-        self, jacobian: Jacobian, sampling: Floats, information: Blocks | None = None, free: Bools | None = None
+        self, jacobian: Jacobian, sampling: Sampling, information: Blocks | None = None, free: Bools | None = None
     ) -> None:
         size = jacobian.model.size
         information = information or Blocks(np.zeros((0, 0)), np.zeros(size))
         self.jacobian, self.sampling = jacobian, sampling
-        self.prior = prior = BlockPrecision(information, np.ones(size, bool) if free is None else free)
+        self.prior = BlockPrecision(information, np.ones(size, bool) if free is None else free)
+        self.total: Root = self._bordered() if jacobian.of_sample.shape[0] else Factored(self._dense(self.prior.sd))
 
-        total = np.diag(sampling) if sampling.ndim == 1 else sampling.copy()
-        first = max(prior.split, jacobian.shared)
-        leading = jacobian.columns(slice(0, first), prior.sd[:first]).dense()
-        LinearMap.of(prior.whitened(leading)).add_lower_gram(total)
+    def _dense(self, sd: Floats) -> Floats:
+        """The lower triangle of S among the step's means, with these (size,) factors on the latents."""
+        jacobian, prior = self.jacobian, self.prior
+        total, first = self.sampling.dense(len(jacobian.model.counts.step.mean)), max(prior.split, jacobian.shared)
+        if sd[:first].any():
+            leading = jacobian.columns(slice(0, first), sd[:first]).dense()
+            LinearMap.of(prior.whitened(leading)).add_lower_gram(total)
         for site in jacobian.model.sites.values():
-            if site.start >= first and prior.sd[site.part].any():
-                jacobian.columns(site.part, prior.sd[site.part]).add_lower_gram(total)
-        self.total = Factored(total)
+            if site.start >= first and sd[site.part].any():
+                jacobian.columns(site.part, sd[site.part]).add_lower_gram(total)
+        return total
+
+    def _bordered(self) -> Bordered:
+        jacobian, prior, couple = self.jacobian, self.prior, self.jacobian.model.counts.design.couple.numpy()
+        slopes = sparse.csc_array(jacobian.of_sample @ sparse.diags_array(prior.sd))
+        slopes.eliminate_zeros()
+        block, moving = couple.repeat(slopes.shape[0] // len(couple)), np.flatnonzero(np.diff(slopes.indptr))
+        shared, touched = np.arange(len(prior.sd)) < prior.split, block[slopes.indices]
+        shared[moving] |= np.maximum.reduceat(touched, slopes.indptr[moving]) > np.minimum.reduceat(
+            touched, slopes.indptr[moving]
+        )
+        own, head = sparse.csr_array(slopes @ sparse.diags_array(~shared * 1.0)), np.flatnonzero(shared)
+        own.eliminate_zeros()
+        blocks = sparse.csr_array(own @ own.T + sparse.diags_array(self.sampling.diagonal[-len(block) :]))
+        whitener = block_whitener(blocks, block)
+        mix = sparse.block_diag([prior.whitened(np.eye(prior.split)), sparse.eye_array(len(head) - prior.split)])
+        return Bordered(
+            self._dense(prior.sd * ~shared),
+            blocks,
+            whitener,
+            jacobian.times(sparse.csc_array(sparse.diags_array(prior.sd) @ (whitener[0] @ own).T)),
+            jacobian.columns(head, prior.sd[head]).dense(),
+            slopes[:, head],
+            sparse.csr_array(mix),
+        )
 
     def towards(self, pull: Floats) -> Floats:
         """D⁻¹ Jᵀ ``pull``, for a (cells, ...) pull on the mean counts."""
@@ -86,18 +113,9 @@ class Metric:
         step = self.prior.solve(gradient)
         return step - self.explain(self.jacobian.forward(step))
 
-    def sampled(self, pull: Floats) -> Floats:
-        """N times a (cells,) ``pull``."""
-        return self.sampling * pull if self.sampling.ndim == 1 else self.sampling @ pull
-
-    @cached_property
-    def sampling_root(self) -> Factored:
-        return Factored(np.diag(self.sampling) if self.sampling.ndim == 1 else self.sampling.copy())
-
     @property
     def log_det(self) -> float:
-        sampling = np.log(self.sampling).sum() if self.sampling.ndim == 1 else self.sampling_root.log_det
-        return float(self.total.log_det - sampling + self.prior.log_det)
+        return float(self.total.log_det - self.sampling.log_det + self.prior.log_det)
 
 
 class Damped:

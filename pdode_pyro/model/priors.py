@@ -5,6 +5,8 @@ import math
 import pyro.distributions as dist
 import torch
 
+from pdode_pyro.network.sources import MATCHES, TOTALS, TURNS
+
 
 def _normal(centre: float, sd: float) -> dist.Normal:
     return dist.Normal(*torch.tensor([centre, sd], dtype=torch.float64))
@@ -32,6 +34,7 @@ PRIORS: dict[str, dist.Distribution] = {
     "road_scale": _around(0.3, 0.5),
     # Counts see only sums of pairs, so they say little about this scale, and any error of the loading inflates it.
     "pair_scale": _around(0.55, 0.07),
+    "sampled_pair_scale": _around(0.55, 0.4),  # in its place where a trip sample sees single pairs
     "symmetry": _normal(0.0, 1.5),  # the logit of a share, and so about uniform
     # The peak is mostly shared. The finer the group, the less its profile departs from that of the coarser one.
     "time_scale": _around(0.5, 0.4),
@@ -76,7 +79,29 @@ PRIORS: dict[str, dist.Distribution] = {
     "signal_delay": _around(15.0, 0.6),
     "time_error_scale": _around(0.2, 0.7),
     "stretch_error_scale": _around(0.3, 0.7),
+    "turn_cost_scale": _around(10.0, 0.8),  # seconds
+    # The log rate of a trip sample, about a first guess from the counts. Phones and fleets cover some districts twice
+    # as well as others, and find long trips more easily. Only counts can tell a pair's rate from its demand.
+    "sample_level": _normal(0.0, 1.0),
+    "sample_length": _normal(0.0, 0.25),
+    "sample_origin_scale": _around(0.2, 0.5),
+    "sample_destination_scale": _around(0.08, 0.8),
+    "sample_pair_scale": _around(0.17, 0.25),
+    "sample_time_scale": _around(0.05, 0.8),
+    # The log read rates, likewise.
+    "read_level": _normal(0.0, 0.5),
+    "read_rate_scale": _around(0.35, 0.5),
 }
+for _kind in (TURNS, TOTALS, MATCHES):
+    PRIORS |= {
+        f"{_kind}_gain_scale": _around(0.02, 0.7),  # a series that is miscounted
+        # Errors of the loading, as shares of a typical series: in one period, and lasting. And how far a pair's route
+        # shares are off, where one is all or nothing.
+        f"{_kind}_error_scale": _below(0.05),
+        f"{_kind}_lasting_scale": _below(0.05),
+        f"{_kind}_surge_scale": _around(1.0, 0.3),  # in sampling sds
+        f"{_kind}_shares_scale": _around(0.3, 0.4),
+    }
 FACTOR_SD = _around(0.02, 1.2)  # how much each day factor moves demand, relative to its mean
 
 # Effects whose sd is not learnt. Those on a log sd would otherwise grow to take up any misfit of the covariance, and
@@ -98,7 +123,16 @@ FIXED_SDS = {
     "fault_interval": 0.5,
     "stated": 1.0,
     "loading_error": 1.0,
+    # Under a sinh, and times a scale that is learnt.
+    "sample_origin": 1.0,
+    "sample_destination": 1.0,
+    # The log of how much busier the window is than the rest of a longer period; see `OUTSIDE_ERROR`.
+    "sample_outside": 0.7,
+    "sample_outside_pair": 1.0,
 }
+for _kind in (TURNS, TOTALS, MATCHES):
+    # A source's day may be busier than the counted ones, or in another season. The others are as for a sample.
+    FIXED_SDS |= {f"{_kind}_day": 0.06, f"{_kind}_gain": 1.0, f"{_kind}_outside": 0.7, f"{_kind}_outside_series": 1.0}
 
 # Where drivers change route from day to day, the mean loading is off by about as much as one day's is; and by a part
 # of what else it lacks. The mean counts cannot show that themselves: hundreds of pairs can follow any error.
@@ -113,4 +147,5 @@ HISTORY_BROAD, HISTORY_FINE = 0.3, 0.65
 CAPACITY_LEVEL, CAPACITY_KIND, CAPACITY_LINK = 0.04, 0.025, 0.04
 HEED = 0.15  # a logit. Most drivers mind a minute in a queue about as much as any other, but some never hear of it.
 FREE_TIME_ERROR = 0.1  # the error of a log time without any delay is as if that were its delay
+OUTSIDE_ERROR = 0.3  # how far the peak's log share of a day differs between roads or pairs, as with its direction
 ENTRY_ERROR = 0.2  # error of the loading where trips only start, relative to anywhere else

@@ -51,6 +51,11 @@ def route_choice(counts: CountLikelihood, delay: Tensor) -> tuple[Tensor | None,
     return sharpness * seen - design.free_time, sharpness * heed
 
 
+def turn_costs(counts: CountLikelihood) -> Tensor | None:
+    """(turns,) seconds that drivers add for each counted movement, such as a turn across oncoming traffic."""
+    return effect("turn_cost", counts.design.turns) if counts.design.turns else None
+
+
 def time_error(counts: CountLikelihood) -> Tensor:
     """(timed cells,) by how much the loading misses each mean log time."""
     times, intervals = counts.data.times, len(counts.starts)

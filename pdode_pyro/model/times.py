@@ -9,6 +9,7 @@ import numpy as np
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.loading.queues import TIME_OFFSET
+from pdode_pyro.model.observed import Averages
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.problem import Problem
 
@@ -17,8 +18,8 @@ STRETCH = 4  # timed links; about as many as one queue covers
 DELAY_ERROR = 0.15  # of the log of its delay, which no loading of a fluid gets quite right
 
 
-@dataclass(frozen=True, eq=False)
-class TimeData:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TimeData(Averages):
     """Attributes:
     cells: (timed cells,) positions in the flattened (``links``, intervals).
     timer: (timed cells,) the position of each one's link in ``links``.
@@ -31,13 +32,13 @@ class TimeData:
     cells: Ints
     timer: Ints
     stretch: Ints
-    mean: Floats
     delay: Floats
-    variance: Floats
+    site: str = "times"
 
     @classmethod
     def none(cls) -> "TimeData":
-        return cls(*np.empty((4, 0), np.int64), *np.empty((3, 0)))
+        ints, floats = np.empty(0, np.int64), np.empty(0)
+        return cls(links=ints, cells=ints, timer=ints, stretch=ints, values=floats, delay=floats, variance=floats)
 
     @classmethod
     def of(cls, problem: Problem, weights: Floats) -> "TimeData":
@@ -57,7 +58,9 @@ class TimeData:
         np.minimum.at(quickest := np.full(used.sum(), np.inf), timer, mean)
         delay = mean - quickest[timer]
         variance = scatter / days + LEAST_ERROR**2 + (DELAY_ERROR * delay) ** 2
-        return cls(times.links[used], cells, timer, _stretches(problem.paths, times.links[used]), mean, delay, variance)
+        links = times.links[used]
+        stretch = _stretches(problem.paths, links)
+        return cls(links=links, cells=cells, timer=timer, stretch=stretch, values=mean, delay=delay, variance=variance)
 
 
 def _stretches(paths: PathSet, links: Ints) -> Ints:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.model.anderson import solve_each
@@ -26,11 +25,6 @@ def _signs(rng: np.random.Generator, cells: int, probes: int = PROBES) -> Floats
     return rng.choice([-1.0, 1.0], (cells, probes))
 
 
-def _unwhitened(metric: Metric, white: Floats) -> Floats:
-    """(cells, k) pulls on the mean counts, which have the covariance S⁻¹ if ``white`` is white noise."""
-    return solve_triangular(metric.total.lower.T, white, check_finite=False)
-
-
 def _traced(metric: Metric, latents: Floats, offsets: Floats, left: Floats, right: Floats) -> tuple[Floats, Floats]:
     """The mean over probes of leftᵀ J(latents + offset) D⁻¹ Jᵀ right, differentiated in the (size,) latents.
 
@@ -43,11 +37,10 @@ def _traced(metric: Metric, latents: Floats, offsets: Floats, left: Floats, righ
     flow, pulls = counts.flows(before), torch.from_numpy(left.T) / (NUDGE * left.shape[1])
     shares = pulls * (counts.flows(after) - flow)
     trace = shares.sum() + (pulls * (counts.errors(after) - counts.errors(before))).sum()
-    least = (
-        torch.from_numpy(counts.step.mean).abs() / 2
-    )  # far from its centre, a linear step can give a flow of nothing
-    by_flow = (shares / (flow.clamp_min(least) + 1.0)).sum(0) * (torch.arange(len(left)) < len(counts.cells))
-    return torch.autograd.grad(trace, leaf)[0].numpy(), by_flow.detach().numpy()
+    n, by_flow = counts.data.counted.n_flows, np.zeros(len(left))
+    least = torch.from_numpy(counts.step.mean[:n]).abs() / 2  # far from its centre, a linear step can give no flow
+    by_flow[:n] = (shares[:, :n] / (flow[:, :n].clamp_min(least) + 1.0)).sum(0).detach().numpy()
+    return torch.autograd.grad(trace, leaf)[0].numpy(), by_flow
 
 
 def through_means(
@@ -62,7 +55,7 @@ def through_means(
     Args:
         without: takes the share of cells that are left out off a pull.
     """
-    pulls = _unwhitened(metric, _signs(np.random.default_rng(seed), len(metric.sampling)))
+    pulls = metric.total.pulled(_signs(np.random.default_rng(seed), len(metric.sampling)))
     pulls = pulls if without is None else without(pulls)
     gradient, by_flow = _traced(metric, latents, np.zeros((1, len(latents))), pulls, pulls)
     return gradient - metric.jacobian.backward(by_flow, errors=False), by_flow
@@ -73,17 +66,17 @@ def at_draws(metric: Metric, latents: Floats, offsets: Floats, rng: np.random.Ge
 
     There S becomes N + J(draw) D⁻¹ Jᵀ. Each draw has one probe, which also serves at the location and so cancels.
     """
-    model, lower, points = metric.jacobian.model, metric.total.lower, latents + offsets
-    signs, there = _signs(rng, len(lower), len(offsets)), model.counts.means(model.at(points)).numpy()
+    model, size, points = metric.jacobian.model, len(metric.sampling), latents + offsets
+    signs, there = _signs(rng, size, len(offsets)), model.counts.means(model.at(points)).numpy()
 
     def residual(white: Floats, draws: Ints) -> Floats:
-        pulls = _unwhitened(metric, white.T)
+        pulls = metric.total.pulled(white.T)
         nudged = model.counts.means(model.at(points[draws] + NUDGE * metric.towards(pulls).T)).numpy()
-        change = (nudged - there[draws]).T / NUDGE + metric.sampling @ pulls
-        return signs.T[draws] - solve_triangular(lower.T, change, trans="T", check_finite=False).T
+        change = (nudged - there[draws]).T / NUDGE + metric.sampling.times(pulls)
+        return signs.T[draws] - metric.total.whitened(change).T
 
-    solved, pulls = solve_each(residual, signs.T, PROBE_PRECISION * len(lower) ** 0.5)[0], _unwhitened(metric, signs)
-    drawn = _traced(metric, latents, offsets, pulls, _unwhitened(metric, solved.T))[0]
+    solved, pulls = solve_each(residual, signs.T, PROBE_PRECISION * size**0.5)[0], metric.total.pulled(signs)
+    drawn = _traced(metric, latents, offsets, pulls, metric.total.pulled(solved.T))[0]
     return drawn - _traced(metric, latents, 0 * offsets[:1], pulls, pulls)[0]
 
 
@@ -91,7 +84,7 @@ def through_sampling(metric: Metric, day: DayLaw, latents: Floats, seed: int) ->
     """(size,) the part that comes from N: ½ tr((S⁻¹ - N⁻¹) dN). Like REML, it charges a day for each fitted mean."""
     model, lower = metric.jacobian.model, day.covariance.lower
     law, white = model.counts.law, _signs(np.random.default_rng(seed), len(lower))
-    left = solve_triangular(lower.T, white, check_finite=False)
+    left = day.covariance.pulled(white)
     scatter = np.pad(lower @ white, ((0, len(metric.sampling) - len(lower)), (0, 0)))
     right = (metric.total.solve(scatter)[: len(lower)] / model.counts.data.days_counted.mean() - left) / (2 * PROBES)
     on_demand = [torch.from_numpy(law.step.day_map.transposed_times(side)) for side in (left, right)]

@@ -7,6 +7,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.settings import Settings
+from pdode_pyro.network.sources import Source
 from pdode_pyro.network.timegrid import TimeGrid
 
 
@@ -50,6 +51,7 @@ class Problem:
         historical: the matrix of prior.csv.
         warnings: what was assumed, changed or left out while reading.
         input_hashes: SHA-256 of each input, by name.
+        sources: what else was observed, at most one of each kind.
     """
 
     network: Network
@@ -61,3 +63,4 @@ class Problem:
     historical: HistoricalMatrix | None = None
     warnings: tuple[str, ...] = ()
     input_hashes: dict[str, str] = field(default_factory=dict)
+    sources: tuple[Source, ...] = ()

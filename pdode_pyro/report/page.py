@@ -17,11 +17,13 @@ from pdode_pyro.report import (
     network_plot,
     posterior_plots,
     road_plots,
+    source_plots,
     style,
     verdict,
 )
 from pdode_pyro.report.subject import Plot, Subject, Unavailable
 from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.sources import biases
 
 _T = TypeVar("_T")
 
@@ -42,6 +44,10 @@ _SECTIONS: dict[str, dict[str, Callable[[Subject], Plot]]] = {
         "Observed against fitted": fit_plots.observed_against_fitted,
         "Counts at single counters": fit_plots.counter_profiles,
         "Days": fit_plots.day_totals,
+    },
+    "Sources": {
+        "Other sources against the fit": source_plots.observed_against_fitted,
+        "Sampling and read rates": source_plots.rates,
     },
     "Roads": {
         "Queues and capacities": road_plots.queues,
@@ -92,13 +98,21 @@ def render(estimate: Estimate) -> Page:
         answers = {question: attempt(question, answer) for question, answer in _QUESTIONS.items()}
         counters = attempt("Counters in doubt", evidence.gather)
         found = attempt("Bottlenecks", lambda subject: subject.bottlenecks)
+        sources = attempt("Sources", lambda it: {"agreements": it.agreements, "biases": biases(it.estimate.rates)})
         sections = {
             section: {title: attempt(title, _picture, draw) for title, draw in plots.items()}
             for section, plots in _SECTIONS.items()
+            if section != "Sources" or (sources and sources["agreements"])
         }
     template = environment().get_template("report.html")
     html = template.render(
-        run=estimate.run, answers=answers, evidence=counters, bottlenecks=found, sections=sections, failures=failures
+        run=estimate.run,
+        answers=answers,
+        evidence=counters,
+        bottlenecks=found,
+        sources=sources,
+        sections=sections,
+        failures=failures,
     )
     return Page(html, failures)
 
@@ -125,6 +139,7 @@ def environment() -> Environment:
         "plural": plural,
         "duration": duration,
         "clock": lambda seconds: clock(seconds).removesuffix(":00"),
+        "figure": lambda number: f"{number:,.0f}" if number >= 100 else f"{number:.2g}",
         "whole": "{:,.0f}".format,
         "signed": lambda share: f"{round(100 * share, 0) + 0.0:+.0f}%".replace("-", "−"),
     }

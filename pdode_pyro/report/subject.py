@@ -10,6 +10,7 @@ from pdode_pyro.results.counted import Counted
 from pdode_pyro.results.diagnostics import Diagnostics
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.roads import Bottleneck, bottlenecks
+from pdode_pyro.results.sources import Agreement, agreements
 from pdode_pyro.results.validation import Validation
 
 
@@ -34,6 +35,10 @@ class Subject:
     @cached_property
     def bottlenecks(self) -> list[Bottleneck]:
         return bottlenecks(self.estimate.groups)
+
+    @cached_property
+    def agreements(self) -> list[Agreement]:
+        return agreements(self.estimate.groups)
 
     @cached_property
     def demand(self) -> xr.Dataset:

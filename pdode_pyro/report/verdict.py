@@ -119,16 +119,20 @@ def ignorance(subject: Subject) -> Answer:
         f"(90% interval {total['mean_lower']:,.0f} to {total['mean_upper']:,.0f}).",
         f"{typical}.",
     ]
+    if one_day := subject.estimate.run.get("sd_from_prior"):
+        details.append("One day cannot show how days differ, so every sd, and its interval, is that of the prior.")
     trips = demand["mean"].values.sum(1)
     weak = np.flatnonzero(demand["informed"].values.mean(1) < LITTLE_INFORMED)
     if len(weak):
         names = [" → ".join(subject.pairs[pair]) for pair in weak[np.argsort(-trips[weak])]]
         details.append(
             f"For {len(weak):,} of {plural(len(trips), 'pair')}, with {trips[weak].sum() / trips.sum():.0%} of the "
-            f"trips, the prior says more than the counts. Largest first: {some(names, 3)}."
+            f"trips, the prior says more than the data. Largest first: {some(names, 3)}."
         )
     if not subject.has("prior"):
         details.append("Bootstrap intervals show only how the choice of days matters, and not what no counter sees.")
+    if one_day:
+        return Answer("mixed", "The day-to-day sd rests on the prior.", details)
     if below + above > WIDE:
         return Answer("mixed", "Single pairs are only loosely known.", details)
     if len(weak):

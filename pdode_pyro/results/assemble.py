@@ -16,6 +16,7 @@ from pdode_pyro.results.groups import build_groups
 from pdode_pyro.results.misses import missed_counters
 from pdode_pyro.results.record import FitRecord
 from pdode_pyro.results.roads import Speeds, bottlenecks, capacity_warnings
+from pdode_pyro.results.sources import source_warnings
 from pdode_pyro.results.validation import Validation
 
 _RECORDED_PACKAGES = ("pdode-pyro", "pyro-ppl", "torch", "numpy", "scipy", "numba", "networkx", "pandas", "xarray")
@@ -44,6 +45,7 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
         "method": record.method,
         "seed": record.seed,
         "converged": bool(record.converged),
+        "sd_from_prior": len(problem.counts.dates) == 1,
         "failures": record.failures,
         "warnings": list(
             dict.fromkeys(
@@ -51,6 +53,7 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
                     *problem.warnings,
                     *record.warnings,
                     *capacity_warnings(groups),
+                    *source_warnings(groups),
                     *(checked.warnings if checked else []),
                 ]
             )

@@ -57,15 +57,15 @@ def cordons(groups: xr.DataTree, counted: Counted) -> list[Cordon]:
         set(zone_piece[network["zone"].to_index().isin(groups["demand"][end].data)])
         for end in ("o_zone_id", "d_zone_id")
     )
+    flows = counted.mean / np.where(counted.share > 0, counted.share, np.nan)
     source, target, found = piece_of[tail[at]], piece_of[head[at]], []
     for piece in np.intersect1d(source, target):
         entering = np.flatnonzero((target == piece) & (source != piece))
         leaving = np.flatnonzero((source == piece) & (target != piece))
-        shared = np.isfinite(counted.mean[np.concatenate([entering, leaving])]).all(0)
+        shared = np.isfinite(flows[np.concatenate([entering, leaving])]).all(0)
         if len(entering) and len(leaving) and shared.any():
             inflow, outflow = (
-                float(counted.mean[side][:, shared].sum(0).mean() * 3600 / counted.interval)
-                for side in (entering, leaving)
+                float(flows[side][:, shared].sum(0).mean() * 3600 / counted.interval) for side in (entering, leaving)
             )
             ends = piece in origins, piece in destinations
             found.append(Cordon(entering.tolist(), leaving.tolist(), inflow, outflow, *ends))

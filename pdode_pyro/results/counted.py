@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pdode_pyro.arrays import Bools, Floats
-from pdode_pyro.results.accuracy import geh
 from pdode_pyro.results.record import SUSPECT_MISFIT
+from pdode_pyro.results.scores import geh
 
 GOOD_GEH, GEH_TARGET = 5.0, 0.85
 
@@ -29,6 +29,7 @@ class Counted:
         all_counts: (days, counters, intervals).
         fit: the ``links`` group on the counted links.
         interval: seconds.
+        share: (counters, intervals) of its link's vehicles that each sees. The flows of ``fit`` are of those.
     """
 
     days: list[str]
@@ -38,6 +39,7 @@ class Counted:
     all_counts: Floats
     fit: xr.Dataset
     interval: float
+    share: Floats
 
     @classmethod
     def of(cls, groups: xr.DataTree) -> "Counted":
@@ -48,7 +50,11 @@ class Counted:
             ordinary = groups["screening"]["day_weight"].data >= 1
             suspect = groups["screening"]["counter_misfit"].data > SUSPECT_MISFIT
         fit = groups["links"].to_dataset().sel(link=links)
-        return cls(days, ordinary, links, suspect, counts.values, fit, float(fit.attrs["interval_seconds"]))
+        share = np.ones(counts.shape[1:])
+        if "screening" in groups.children and "counted_share" in groups["screening"]:
+            share = groups["screening"]["counted_share"].data
+            fit = fit.assign(mean=fit["mean"] * share, sd=fit["sd"] * share)
+        return cls(days, ordinary, links, suspect, counts.values, fit, float(fit.attrs["interval_seconds"]), share)
 
     @cached_property
     def counts(self) -> Floats:

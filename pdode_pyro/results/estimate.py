@@ -18,6 +18,8 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.result import read_result, write_report, write_result
 from pdode_pyro.results import arviz_compat
 from pdode_pyro.results.sampling import new_days
+from pdode_pyro.results.select_link import select_link_table
+from pdode_pyro.results.sources import rate_table, source_table
 from pdode_pyro.results.tables import demand_table, link_table
 from pdode_pyro.results.totals import totals_table
 
@@ -77,6 +79,33 @@ class Estimate:
         }
         return days.merge(self._per_pair({}), how="cross").assign(**columns)
 
+    @cached_property
+    def sources(self) -> pd.DataFrame:
+        """One row per series and period of any turning counts, totals, matches and trip sample.
+
+        The columns are ``source, id, start, seconds, days``, and the ``observed`` and ``fitted`` vehicles a day.
+        """
+        return source_table(self.groups)
+
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """The share of vehicles that each reader sees, and a trip sample by zone, length and time.
+
+        The columns are ``source, by, id``, and ``rate`` and ``relative`` (to the overall rate) with their intervals.
+        """
+        return rate_table(self.groups)
+
+    def select_link(self, link_id: str | int, *, by_interval: bool = False) -> pd.DataFrame:
+        """The pairs that use a link, largest first. Their flows add up to the link's mean flow.
+
+        Args:
+            by_interval: a row for each interval of entry, in place of the sum over the window.
+
+        Returns:
+            ``o_zone_id, d_zone_id``, any ``start``, ``flow, flow_lower, flow_upper, share_of_link, share_of_pair``.
+        """
+        return select_link_table(self.groups, str(link_id), by_interval, self.run["seed"])
+
     def totals(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
         """Trips summed over cells, with intervals from the summed draws. Intervals of cells cannot be added up.
 
@@ -127,6 +156,9 @@ class Estimate:
             report: add report.html. It is written last, so that nothing that goes wrong with it can lose the fit.
         """
         tables = {"demand.csv": self.demand, "links.csv": self.links, "supply.csv": self.supply}
+        tables |= {
+            name: table for name, table in (("sources.csv", self.sources), ("rates.csv", self.rates)) if len(table)
+        }
         write_result(Path(path), tables, groups=self.groups, run=self.run)
         if not report:
             return

@@ -10,7 +10,8 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, Roads
+from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, LinkUse, Roads, SourceFit
+from pdode_pyro.results.sources import row_dimension, source_groups
 
 INTERVAL_QUANTILES = (0.05, 0.95)
 
@@ -33,7 +34,33 @@ def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
         groups["posterior"] = _demand_draws(problem, record.mean_draws, record.sd_draws, chains)
         if record.bayesian is not None:
             groups |= _bayesian_groups(problem, record.bayesian, groups["posterior"])
-    return xr.DataTree.from_dict(groups)
+    if record.link_use is not None:
+        groups["link_use"] = _link_use(problem, record.link_use)
+    for fit in record.sources:
+        _add_source(groups, fit)
+    return xr.DataTree.from_dict(groups | source_groups(record.sources))
+
+
+def _add_source(groups: dict[str, xr.Dataset], fit: SourceFit) -> None:
+    """To the groups that ArviZ knows. Replicates beyond a source's own are missing."""
+    rows = row_dimension(fit.kind)
+    groups["observed_data"][fit.kind] = (rows, fit.table["value"].to_numpy())
+    for name, draws in (("posterior_predictive", fit.predicted), ("log_likelihood", fit.log_likelihood)):
+        if draws is not None:
+            shape = groups[name].sizes["chain"], groups[name].sizes["draw"]
+            values = np.full((shape[0] * shape[1], draws.shape[1]), np.nan, np.float32)
+            values[: len(draws)] = draws[: len(values)]
+            groups[name][fit.kind] = (("chain", "draw", rows), values.reshape(*shape, -1))
+
+
+def _link_use(problem: Problem, use: LinkUse) -> xr.Dataset:
+    group = xr.Dataset(
+        {"flow": (("use", "start"), _reported(problem, use.flow))}, {"start": _text(problem.grid.labels)}
+    )
+    for name, values in use._asdict().items():
+        if values.ndim == 1:
+            group[name] = ("use", values.astype(np.int32 if name.endswith("position") else np.float32))
+    return group
 
 
 def _text(labels: Sequence[str]) -> np.ndarray:
@@ -129,10 +156,13 @@ def _screening(problem: Problem, record: FitRecord) -> xr.Dataset:
     counts = problem.counts
     weights = np.ones(len(counts.dates)) if record.day_weights is None else record.day_weights
     misfit = np.full(len(counts.links), np.nan) if record.counter_misfit is None else record.counter_misfit
-    return xr.Dataset(
+    group = xr.Dataset(
         {"day_weight": ("day", weights), "counter_misfit": ("counted_link", misfit)},
         {"day": _text(counts.dates), "counted_link": _text(problem.network.link_ids)[counts.links]},
     )
+    if record.counted_share is not None:
+        group["counted_share"] = (("counted_link", "start"), record.counted_share[:, problem.grid.warmup :])
+    return group
 
 
 def _supply(problem: Problem, roads: Roads) -> xr.Dataset:
@@ -167,6 +197,9 @@ def _observed_moments(counts: Observations, n_links: int) -> tuple[Floats, Float
 
 def _links(problem: Problem, record: FitRecord) -> xr.Dataset:
     observed_mean, observed_sd = _observed_moments(problem.counts, problem.network.n_links)
+    if record.counted_share is not None:
+        for moment in (observed_mean, observed_sd):
+            moment[problem.counts.links] /= np.where(record.counted_share > 0, record.counted_share, np.nan)
     blank = np.full(record.link_mean.shape, np.nan)
     columns = {
         "mean": record.link_mean,

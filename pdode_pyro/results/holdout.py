@@ -11,8 +11,9 @@ from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.sources import SAMPLE, Source
 from pdode_pyro.results import scores
-from pdode_pyro.results.accuracy import geh
+from pdode_pyro.results.scores import geh
 
 Unit = Literal["days", "counters"]
 
@@ -25,7 +26,7 @@ LEAST_SD = 12**-0.5  # of rounding to whole vehicles; a forecast of exactly zero
 @dataclass(frozen=True, eq=False)
 class Split:
     """Attributes:
-    training: the problem without the held-out days and counters, or their travel times.
+    training: the problem without the held-out days and counters, or what else was observed of them.
     dates, links: the held-out days, and the positions of the held-out counters' links.
     tests: the counts of the held-out days in the reported window: at the training counters under "days", and at any
         held-out ones under "counters".
@@ -49,7 +50,10 @@ def split(problem: Problem, *, days: int | None = None, counters: int | None = N
     if n_days <= FEWEST_TRAINING_DAYS:
         raise InputError(f"A comparison needs 3 days of counts, two to fit and one to score, not {n_days}. Add days.")
     days = max(round(n_days / 4), min(3, n_days // 2)) if days is None else days
-    counters = round(n_counters / 5) if counters is None else counters
+    if counters and any(source.gives_counts for source in problem.sources):
+        raise InputError("With turning counts alone, only days can be held out. Set hold_counters to 0, or add counts.")
+    if counters is None:
+        counters = 0 if any(source.gives_counts for source in problem.sources) else round(n_counters / 5)
     if not 1 <= days <= n_days - FEWEST_TRAINING_DAYS:
         raise InputError(
             f"Cannot hold out {days} of {n_days} days: at least two must remain to fit, and one to score. "
@@ -84,8 +88,18 @@ def split(problem: Problem, *, days: int | None = None, counters: int | None = N
         problem,
         counts=_part(counts, training_day, ~test_link),
         travel_times=times if times is not None and times.links.size else None,
+        sources=tuple(_without(source, parts["days"].dates, counts.links[test_link]) for source in problem.sources),
     )
     return Split(training, parts["days"].dates, counts.links[test_link], tests)
+
+
+def _without(source: Source, dates: tuple[str, ...], links: Ints) -> Source:
+    """A source without the held-out days, and without what it counts into the links of held-out counters."""
+    kept = np.ones(len(source.labels), dtype=bool)
+    if source.kind != SAMPLE:
+        series, passages = source.passages()
+        kept[series[np.isin(passages[:, 0], links)]] = False
+    return source.part(~np.isin(source.dates, dates), kept)
 
 
 def _part(seen: Observations, days: Bools, links: Bools) -> Observations:

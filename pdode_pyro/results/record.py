@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pdode_pyro.arrays import Bools, Floats
+import pandas as pd
+
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.demand import DemandDistribution
 
 SUSPECT_MISFIT = 2.5  # a counter whose ``counter_misfit`` is above this is suspect
@@ -30,6 +32,40 @@ class Roads(NamedTuple):
     capacity_sd: Floats
     queue: Floats
     queued_days: Floats
+
+
+class LinkUse(NamedTuple):
+    """Each use of a link by a pair.
+
+    Attributes:
+        link_position, pair_position: (uses,).
+        flow: (uses, T) vehicles, by interval of entry. Those of a link add up to its mean flow.
+        share: (uses,) of the pair's trips.
+        lag: (uses,) intervals from their departure to the link.
+    """
+
+    link_position: Ints
+    pair_position: Ints
+    flow: Floats
+    share: Floats
+    lag: Floats
+
+
+class SourceFit(NamedTuple):
+    """One further source.
+
+    Attributes:
+        table: for each row, its series' ``id``; its ``begin`` and ``end`` in seconds after midnight; its ``days``; the
+            ``observed`` and ``fitted`` vehicles a day; and the ``value`` that the likelihood scores.
+        rates: as `Estimate.rates`.
+        predicted, log_likelihood: (some draws, rows) and (draws, rows), from a Bayesian method.
+    """
+
+    kind: str
+    table: pd.DataFrame
+    rates: pd.DataFrame
+    predicted: Floats | None = None
+    log_likelihood: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,6 +111,7 @@ class FitRecord:
         count_mean, count_sd: (links, T) the Gaussian behind that interval, before it is cut at zero.
         day_weights: (days,) one, or less for an unusual day.
         counter_misfit: (counted links,) misfit in a robust fit, as a multiple of a sound counter's; or None.
+        counted_share: (counted links, T) the share of its link's vehicles that each counter sees; None for all.
         held_out: None where the method or the number of counters does not allow the check.
         time_mean, time_p95: (links, T) mean and 95th percentile of travel time over days.
         failures: those of the warnings that say why the fit has not converged.
@@ -100,6 +137,9 @@ class FitRecord:
     counter_misfit: Floats | None = None
     held_out: HeldOut | None = None
     roads: Roads | None = None
+    link_use: LinkUse | None = None
+    sources: list[SourceFit] = field(default_factory=list)
+    counted_share: Floats | None = None
     bayesian: BayesianRecord | None = None
     time_mean: Floats
     time_p95: Floats

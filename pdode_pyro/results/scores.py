@@ -1,6 +1,7 @@
 """Scores of a Gaussian forecast N(mean, sd²), element by element. Arguments broadcast, and NaN gives NaN."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from pdode_pyro.arrays import Floats
@@ -25,3 +26,9 @@ def covered(mean: Floats, sd: Floats, observed: Floats, level: float = 0.9) -> F
 def wasserstein(mean: Floats, sd: Floats, other_mean: Floats, other_sd: Floats) -> Floats:
     """The 2-Wasserstein distance to another Gaussian, in the data's unit. Lower is better."""
     return np.hypot(mean - other_mean, sd - other_sd)
+
+
+def geh(modelled: ArrayLike, counted: ArrayLike, interval: float) -> Floats:
+    """The GEH statistic of flows in vehicles per ``interval`` seconds. It is defined on hourly flows."""
+    model, count = (np.asarray(flow, dtype=float) * 3600 / interval for flow in (modelled, counted))
+    return np.sqrt(2 * (model - count) ** 2 / np.maximum(model + count, 1e-9))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.sources import SAMPLE
 
 GIGABYTE = 1e9
 # Measured bytes: of the libraries; for each pair of counted or timed cells, which some eighteen matrices hold; for each
@@ -20,6 +21,7 @@ def needs(whole: Problem, window: Problem) -> dict[str, float]:
     cells, intervals, pairs = window.counts.values[0].size, window.grid.total, len(whole.paths.pairs)
     if window.travel_times is not None and window.settings.use_speeds:
         cells += window.travel_times.values[0].size
+    cells += intervals * sum(len(source.labels) for source in window.sources if source.kind != SAMPLE)
     kept = pairs * whole.grid.total * (DRAWS + PER_DAY * len(whole.counts.dates)) + PER_COUNT * whole.counts.values.size
     return {
         "use fewer counters, or a longer interval": PER_TWO_CELLS * cells**2,

@@ -35,6 +35,7 @@ _INPUTS = {
     "counts": "the counts",
     "travel_times": "the travel times",
     "historical": "the historical matrix",
+    "sources": "the turning counts, totals, matches or trip sample",
 }
 
 
@@ -187,6 +188,8 @@ def _digest(value: Any) -> str:
     """SHA-256 of the content of a part of a problem, however it was read or built."""
     if is_dataclass(value):
         value = [_digest(getattr(value, field.name)) for field in fields(value)]
+    if isinstance(value, tuple) and value and is_dataclass(value[0]):
+        value = [_digest(item) for item in value]
     if isinstance(value, np.ndarray):
         value = value.shape, hashlib.sha256(value.tobytes()).hexdigest()
     return hashlib.sha256(repr(value).encode()).hexdigest()

@@ -1,5 +1,6 @@
 """Counts from a user's own network and demand."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -12,6 +13,7 @@ from pdode_pyro.io.settings import read_settings
 from pdode_pyro.io.simulated import read_network_files
 from pdode_pyro.io.text import find_file
 from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.scenarios.surveys import Choice, Surveys
 from pdode_pyro.scenarios.synthetic import Counters, Scenario, TimedLinks, make_scenario
 
 
@@ -26,6 +28,10 @@ def simulate(
     truth_days: int | None = None,
     interval: str | None = None,
     cv: float | None = None,
+    junctions: Choice = None,
+    screenlines: Sequence[Sequence[str]] = (),
+    readers: Choice = None,
+    sample_rate: float = 0.0,
     **settings: Any,
 ) -> Scenario:
     """Simulate days of counts under the logit equilibrium, on a network that starts empty.
@@ -43,6 +49,10 @@ def simulate(
         interval: the length of the demand's intervals, if the file does not show it.
         cv: a cell's day-to-day sd as a share of its mean, where the file gives no sd. None takes 0.1 for a matrix
             without times, and 0 for one with them.
+        junctions: the ids of nodes with turning counts, or a number of them to draw at random.
+        screenlines: lists of link ids, each of which is counted as one total.
+        readers: the ids of links with a reader that sees 20 to 50% of vehicles, or a number of them to draw.
+        sample_rate: the usual share of trips in a trip sample. It varies by origin and by pair.
         **settings: ``start``, ``end``, ``seed``, ``paths``, ``theta``, ``time_step`` and those for reading files,
             as for `read_problem`.
     """
@@ -64,4 +74,5 @@ def simulate(
         noise=noise,
         travel_times=travel_times,
         truth_days=truth_days,
+        surveys=Surveys(junctions, screenlines, readers, sample_rate),
     )

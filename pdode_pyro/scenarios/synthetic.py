@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.simulated import write_simulated
 from pdode_pyro.loading.demand import DemandDistribution
@@ -21,6 +21,7 @@ from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.results.accuracy import accuracy
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.tables import demand_table, link_table
+from pdode_pyro.scenarios.surveys import Surveys, as_counted, chosen, survey
 
 Counters = int | Sequence[str] | None
 TimedLinks = Literal["none", "counted", "all"]
@@ -93,6 +94,7 @@ def make_scenario(
     noise: float,
     travel_times: TimedLinks,
     truth_days: int | None = None,
+    surveys: Surveys | None = None,
 ) -> Scenario:
     """Load ``days`` observed days and ``truth_days`` others under one equilibrium, and count the observed ones.
 
@@ -101,8 +103,9 @@ def make_scenario(
     network, paths, settings = supply.network, supply.paths, supply.settings
     truth_days = 8 * ensemble_days(paths, grid) if truth_days is None else truth_days
     _check_options(days, truth_days, noise, travel_times)
-    for_counters, for_noise = np.random.default_rng([settings.seed, 1]).spawn(2)
-    counted = _counted_links(network, counters, for_counters)
+    for_counters, for_noise, for_surveys = np.random.default_rng([settings.seed, 1]).spawn(3)
+    links = np.arange(network.n_links)
+    counted = links if counters is None else chosen(network.link_ids, counters, links, "counters", for_counters)
 
     simulated = simulate_days(
         network,
@@ -117,7 +120,7 @@ def make_scenario(
         habit=settings.route_choice == "habit",
     )
     dates = tuple(np.busday_offset(np.array([_FIRST_DAY]), np.arange(days)).astype(str).tolist())
-    counts = Observations(dates, counted, _count(simulated.inflow[:days, counted], noise, for_noise))
+    counts = Observations(dates, counted, as_counted(simulated.inflow[:days, counted], noise, for_noise))
     timed = counted if travel_times == "counted" else np.arange(network.n_links)
     times = None if travel_times == "none" else Observations(dates, timed, simulated.travel_time[:days, timed].round(2))
     window = replace(
@@ -142,41 +145,18 @@ def make_scenario(
         "warnings": [*supply.warnings, *_simulation_warnings(simulated)],
     }
     problem = Problem(network, paths, grid, counts, window, times, warnings=tuple(supply.warnings))
+    problem = replace(problem, sources=survey(surveys or Surveys(), simulated, dates, noise, for_surveys))
     others = simulated.inflow[days:]
     return Scenario(problem, demand, others.mean(0), others.std(0, ddof=1), run, network_files)
 
 
 def _check_options(days: int, truth_days: int, noise: float, travel_times: str) -> None:
-    if min(days, truth_days) < 2:
-        raise InputError(f"Day-to-day variation needs at least 2 days, not {min(days, truth_days)}. Ask for more.")
+    if days < 1 or truth_days < 2:
+        raise InputError(f"Ask for at least 1 day to count and 2 for the truth, not {days} and {truth_days}.")
     if not 0 <= noise < np.inf:
         raise InputError(f"noise is a variance, so it must be a number from 0 up, not {noise}.")
     if travel_times not in get_args(TimedLinks):
         raise InputError(f'travel_times is "{travel_times}". Use one of: {", ".join(get_args(TimedLinks))}.')
-
-
-def _counted_links(network: Network, counters: Counters, rng: np.random.Generator) -> Ints:
-    if counters is None:
-        return np.arange(network.n_links)
-    if isinstance(counters, int | np.integer):
-        if not 1 <= counters <= network.n_links:
-            raise InputError(f"Cannot place {counters} counters. Ask for 1 to {network.n_links}, the number of links.")
-        return np.sort(rng.permutation(network.n_links)[:counters])
-    position = {link: k for k, link in enumerate(network.link_ids)}
-    named = [counters] if isinstance(counters, str) else [str(link) for link in counters]
-    if not named:
-        raise InputError("No link is named to be counted. Name at least one.")
-    if unknown := [f'"{link}"' for link in named if link not in position]:
-        raise InputError(f"Links to count that are not in link.csv: {', '.join(unknown)}. Name them by link_id.")
-    return np.unique([position[link] for link in named])
-
-
-def _count(inflow: Floats, noise: float, rng: np.random.Generator) -> Floats:
-    """What a counter reports. The variance is capped at the flow, so that an empty road counts zero."""
-    flow = np.maximum(inflow, 0.0)
-    if noise == 0:
-        return flow.round(4)
-    return np.maximum(rng.normal(flow, np.sqrt(np.minimum(noise, flow))), 0.0).round()
 
 
 def _delay_share(network: Network, simulated: SimulatedDays) -> float:

@@ -11,6 +11,7 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.findings import CHECK_FOLDER, write_findings
 from pdode_pyro.network.problem import Problem, Supply
+from pdode_pyro.screening.further import further_sources
 from pdode_pyro.screening.visibility import alike_groups, link_shares, place_counters, rank
 
 
@@ -20,7 +21,8 @@ class Visibility:
 
     Attributes:
         size: the numbers of ``nodes``, ``links``, ``zones``, ``pairs``, ``paths`` and ``counted_links``, and with
-            counts of ``days``, ``intervals``, ``warmup_intervals``, ``counts`` and ``missing_counts``.
+            counts of ``days``, ``intervals``, ``warmup_intervals``, ``counts`` and ``missing_counts``. Each
+            further source has its number of series under its name, and of days under that name with ``_days``.
         warnings: what was assumed, changed or left out while reading.
         unseen: ``o_zone_id, d_zone_id`` of the pairs that pass no counter.
         alike: ``group`` (from 1, largest first), ``o_zone_id, d_zone_id`` of pairs that pass the same counters in the
@@ -29,6 +31,8 @@ class Visibility:
         variance_left: the share of the prior variance of demand that the counters leave.
         new_counters: ``link_id, from_node_id, to_node_id``, best first. With those above it in place, each has its
             ``variance_removed`` and ``variance_left`` (shares of the prior variance) and ``pairs_newly_seen``.
+        further_sources: ``source, what, variance_removed``, best first: the share of what all present sources leave
+            that each would remove. The other findings are of the link counters alone.
     """
 
     size: dict[str, int]
@@ -38,6 +42,7 @@ class Visibility:
     rank: int
     variance_left: float
     new_counters: pd.DataFrame
+    further_sources: pd.DataFrame
 
     @property
     def rank_deficiency(self) -> int:
@@ -45,9 +50,10 @@ class Visibility:
         return self.size["pairs"] - self.rank
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the three tables and check.json, whole or not at all."""
+        """Write the tables and check.json, whole or not at all."""
         names = "size", "warnings", "rank", "rank_deficiency", "variance_left"
         tables = {"unseen.csv": self.unseen, "alike.csv": self.alike, "new_counters.csv": self.new_counters}
+        tables["further_sources.csv"] = self.further_sources
         write_findings(CHECK_FOLDER, Path(path), {name: getattr(self, name) for name in names}, tables)
 
     def __repr__(self) -> str:
@@ -90,6 +96,10 @@ def check(problem: Problem | Supply, *, new_counters: int = 10) -> Visibility:
         "variance_left": placement.variance_left - np.cumsum(placement.variance_removed),
         "pairs_newly_seen": np.array(newly_seen, np.int64),
     }
+    further = pd.DataFrame(columns=["source", "what", "variance_removed"])
+    if isinstance(problem, Problem):
+        stated = problem.historical is not None and np.nansum(problem.historical.volume) > 0
+        further = further_sources(problem, _prior_sd(problem) if stated else None, placement.links[:1])
     return Visibility(
         size=_size(problem),
         warnings=list(problem.warnings),
@@ -98,6 +108,7 @@ def check(problem: Problem | Supply, *, new_counters: int = 10) -> Visibility:
         rank=rank(shares[counted]),
         variance_left=placement.variance_left,
         new_counters=pd.DataFrame(suggested),
+        further_sources=further,
     )
 
 
@@ -134,4 +145,6 @@ def _size(problem: Problem | Supply) -> dict[str, int]:
             "counts": int((~missing).sum()),
             "missing_counts": int(missing.sum()),
         }
+        for source in problem.sources:
+            size |= {source.kind: len(source.labels), f"{source.kind}_days": len(source.dates) * source.summed_days}
     return size

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.model.data import CountData
+from pdode_pyro.model.data import USUAL_VARIATION, CountData
 from pdode_pyro.screening.counters import MEDIAN_TO_SD
 
 UNUSUAL_WEIGHT = 0.01  # next to nothing, but the day stays in the result
@@ -11,7 +11,6 @@ FEWEST_DAYS = 4  # three to agree, and one to differ
 LEVEL_SDS, LEAST_LEVEL = 5.0, 0.15  # a day's total must be this far out, both in robust sds and as a share
 SHAPE_RATIO = 3.0  # or its departure from the usual pattern this many times the typical one,
 SHAPE_SDS, LEAST_SHAPE = 8.0, 1.0  # and this far out: in robust sds of departures, and in sds of an ordinary count
-USUAL_VARIATION = 0.1  # of a large count from day to day, for the size of a departure
 FEW_CELLS = 3.0  # standard errors of a departure that is the mean of few cells
 
 

@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose
 
 from pdode_pyro import InputError
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.results.accuracy import geh, r_squared
+from pdode_pyro.results.accuracy import r_squared
+from pdode_pyro.results.scores import geh
 
 NO_INTERVALS = {"mean_draws": None, "sd_draws": None, "informed": None}
 

@@ -41,6 +41,7 @@ def tolerance(model: Whitened) -> float:
 def reach(jacobian: Jacobian, step: Floats) -> float:
     """The length of a (size,) step, where one is the most allowed."""
     changes = [jacobian.of(f) @ step / (getattr(jacobian.values, f).numpy() + 1e-300) for f in ("mean", "own", "noise")]
+    changes.append(jacobian.of("rate") @ step)
     return max(np.abs(change).max(initial=0.0) for change in (*changes, step[: jacobian.shared])) / LONGEST_STEP
 
 
@@ -101,7 +102,7 @@ class Descent(ABC):
         self.volume, self.flow_pull = through_means(self.metric, point.latents, self.seed)
         self.volume += point.correction
         leaf = torch.tensor(point.latents, requires_grad=True)
-        energy = self.energy(leaf, shift := leaf.new_zeros(len(self.law.step.mean), requires_grad=True))
+        energy = self.energy(leaf, shift := leaf.new_zeros(self.data.n_means, requires_grad=True))
         gradient, on_counts = torch.autograd.grad(energy, (leaf, shift))
         return energy.item(), gradient.numpy(), -on_counts.numpy()
 
@@ -158,18 +159,18 @@ class Descent(ABC):
         return Metric(self.metric.jacobian, self.metric.sampling, free=self.target.of_errors)
 
     def loaded_misfit(self, latents: Floats) -> Floats:
-        """(cells,) the mean counts less the flows that the latents load, with no error allowed for."""
-        counts = self.model.counts
-        loaded = counts.means(self.model.at(np.where(self.target.of_errors, 0.0, latents))).numpy()
-        return counts.observed_mean - loaded
+        """(means,) what was observed less the flows that the latents load, with no error allowed for."""
+        return self.model.counts.residuals(self.model.at(np.where(self.target.of_errors, 0.0, latents)))
 
     def loss(self, point: Point, surprise: Floats | None = None) -> float:
         """With the errors of the mean counts at their best, so that a step is not credited with refitting them."""
         latents = np.where(self.target.of_errors, 0.0, point.latents)
-        surprise = np.zeros(len(self.law.step.mean)) if surprise is None else surprise
+        read = self.model.counts.gains(self.metric.jacobian.values).numpy()
+        read[: self.data.n_cells] = 1.0  # a counter's gain is one of the errors
+        surprise = np.pad(read * (0.0 if surprise is None else surprise), (0, self.data.n_means - len(read)))
         misfit = self.loaded_misfit(latents) - surprise
         pull = self._errors.total.solve(misfit)
-        errors = misfit - self.metric.sampled(pull)
+        errors = self.metric.jacobian.forward(self._errors.towards(pull))
         with torch.no_grad():
             energy = self.energy(torch.from_numpy(latents), torch.from_numpy(surprise + errors))
         return float(energy + errors @ pull / 2 + self.volume @ latents)

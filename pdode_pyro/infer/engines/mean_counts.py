@@ -17,6 +17,7 @@ from pdode_pyro.infer.outer import Point
 from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.model.factors import Sampling
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.metric import Metric
 
@@ -45,8 +46,14 @@ class MeanCountsLoss(Descent):
     def __init__(self, method: MeanCounts, step: LoadingStep) -> None:
         super().__init__(method.target, step)
         self.least_misfit = method.tolerance
-        sizes = np.append(self.data.error_size(self.data.mean), np.full(len(self.data.times.mean), TIME_TOLERANCE))
-        self._variance = (method.tolerance * sizes) ** 2 + self.data.and_times(self.data.sampling_variance)
+        data = self.data
+        sizes = [data.error_size(data.mean), *(flows.error_size for flows in data.flows)]
+        sizes = np.concatenate([*sizes, np.full(len(data.times.values), TIME_TOLERANCE)])
+        self._observed = np.concatenate(
+            [self.model.counts.observed_mean, *(x.values for x in (*data.flows, data.times))]
+        )
+        sampling = np.concatenate([data.sampling_variance, *(x.variance for x in (*data.flows, data.times))])
+        self._variance = (method.tolerance * sizes) ** 2 + sampling
 
     def screened(self, point: Point) -> Point:
         """This stage finds the suspect counters."""
@@ -56,9 +63,15 @@ class MeanCountsLoss(Descent):
     def metric_at(self, jacobian: Jacobian) -> Metric:
         # The tolerance is this stage's error. A scale of errors that grew with it would never come down again.
         held = self.target.of_spread | (self.target.of_errors & self.target.of_scales)
-        return Metric(jacobian, self._variance, free=~held)
+        sampled = None
+        if (sample := self.data.sample) is not None:
+            # Far below a count, the Fisher information would make the step in its logarithm much too long.
+            residual, variance = sample.working(self.model.counts.means(jacobian.values).numpy()[len(self._variance) :])
+            sampled = variance / (1 + residual.clip(0.0) / 2)
+        return Metric(jacobian, Sampling.of(self._variance, sampled), free=~held)
 
     def energy(self, latents: Tensor, shift: Tensor) -> Tensor:
         counts, (values, log_weight, *_) = self.model.counts, self.model.evaluate(latents[None])
-        gap = torch.from_numpy(counts.observed_mean) - counts.means(values) - shift
-        return ((gap.square() / torch.from_numpy(self._variance)).sum() + latents @ latents) / 2 - log_weight[0]
+        means, n, sample = counts.means(values)[0] + shift, len(self._variance), self.data.sample
+        squares = ((torch.from_numpy(self._observed) - means[:n]).square() / torch.from_numpy(self._variance)).sum()
+        return (squares + latents @ latents) / 2 - log_weight[0] + (0.0 if sample is None else sample.misfit(means[n:]))

@@ -63,6 +63,8 @@ class Distance(Descent):
         self._centre, self._inflation = np.zeros(self.model.size), 1.0
         self._observe(self.data.ordinary_days)
         self._scale = Scale.of(self._observed)
+        if self.data.one_day:
+            self._scale = replace(self._scale, variance=float(self.data.variance.mean()) + self._scale.variance)
 
     def _observe(self, days: Ints) -> None:
         self._observed = Observed.of(self.model.counts.days[days]).inflated(self._inflation)
@@ -94,9 +96,8 @@ class Distance(Descent):
     def metric_at(self, jacobian: Jacobian) -> Metric:
         self._fitted = self.simulated(jacobian.values, self._observed.mean)
         sampling = mean_covariance(self._name, self._observed, self._fitted, self._scale)
-        return Metric(
-            jacobian, self.data.and_times(sampling), free=None if self._days is None else ~self.target.of_spread
-        )
+        free = None if self._days is None else ~self.target.of_spread
+        return Metric(jacobian, self.model.counts.sampling(jacobian.values, sampling), free=free)
 
     def energy(self, latents: Tensor, shift: Tensor) -> Tensor:
         values, log_weight, *_ = self.model.evaluate(latents[None])
@@ -104,7 +105,9 @@ class Distance(Descent):
         simulated = replace(self._fitted, mean=means[: self.data.n_cells])
         penalty = (latents - torch.from_numpy(self._centre)).square().sum() / 2 - log_weight[0]
         return (
-            in_nats(self._name, self._observed, simulated, self._scale) + self.model.counts.time_misfit(means) + penalty
+            in_nats(self._name, self._observed, simulated, self._scale)
+            + self.model.counts.other_misfit(means)
+            + penalty
         )
 
     def improve(self, point: Point) -> tuple[Point, float]:

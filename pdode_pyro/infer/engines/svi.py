@@ -33,6 +33,7 @@ from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.guide import Offsets, draw_offsets, guide
 from pdode_pyro.model.information import Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
+from pdode_pyro.model.likelihood import linear
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.volume import INFORMATION_PROBES, at_draws, through_sampling, through_scatter
 from pdode_pyro.model.whitened import Chart
@@ -58,6 +59,8 @@ class Variational:
 
     def prepared(self, point: Point, simulation: Simulation) -> Point:
         """Fit the variances alone first. While they are far off, a natural gradient would blame the mean."""
+        if self.target.model.counts.data.one_day:
+            return point
         model = self.target.under(self.target.model.counts.law.under(simulation.step), point)
         counts, latents = model.counts, point.latents
         mean = torch.from_numpy(counts.observed_mean)[None]
@@ -66,7 +69,7 @@ class Variational:
         return replace(point, latents=latents)
 
     def objective(self, simulation: Simulation) -> "Elbo":
-        return Elbo(self.target, simulation.step, self.seed)
+        return (OneDay if self.target.model.counts.data.one_day else Elbo)(self.target, simulation.step, self.seed)
 
 
 class Elbo(Descent):
@@ -82,7 +85,7 @@ class Elbo(Descent):
         else:
             sampling = day.matrix / self.data.weights.sum()
         self._information = Information(jacobian, day)
-        return Metric(jacobian, self.data.and_times(sampling), self._information.blocks)
+        return Metric(jacobian, self.model.counts.sampling(jacobian.values, sampling), self._information.blocks)
 
     def bending(self) -> Metric:
         """Bending only puts a draw's mean back where it was meant to be, so no variance may move to make up for it."""
@@ -91,22 +94,25 @@ class Elbo(Descent):
     def energy(self, latents: Tensor, shift: Tensor, chart: Chart | None = None) -> Tensor:
         """The negative log joint density, up to a constant, of the latents or of their coordinates in a chart."""
         counts, (values, log_weight, _, white) = self.model.counts, self.model.evaluate(latents[None], chart)
-        likelihood = counts.log_likelihood(counts.means(values) + shift, values.variances)
+        means = counts.means(values) + shift
+        likelihood = counts.log_likelihood(means, values.variances) - counts.other_misfit(means[0])
         return white.square().sum() / 2 - log_weight[0] - likelihood
 
     def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
-        metric, rounds = self.metric, point.rounds + 1
+        metric = self.metric
         solve = partial(self._solve, precondition=metric.solve, damping=0.0, probes=INFORMATION_PROBES)
         scatter = through_sampling(metric, self._information.day, point.latents, self.seed)
         scatter += through_scatter(metric, self._information, point.latents, self.seed, solve)
+        return self._resampled(replace(point, scatter_volume=scatter), gradient, pull)
+
+    def _resampled(self, point: Point, gradient: Floats, pull: Floats) -> Point:
+        """With one more round of draws in the average of their gradients."""
+        metric, rounds = self.metric, point.rounds + 1
         # The residual of the mean counts as it will be after this step, which is small however far off they are now.
-        residual = metric.sampled(pull + self.flow_pull) + metric.jacobian.forward(metric.solve(gradient))
+        residual = metric.sampling.times(pull + self.flow_pull) + metric.jacobian.forward(metric.solve(gradient))
         sampled = self.sampled(point.latents, residual, np.random.default_rng([self.seed, rounds]))
         return replace(
-            point,
-            scatter_volume=scatter,
-            sampled=point.sampled + (sampled - point.sampled) / (rounds + PRIOR_ROUNDS),
-            rounds=rounds,
+            point, sampled=point.sampled + (sampled - point.sampled) / (rounds + PRIOR_ROUNDS), rounds=rounds
         )
 
     def sampled(self, location: Floats, residual: Floats, rng: np.random.Generator) -> Floats:
@@ -128,17 +134,27 @@ class Elbo(Descent):
         With precise counts the plain gradient is mostly noise, from the score of the guide. That score has mean zero,
         and what is left of it is the Jacobian of the bending, which `at_draws` differentiates.
         """
-        loc, lower = torch.tensor(location, requires_grad=True), torch.from_numpy(self.metric.sampling_root.lower)
+        loc, sampling = torch.tensor(location, requires_grad=True), self.metric.sampling
+        skew = torch.from_numpy(self._beyond_gaussian(offsets.counts)).unsqueeze(1)
 
         def model() -> None:
             mean = self.model.counts.means(self.model.sample()) - torch.from_numpy(offsets.counts).unsqueeze(1)
-            white = torch.linalg.solve_triangular(lower, (observed - mean).squeeze(1).T, upper=False).T.unsqueeze(1)
-            pyro.sample("mean_counts", dist.Normal(white, 1.0).to_event(1), obs=torch.zeros_like(observed))
+            white = linear(observed - mean, sampling.whitened, sampling.pulled)
+            pyro.sample("means", dist.Normal(white, 1.0).to_event(1), obs=torch.zeros_like(observed))
+            pyro.factor("beyond_gaussian", (skew * mean).sum(-1))
 
         elbo = Trace_ELBO(len(offsets.latents), max_plate_nesting=1, vectorize_particles=True)
         with pyro_lock, pyro.validation_enabled(False):
             loss = elbo.differentiable_loss(model, partial(guide, loc, offsets))
         return torch.autograd.grad(loss, loc)[0].numpy()
+
+    def _beyond_gaussian(self, moved: Floats) -> Floats:
+        """(draws, means) what the score of a count likelihood adds to that of its Gaussian, when the means move."""
+        here, score = self.model.counts.means(self.metric.jacobian.values).numpy(), np.zeros_like(moved)
+        for part, place in self.data.others:
+            (before, variance), after = part.working(here[place]), part.working(here[place] + moved[:, place])
+            score[:, place] = after[0] / after[1] - (before - moved[:, place]) / variance
+        return score
 
     def natural(self, gradient: Floats, damped: Damped) -> Floats:
         return self._solve(gradient[:, None], damped.solve, damped.diagonal[:, None], STEP_PROBES)[:, 0]
@@ -158,7 +174,21 @@ class Elbo(Descent):
                 break
             direction = eased + size / before * direction
             turned = (1 + damping) * direction + self._information.times(direction, probes)
-            turned += jacobian.backward(metric.sampling_root.solve(jacobian.forward(direction)))
+            turned += jacobian.backward(metric.sampling.solve(jacobian.forward(direction)))
             length = size / ((direction * turned).sum(0) + 1e-300)
             found, left = found + length * direction, left - length * turned
         return found
+
+
+class OneDay(Elbo):
+    """A single day has no scatter, so the variances keep their prior, and the guide draws them from it."""
+
+    def metric_at(self, jacobian: Jacobian) -> Metric:
+        day = self.law.at(*(x.numpy() for x in jacobian.values.variances))
+        return Metric(jacobian, self.model.counts.sampling(jacobian.values, day.matrix))
+
+    def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
+        return self._resampled(point, gradient, pull)
+
+    def natural(self, gradient: Floats, damped: Damped) -> Floats:
+        return damped.solve(gradient * ~self.target.of_spread) * ~self.target.of_spread

@@ -50,7 +50,7 @@ class Target:
         anywhere, centre = (Jacobian(trial, groups, x) for x in (generic_point(trial), np.zeros(trial.size)))
         spread, errors = anywhere.moves(*Variances._fields), anywhere.moves("gain", "bias", "queue_error", "time_bias")
         traffic = anywhere.moves("mean", "supply", "link_delay")
-        scales = (spread | errors | traffic) & ~centre.moves(*Parameters._fields)
+        scales = anywhere.moves(*Parameters._fields) & ~centre.moves(*Parameters._fields)
         return cls(whitened, groups, errors & ~spread & ~traffic, spread & ~traffic, scales, anywhere.moves("supply"))
 
     @cached_property

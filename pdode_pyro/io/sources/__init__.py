@@ -1,0 +1,1 @@
+"""Turning counts, totals, matches and trip samples."""

@@ -1,0 +1,180 @@
+"""Covariances of the model's means, each held as a square root L that suits its structure."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.model.covariance import Factored
+
+
+class Root(Protocol):
+    """Of a positive definite matrix L Lᵀ. Methods act on (n,) vectors or (n, k) columns."""
+
+    @property
+    def log_det(self) -> float: ...
+
+    def solve(self, columns: Floats) -> Floats:
+        """(L Lᵀ)⁻¹ times them."""
+
+    def coloured(self, white: Floats) -> Floats:
+        """L times them."""
+
+    def whitened(self, columns: Floats) -> Floats:
+        """L⁻¹ times them."""
+
+    def pulled(self, white: Floats) -> Floats:
+        """L⁻ᵀ times them."""
+
+
+def _scaled(factors: Floats, columns: Floats) -> Floats:
+    return factors.reshape(-1, *[1] * (columns.ndim - 1)) * columns
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """N, the sampling covariance of the means: a dense ``block`` for the first, and then a ``diagonal``."""
+
+    block: Floats
+    diagonal: Floats
+
+    @classmethod
+    def of(cls, counts: Floats, others: Floats | None = None) -> "Sampling":
+        """From that of the mean counts, as (cells, cells) or as its diagonal, and the variances of the others."""
+        others = np.empty(0) if others is None else others
+        return cls(counts, others) if counts.ndim == 2 else cls(np.empty((0, 0)), np.append(counts, others))
+
+    def __len__(self) -> int:
+        return len(self.block) + len(self.diagonal)
+
+    @cached_property
+    def _root(self) -> Factored:
+        return Factored(self.block.copy())
+
+    @property
+    def log_det(self) -> float:
+        return self._root.log_det + float(np.log(self.diagonal).sum())
+
+    def dense(self, n: int) -> Floats:
+        """(n, n) of the first n, as a new matrix."""
+        matrix, k = np.zeros((n, n)), len(self.block)
+        matrix[:k, :k] = self.block
+        matrix.flat[k * (n + 1) :: n + 1] = self.diagonal[: n - k]
+        return matrix
+
+    def _joined(self, first: Floats, power: float, columns: Floats) -> Floats:
+        return np.concatenate([first, _scaled(self.diagonal**power, columns[len(first) :])])
+
+    def times(self, columns: Floats) -> Floats:
+        return self._joined(self.block @ columns[: len(self.block)], 1.0, columns)
+
+    def solve(self, columns: Floats) -> Floats:
+        first = columns[: len(self.block)]
+        return self._joined(self._root.solve(first) if len(first) else first, -1.0, columns)
+
+    def coloured(self, white: Floats) -> Floats:
+        return self._joined(self._root.lower @ white[: len(self.block)], 0.5, white)
+
+    def whitened(self, columns: Floats) -> Floats:
+        return self._joined(self._root.whitened(columns[: len(self.block)]), -0.5, columns)
+
+    def pulled(self, white: Floats) -> Floats:
+        return self._joined(self._root.pulled(white[: len(self.block)]), -0.5, white)
+
+
+def block_whitener(matrix: sparse.sparray, block: Ints) -> tuple[sparse.csr_array, float]:
+    """L⁻¹ and the log determinant of an (n, n) matrix that joins only rows with the same (n,) small ``block``."""
+    order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
+    place = np.empty(len(block), np.int64)
+    place[order] = np.arange(len(block)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    blocks, entries = np.tile(np.eye(sizes.max()), (len(sizes), 1, 1)), matrix.tocoo()
+    blocks[block[entries.row], place[entries.row], place[entries.col]] = entries.data
+    lower, rows = np.linalg.cholesky(blocks), np.full(blocks.shape[:2], -1)
+    rows[block, place] = np.arange(len(block))
+    which, i, j = np.nonzero(np.tri(sizes.max(), dtype=bool) & (rows >= 0)[:, :, None])
+    inverse = sparse.csr_array((np.linalg.inv(lower)[which, i, j], (rows[which, i], rows[which, j])), matrix.shape)
+    return inverse, 2 * float(np.log(np.einsum("kii->ki", lower)).sum())
+
+
+class Bordered:
+    """The `Root` of a covariance whose last rows, those of a trip sample, are too many to be held densely.
+
+    Those rows are B + U Uᵀ, where B has a small block for each pair and its reverse, and U a column for each latent
+    that several such blocks share. They are eliminated first, with the square root of Andrews (1968) for the low-rank
+    part. What is left is a dense matrix over the other rows, so the cost is linear in the size of the sample.
+
+    Args:
+        dense: (n, n) the lower triangle of the first rows' covariance, without the shared latents. It is overwritten.
+        blocks: B.
+        whitener: its inverse root and its log determinant, from `block_whitener`.
+        cross: (n, last rows) the covariance between both without the shared latents, times the whitener's transpose.
+        first, last: (n, k) and (last rows, k) the columns of the shared latents, before they are multiplied by ``mix``.
+        mix: (k, k).
+    """
+
+    def __init__(
+        self,
+        dense: Floats,
+        blocks: sparse.sparray,
+        whitener: tuple[sparse.csr_array, float],
+        cross: LinearMap,
+        first: Floats,
+        last: sparse.sparray,
+        mix: sparse.csr_array,
+    ) -> None:
+        self._n, self._blocks, self._whitener, self._cross = len(dense), blocks, whitener[0], cross
+        self._first, self._last, self._mix = first @ mix, sparse.csr_array(self._whitener @ last), mix
+        inner = np.ascontiguousarray(mix.T @ LinearMap.of(self._last.T).gram() @ mix) + np.eye(mix.shape[0])
+        self._inner = Factored(inner)
+        self._raised = self._inner.lower + np.eye(len(inner))
+        unexplained = self._inner.whitened((self._first - cross.times(self._last).dense() @ mix).T).T
+        explained = np.zeros_like(dense)
+        cross.add_lower_gram(explained)
+        dense -= explained
+        LinearMap.of(unexplained).add_lower_gram(dense)
+        self._rest = Factored(dense)
+        self.log_det = whitener[1] + self._inner.log_det + self._rest.log_det
+
+    def _spread(self, shared: Floats) -> Floats:
+        """V times them, where V is U after whitening by B."""
+        return self._last @ (self._mix @ shared)
+
+    def _gathered(self, white: Floats) -> Floats:
+        return self._mix.T @ (self._last.T @ white)
+
+    def _shrunk(self, white: Floats, *, transposed: bool = False) -> Floats:
+        """Z or Zᵀ times them, where Z Zᵀ = (I + V Vᵀ)⁻¹."""
+        if not len(self._raised):
+            return white
+        shared = self._gathered(white)
+        if transposed:
+            shared = solve_triangular(self._raised.T, self._inner.whitened(shared), check_finite=False)
+        else:
+            shared = self._inner.pulled(solve_triangular(self._raised, shared, lower=True, check_finite=False))
+        return white - self._spread(shared)
+
+    def _onto_first(self, shrunk: Floats) -> Floats:
+        return self._cross @ shrunk + self._first @ self._gathered(shrunk)
+
+    def coloured(self, white: Floats) -> Floats:
+        shrunk = self._shrunk(white[self._n :])
+        last = self._blocks @ (self._whitener.T @ (shrunk + self._spread(self._gathered(shrunk))))
+        return np.concatenate([self._onto_first(shrunk) + self._rest.coloured(white[: self._n]), last])
+
+    def whitened(self, columns: Floats) -> Floats:
+        last = self._shrunk(self._whitener @ columns[self._n :], transposed=True)
+        return np.concatenate([self._rest.whitened(columns[: self._n] - self._onto_first(self._shrunk(last))), last])
+
+    def pulled(self, white: Floats) -> Floats:
+        first = self._rest.pulled(white[: self._n])
+        back = self._cross.transposed_times(first) + self._spread(self._first.T @ first)
+        last = self._shrunk(white[self._n :] - self._shrunk(back, transposed=True))
+        return np.concatenate([first, self._whitener.T @ last])
+
+    def solve(self, columns: Floats) -> Floats:
+        return self.pulled(self.whitened(columns))
