@@ -10,15 +10,19 @@ from study.tables import markdown
 
 COVERED = {"mean": "Cell means", "sd": "Cell sds", "pair": "Pair totals", "zone": "Zone totals"}
 HEADER = ["Case", "OD demand", "Yardstick", "Uncounted links", "Yardstick", "All links", "GEH < 5", "Total trips"]
-HEADER += ["Left out / flat", *COVERED.values(), "Converged", "CPU s"]
+HEADER += ["Left out / flat", *COVERED.values(), "Width", "Converged", "CPU s"]
 ROADS = ["Case", "Bottlenecks, worst first", "Their capacities covered", "Fullest link", "Speed error / of free flow"]
 EXTRAS = {"prior": "extra/prior.csv", "times": "extra/counts_with_times.csv"}
+VARIANTS = ("prior", "times", "sources", "bias", "capacities")
+BIASES = {"origin": "misses the largest origin", "length": "favours long trips two to one"}
+SOURCES = ("turn_counts", "matches", "trip_sample")
 
 
 def known_cases(store: Store, variant: Options) -> list[str]:
     """Those that are on this machine, and those whose fits are stored."""
-    root, wanted = data_folder(), next((EXTRAS[name] for name in variant if name in EXTRAS), "truth")
-    found = {file.parent for file in root.rglob("pdode.toml") if (file.parent / wanted).exists()}
+    root, wanted = data_folder(), ["truth", *(EXTRAS[name] for name in variant if name in EXTRAS)]
+    wanted += [f"extra/{name}.*" for name in variant.get("sources", [])]
+    found = {file.parent for file in root.rglob("pdode.toml") if all(any(file.parent.glob(x)) for x in wanted)}
     stored = {
         case["folder"] for case in store.cases() if "folder" in case and case == {"folder": case["folder"]} | variant
     }
@@ -47,6 +51,7 @@ def row(case: str, fit: Record, yardstick: Record | None) -> list[str]:
         shown(fit, "+.0%", "total_error"),
         shown(fit, ".0%", "held_out_error", "flat_error"),
         *(shown(fit, ".0%", f"{name}_coverage") for name in COVERED),
+        shown(fit, ".0%", "mean_width"),
         "failed" if "error" in fit else "yes" if fit["converged"] else "no",
         f"{fit['cpu_seconds']:.0f}",
     ]
@@ -65,12 +70,14 @@ def main() -> None:
     command.add_argument("--cases", default="*", help="names or patterns, such as 'sumo/*,i210w'")
     command.add_argument("--prior", action="store_true", help="give each fit the case's extra/prior.csv")
     command.add_argument("--times", action="store_true", help="fit its extra/counts_with_times.csv")
+    command.add_argument("--sources", nargs="+", choices=SOURCES, help="add these files of its extra/")
+    command.add_argument("--bias", choices=BIASES, help="thin the trip sample in this way")
     command.add_argument("--capacities", type=float, help="misstate every capacity by this factor")
     command.add_argument("--loading", choices=["dar"], help="use the plain DAR as the loading step")
     command.add_argument("--no-speeds", action="store_true", help="fit without observed speeds")
     options = command.parse_args()
 
-    variant = {name: value for name in ("prior", "times", "capacities") if (value := getattr(options, name))}
+    variant = {name: value for name in VARIANTS if (value := getattr(options, name))}
     known, cases = known_cases(Store(options.results), variant), {}
     for pattern in options.cases.split(","):
         if not (found := [case for case in known if fnmatch(case, pattern.strip())]):
@@ -78,6 +85,8 @@ def main() -> None:
         cases |= {name: {"folder": name} | variant for name in found}
     changes = ({"loading": "dar"} if options.loading else {}) | ({"use_speeds": False} if options.no_speeds else {})
     given = " with a prior matrix" * options.prior + " with travel times" * options.times
+    given += f" with {', '.join(options.sources)}" if options.sources else ""
+    given += f", which {BIASES[options.bias]}" if options.bias else ""
     given += f", capacities stated at {options.capacities:.0%}" if options.capacities else ""
     tables = {
         method + given + f", seed {seed}" * bool(seed): {
@@ -86,7 +95,7 @@ def main() -> None:
         for method in options.methods
         for seed in options.seeds
     }
-    plain = {"prior": True} if options.prior else {}  # the yardstick reads neither times nor capacities
+    plain = {"prior": True} if options.prior else {}  # the yardstick reads nothing else
     yardsticks = {name: Job({"folder": name} | plain, YARDSTICK) for name in cases}
     jobs = [job for table in tables.values() for job in table.values() if job.folder.is_dir()]
     jobs += [job for job in yardsticks.values() if (job.folder / "truth" / "demand.csv").exists()]

@@ -5,6 +5,7 @@ import math
 import shutil
 import tempfile
 import time
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,6 +54,7 @@ def run_job(job: Job) -> Record:
         "converged": estimate.converged,
         "scores": {name: _short(value) for name, value in _scores(estimate, case).items()},
         "bottlenecks": estimate.run["diagnostics"].get("bottlenecks", [])[:5],
+        "warnings": estimate.warnings,
         "ranks": _ranks(estimate, case),
         "loss": [_short(row.get("loss")) for row in estimate.run["history"]],
     }
@@ -73,7 +75,22 @@ def _case(description: str) -> Case:
     problem = _misstated(folder, options["capacities"]) if "capacities" in options else None
     tables = [pd.read_csv(file) if file.exists() else None for file in files]
     capacity = None if problem is None else 3600 * read_supply(folder).network.capacity
-    return Case(problem or pdode.read_problem(folder, **prior, **times), *tables, capacity)
+    sources = {name: next(folder.glob(f"extra/{name}.*")) for name in options.get("sources", [])}
+    problem = problem or pdode.read_problem(folder, **prior, **times, **sources)
+    return Case(_biased(problem, options["bias"]) if "bias" in options else problem, *tables, capacity)
+
+
+def _biased(problem: pdode.Problem, how: str) -> pdode.Problem:
+    """Without the sampled trips of the largest origin, or without half of those that are shorter than the median."""
+    *others, sample = problem.sources
+    paths, trips = problem.paths, pd.Series(np.nansum(sample.values, (0, 2)))
+    origin, time = np.array(paths.pairs)[:, 0], paths.total(problem.network.free_time)[paths.first_of_pair]
+    if how == "origin":
+        kept = 1.0 * (origin != trips.groupby(origin).sum().idxmax())
+    else:
+        kept = np.where(time < np.median(time.repeat(trips.astype(int))), 0.5, 1.0)
+    values = np.random.default_rng(0).binomial(sample.values.astype(int), kept[:, None]).astype(float)
+    return replace(problem, sources=(*others, replace(sample, values=values)))
 
 
 def _misstated(folder: Path, factor: float) -> pdode.Problem:

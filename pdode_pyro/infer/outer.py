@@ -196,7 +196,10 @@ def at_its_best(method: Method, run: Run) -> Run:
     if not run.best or run.score - run.best_score < DRIFTED * _noise(run.simulation):
         return run
     simulation = run.simulation.ensemble.simulate(*method.traffic(run.best[0]), run.simulation)
-    return replace(run, point=run.best[1], simulation=simulation, scores=[run.best_score])
+    promised = run.history[run.scores.index(run.best_score) - len(run.scores)]["promised"]
+    # It is the gain that was left at that point which says whether a stalled run has reached the optimum.
+    status = "converged" if run.status == "stalled" and promised < STALLED_GAIN * _noise(simulation) else run.status
+    return replace(run, point=run.best[1], simulation=simulation, scores=[run.best_score], status=status)
 
 
 def begin(method: Method, ensemble: Ensemble, point: Point, after: Run | None = None) -> Run:

@@ -39,8 +39,7 @@ def source_fits(problem: Problem, outcome: Outcome, rng: np.random.Generator) ->
     return fits
 
 
-def _table(source: Source, series: Ints, period: Ints, **columns: Floats) -> pd.DataFrame:
-    begin, end = source.periods[period].T
+def _table(source: Source, series: Ints, begin: Ints, end: Ints, **columns: Floats) -> pd.DataFrame:
     return pd.DataFrame({"id": np.array(source.labels, object)[series], "begin": begin, "end": end} | columns)
 
 
@@ -50,7 +49,7 @@ def _flows(
     """A series that counts all its vehicles is set against the loaded flow itself, with no error allowed for."""
     factor = np.where((flows.site == MATCHES) | (flows.outside > 0), np.exp(rate).mean(0), 1.0)
     columns = {"days": flows.days, "observed": flows.values, "fitted": loaded * factor, "value": flows.values}
-    table = _table(flows.source, flows.series, flows.period, **columns)
+    table = _table(flows.source, flows.series, flows.begin, flows.begin + flows.seconds, **columns)
     if "read_rate" not in draws.sites:
         return table, pd.DataFrame()
     first_guess = np.sqrt((flows.scale * (1 - flows.outside)).mean())
@@ -65,9 +64,9 @@ def _sample(problem: Problem, sample: SampleData, means: Floats, rate: Floats) -
     sampled, made, days = np.exp(means), np.exp(means - rate) / sample.rate, sample.days[period]
     columns = {"days": days, "observed": sample.values / days, "fitted": sampled.mean(0) / days, "value": sample.values}
     overall, time = sampled.sum(1) / made.sum(1), paths.total(problem.network.free_time)[paths.first_of_pair]
-    order, trips = np.argsort(time, kind="stable"), np.bincount(pair, made.mean(0))
-    third = np.empty(len(time), np.int64)
-    third[order] = np.minimum(len(LENGTHS) * (trips[order].cumsum() - trips[order] / 2) / trips.sum(), len(LENGTHS) - 1)
+    alike = np.unique(time.round(), return_inverse=True)[1]
+    trips = np.bincount(alike[pair], made.mean(0))
+    third = (len(LENGTHS) * (trips.cumsum() - trips / 2) / trips.sum()).astype(np.int64)[alike]
     groups = {
         "all": np.full(len(pair), "all"),
         "trip length": pd.Categorical.from_codes(third[pair], LENGTHS),
@@ -81,7 +80,9 @@ def _sample(problem: Problem, sample: SampleData, means: Floats, rate: Floats) -
             pd.DataFrame(x.T).groupby(keys, sort=by == "trip length", observed=True).sum() for x in (sampled, made)
         )
         rates.append(_rates(SAMPLE, by, seen.index.astype(str).tolist(), (seen / of).to_numpy().T, overall))
-    return _table(source, pair, sample.period[period], **columns), pd.concat(rates, ignore_index=True)
+    return _table(source, pair, *source.periods[sample.period[period]].T, **columns), pd.concat(
+        rates, ignore_index=True
+    )
 
 
 def _rates(source: str, by: str, ids: list[str], draws: Floats, overall: Floats) -> pd.DataFrame:

@@ -113,7 +113,8 @@ class Bordered:
         blocks: B.
         whitener: its inverse root and its log determinant, from `block_whitener`.
         cross: (n, last rows) the covariance between both without the shared latents, times the whitener's transpose.
-        first, last: (n, k) and (last rows, k) the columns of the shared latents, before they are multiplied by ``mix``.
+        first, last: (n, k) the shared latents' columns, and (last rows, k) U times the whitener, both before ``mix``.
+        through: (n, k) ``cross`` times ``last``.
         mix: (k, k).
     """
 
@@ -124,15 +125,16 @@ class Bordered:
         whitener: tuple[sparse.csr_array, float],
         cross: LinearMap,
         first: Floats,
-        last: sparse.sparray,
+        last: sparse.csr_array,
+        through: Floats,
         mix: sparse.csr_array,
     ) -> None:
         self._n, self._blocks, self._whitener, self._cross = len(dense), blocks, whitener[0], cross
-        self._first, self._last, self._mix = first @ mix, sparse.csr_array(self._whitener @ last), mix
+        self._first, self._last, self._mix = first @ mix, last, mix
         inner = np.ascontiguousarray(mix.T @ LinearMap.of(self._last.T).gram() @ mix) + np.eye(mix.shape[0])
         self._inner = Factored(inner)
         self._raised = self._inner.lower + np.eye(len(inner))
-        unexplained = self._inner.whitened((self._first - cross.times(self._last).dense() @ mix).T).T
+        unexplained = self._inner.whitened((self._first - through @ mix).T).T
         explained = np.zeros_like(dense)
         cross.add_lower_gram(explained)
         dense -= explained

@@ -11,9 +11,11 @@ from pdode_pyro.loading.selections import Selections
 from pdode_pyro.model.observed import QUIET_FLOW, Averages
 from pdode_pyro.model.rough_flows import RoughFlows
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.network.sources import MATCHES, Source
+from pdode_pyro.network.sources import MATCHES, TOTALS, Source
+from pdode_pyro.network.timegrid import TimeGrid
 
 USUAL_VARIATION = 0.07  # of one series from day to day beyond Poisson, apart from what all have in common
+SUMMED = 7200  # seconds; see `_spans`
 UNUSED = 1e6  # a factor on the variance of a value that the fit already has in another form
 KEPT_VARIANCE = 1e-3  # of the largest; the directions of an error that have less are left out
 
@@ -24,7 +26,8 @@ class FlowData(Averages):
 
     Attributes:
         source: with only the series that some route passes.
-        series, period: the row's positions in it.
+        series, period: the row's position in it, and the number of its period.
+        begin, seconds: when that starts, after midnight, and how long it lasts.
         days: how many lie behind the row.
         usual: a smooth value, from the row's series and period. Errors are in proportion to it, and not to the row's
             own, which would trust those that are too low.
@@ -41,6 +44,8 @@ class FlowData(Averages):
     source: Source
     series: Ints
     period: Ints
+    begin: Ints
+    seconds: Ints
     days: Floats
     usual: Floats
     selections: Selections
@@ -56,57 +61,54 @@ class FlowData(Averages):
     @classmethod
     def of(cls, source: Source, problem: Problem, rough: RoughFlows, weights: Floats) -> "FlowData | None":
         """Of the periods that reach into the window, given the (days,) weights. None if that leaves nothing."""
-        grid = problem.grid
-        source = source.part(series=np.diff(source.of_paths(problem.paths).indptr) > 0)
+        grid, paths = problem.grid, problem.paths
+        source = source.part(series=np.diff(source.of_paths(paths).indptr) > 0)
         overlap = source.overlap(grid) * (np.arange(grid.total) >= grid.warmup)
-        seen = np.isfinite(source.values) & overlap.any(1)
-        days = np.tensordot(weights, seen, 1)
+        days = np.tensordot(weights, np.isfinite(source.values) & overlap.any(1), 1)
         if not days.any():
             return None
         series, period = np.nonzero(days)
         days, daily = days[series, period], source.values[:, series, period]
-        mean = weights @ np.nan_to_num(daily) / days
+        mean, seconds = weights @ np.nan_to_num(daily) / days, np.diff(source.periods)[period, 0]
         usual = _smooth(mean, days, series, period)
         variance = usual + (USUAL_VARIATION * usual) ** 2 + 1.0
         scatter = weights @ np.nan_to_num(daily - mean) ** 2 @ (1 / variance) / max((days - 1).clip(0).sum(), 1.0)
-        variance = variance * max(scatter, 1.0) / days
+        variance, shares = variance * max(scatter, 1.0) / days, weights[:, None] * np.isfinite(daily) / days
 
-        on_paths = source.of_paths(problem.paths)
-        scale = np.diff(source.periods)[period, 0] / (grid.interval * overlap.sum(1)[period])
-        outside, readers, reader = 1 - 1 / scale, np.empty(0, np.int64), np.empty((len(mean), 0), np.int64)
+        span = _spans(source, grid, overlap) if paths.n_paths > len(paths.pairs) else np.arange(len(overlap))
+        _, first, row = np.unique(series * (span.max() + 1) + span[period], return_index=True, return_inverse=True)
+        summed = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))
+        mean, usual, variance, seconds, overlap = (
+            summed @ x for x in (mean, usual, variance, seconds, overlap[period])
+        )
+        days, shares = ((summed @ x.T).T / np.bincount(row) for x in (days, shares))
+        series, period, on_paths = series[first], period[first], source.of_paths(paths)
+
+        scale = seconds / (grid.interval * overlap.sum(1))
+        outside, readers, reader = (1 - 1 / scale).round(9), np.empty(0, np.int64), np.empty((len(mean), 0), np.int64)
         if source.kind == MATCHES:
-            flows = (on_paths @ rough.by_path)[series] * overlap.sum(1)[period] * scale
+            flows = (on_paths @ rough.by_path)[series] * seconds / grid.interval
             both_read = min(max(mean.sum(), 1 / days.sum()) / flows.sum(), 1.0)
             readers, reader = np.unique(source.members, return_inverse=True)
             reader, scale = reader.reshape(-1, 2)[series], scale * both_read
-            passed = problem.paths.incidence(problem.network.n_links)[:, readers].sum(1)
+            passed = paths.incidence(problem.network.n_links)[:, readers].sum(1)
             variance *= _matches_per_vehicle(on_paths, passed, rough.by_path, both_read**0.5)[series]
-        sampling_sd = np.sqrt(variance)
-        if source.gives_counts:
-            variance *= np.where(_in_link_counts(source, problem.counts.links, series, usual), UNUSED, 1.0)
-
-        owner, passages = source.passages()
-        of_rows = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))[series].tocoo()
-        columns = of_rows.col[:, None] * grid.total + np.arange(grid.total)
-        entries = (overlap[period] * scale[:, None])[of_rows.row].ravel()
-        sums = sparse.csr_array(
-            (entries, (of_rows.row.repeat(grid.total), columns.ravel())), (len(mean), len(owner) * grid.total)
-        )
-        sums.eliminate_zeros()
-        shares = weights[:, None] * np.isfinite(daily) / days
+        repeated = source.gives_counts and _in_link_counts(source, problem.counts.links, series, usual)
         return cls(
             site=source.kind,
             values=mean,
-            variance=variance,
+            variance=variance * np.where(repeated, UNUSED, 1.0),
             source=source,
             series=series,
-            period=period,
+            period=np.unique(span[period], return_inverse=True)[1],
+            begin=source.periods[period, 0],
+            seconds=seconds.astype(np.int64),
             days=days,
             usual=usual,
-            selections=Selections(passages, sums),
+            selections=_selections(source, series, overlap * scale[:, None]),
             scale=scale,
             outside=outside,
-            sampling_sd=sampling_sd,
+            sampling_sd=np.sqrt(variance),
             by_day=shares.T @ _directions(shares @ shares.T)[0],
             by_route=np.multiply(*_directions(rough.choice_covariance(on_paths))),
             by_vehicle=np.multiply(*_directions(rough.vehicle_correlation(on_paths))),
@@ -137,6 +139,28 @@ class FlowData(Averages):
         """(rows,) what one vehicle per interval adds to each."""
         per_series = np.bincount(self.source.passages()[0])[self.series]
         return np.asarray(self.selections.weights.sum(1) / per_series)
+
+
+def _spans(source: Source, grid: TimeGrid, overlap: Floats) -> Ints:
+    """(periods,) a number that those share which are summed, where there is route choice.
+
+    The split of a junction's traffic then ripples as drivers switch, and a fit that followed the ripples would inflate
+    a few pairs to do so. The link counts give the profile over time, and these sources only who goes where.
+    """
+    whole = np.isclose(overlap.sum(1) * grid.interval, np.diff(source.periods)[:, 0]) & (source.kind != TOTALS)
+    window = grid.reported * grid.interval
+    span = (source.periods[:, 0] - grid.start) * max(round(window / SUMMED), 1) // window
+    return np.where(whole, span, max(span.max(), 0) + 1 + np.arange(len(span)))
+
+
+def _selections(source: Source, series: Ints, weights: Floats) -> Selections:
+    """Rows of the given series, each with its (rows, intervals) weights."""
+    (owner, passages), intervals = source.passages(), weights.shape[1]
+    of_rows = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))[series].tocoo()
+    rows, columns = of_rows.row.repeat(intervals), (of_rows.col[:, None] * intervals + np.arange(intervals)).ravel()
+    sums = sparse.csr_array((weights[of_rows.row].ravel(), (rows, columns)), (len(series), len(owner) * intervals))
+    sums.eliminate_zeros()
+    return Selections(passages, sums)
 
 
 def _smooth(mean: Floats, days: Floats, series: Ints, period: Ints) -> Floats:

@@ -90,13 +90,16 @@ class Metric:
         blocks = sparse.csr_array(own @ own.T + sparse.diags_array(self.sampling.diagonal[-len(block) :]))
         whitener = block_whitener(blocks, block)
         mix = sparse.block_diag([prior.whitened(np.eye(prior.split)), sparse.eye_array(len(head) - prior.split)])
+        to_own = sparse.csc_array(sparse.diags_array(prior.sd) @ (whitener[0] @ own).T)
+        last = sparse.csr_array(whitener[0] @ slopes[:, head])
         return Bordered(
             self._dense(prior.sd * ~shared),
             blocks,
             whitener,
-            jacobian.times(sparse.csc_array(sparse.diags_array(prior.sd) @ (whitener[0] @ own).T)),
+            jacobian.times(to_own),
             jacobian.columns(head, prior.sd[head]).dense(),
-            slopes[:, head],
+            last,
+            jacobian.times(to_own @ last).dense(),
             sparse.csr_array(mix),
         )
 

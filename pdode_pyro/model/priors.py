@@ -97,7 +97,7 @@ for _kind in (TURNS, TOTALS, MATCHES):
         f"{_kind}_gain_scale": _around(0.02, 0.7),  # a series that is miscounted
         # Errors of the loading, as shares of a typical series: in one period, and lasting. And how far a pair's route
         # shares are off, where one is all or nothing.
-        f"{_kind}_error_scale": _below(0.05),
+        f"{_kind}_error_scale": _below(0.02),
         f"{_kind}_lasting_scale": _below(0.05),
         f"{_kind}_surge_scale": _around(1.0, 0.3),  # in sampling sds
         f"{_kind}_shares_scale": _around(0.3, 0.4),

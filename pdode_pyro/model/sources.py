@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,7 +56,7 @@ def sample_rate(sample: SampleData, design: Design) -> Tensor:
 
 def flow_rate(flows: FlowData) -> Tensor:
     """(rows,) The source's days may be busy ones, a series may be miscounted, and a reader misses most vehicles."""
-    kind, series, periods = flows.site, len(flows.source.labels), len(flows.source.periods)
+    kind, series, periods = flows.site, len(flows.source.labels), int(flows.period.max()) + 1
     rate = effect(f"{kind}_day", flows.by_day.shape[1]) @ torch.from_numpy(flows.by_day.T)
     rate = rate + number(f"{kind}_gain_scale") * effect(f"{kind}_gain", series).sinh()[..., flows.series]
     if kind == MATCHES:
@@ -76,9 +75,9 @@ def flow_error(flows: FlowData) -> Tensor:
     error = size * effect(f"{kind}_error", len(series))
     if kind != MATCHES:
         # A few days have chance surges of their own, which pass from one series to the next as real demand would.
-        periods, period = np.unique(flows.period, return_inverse=True)
-        surges = effect(f"{kind}_surge", len(periods), flows.by_vehicle.shape[1]) @ torch.from_numpy(flows.by_vehicle.T)
-        error = error + torch.from_numpy(flows.sampling_sd) * surges[..., period, series]
+        periods = int(flows.period.max()) + 1
+        surges = effect(f"{kind}_surge", periods, flows.by_vehicle.shape[1]) @ torch.from_numpy(flows.by_vehicle.T)
+        error = error + torch.from_numpy(flows.sampling_sd) * surges[..., flows.period, series]
     if flows.by_route.size:
         # Wrong shares move vehicles between a pair's routes, so what enters a junction still leaves it.
         moved = effect(f"{kind}_shares", flows.by_route.shape[1]) @ torch.from_numpy(flows.by_route.T)

@@ -13,7 +13,7 @@ MOST_RATES = 24  # in a panel; of more, the lowest and the highest are shown
 
 
 def observed_against_fitted(subject: Subject) -> Plot:
-    figure, grid = style.panels(len(subject.agreements), columns=2, height=3.4)
+    figure, grid = style.panels(n := len(subject.agreements), columns=2 if n == 4 else 3, measured=True)
     for axes, found in zip(grid, subject.agreements, strict=True):
         series, top = found.series, 1.05 * max(found.series[["observed", "fitted"]].to_numpy().max(), 1e-9)
         colours = np.where(series["disagree"], style.RED, style.BLUE).tolist()

@@ -11,6 +11,7 @@ GIGABYTE = 1e9
 # Measured bytes: of the libraries; for each pair of counted or timed cells, which some eighteen matrices hold; for each
 # link of a route in an interval; and for each demand cell, with its derivatives and a batch of draws.
 LIBRARIES, PER_TWO_CELLS, PER_CROSSING, PER_DEMAND_CELL = 0.7 * GIGABYTE, 18 * 8.0, 150.0, 14_000.0
+PER_SAMPLED_CELL = 45_000.0  # more, with a trip sample
 # The result has so many values for each demand cell, more for each day, and replicates of the counts. Each is held in
 # double and then in single precision.
 DRAWS, PER_DAY, PER_COUNT, PER_VALUE = 400, 3, 8, 12.0
@@ -22,11 +23,12 @@ def needs(whole: Problem, window: Problem) -> dict[str, float]:
     if window.travel_times is not None and window.settings.use_speeds:
         cells += window.travel_times.values[0].size
     cells += intervals * sum(len(source.labels) for source in window.sources if source.kind != SAMPLE)
+    sampled = any(source.kind == SAMPLE for source in window.sources)
     kept = pairs * whole.grid.total * (DRAWS + PER_DAY * len(whole.counts.dates)) + PER_COUNT * whole.counts.values.size
     return {
         "use fewer counters, or a longer interval": PER_TWO_CELLS * cells**2,
         "lower `paths`, or use a longer interval": PER_CROSSING * len(whole.paths.links) * intervals,
-        "list fewer pairs in od_pairs.csv": PER_DEMAND_CELL * pairs * intervals,
+        "list fewer pairs in od_pairs.csv": (PER_DEMAND_CELL + PER_SAMPLED_CELL * sampled) * pairs * intervals,
         "shorten the window, or use fewer days": PER_VALUE * kept,
     }
 

@@ -114,10 +114,10 @@ def _junctions(problem: Problem, flows: Floats) -> dict[int, sparse.csr_array]:
 
 
 def _readers(on_path: sparse.csr_array, weights: Floats) -> Ints:
-    """Busy links that are far apart: each in turn carries most vehicles that pass fewer than two of the others."""
+    """Busy links that are far apart: each in turn carries most vehicles that pass few of the others."""
     passed, chosen = np.zeros(len(weights)), []
     for _ in range(READERS):
-        gain = (weights * np.select([passed == 0, passed == 1], [1.0, 0.5], 0.0)) @ on_path
+        gain = weights / (1 + passed) ** 2 @ on_path
         gain[chosen] = 0.0
         if not gain.any():
             break

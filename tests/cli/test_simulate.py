@@ -33,7 +33,7 @@ def test_demand_follows_its_pair_whatever_the_row_order(simulate, road, tmp_path
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--days", 1], "at least 2 days"),
+        (["--days", 0], "at least 1 day"),
         (["--days", 5, "--links", "first,[red]third"], '"[red]third"'),
         (["--days", 5, "--counters", 3], "1 to 2"),
         (["--days", 5, "--counters", 1, "--links", "first"], "Give one of them"),

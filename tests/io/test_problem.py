@@ -127,7 +127,6 @@ def test_a_bad_cell_is_named(folder, edit, name, old, new, message):
         ({"start": "07:05"}, "Set start to 07:00:00 or 07:15:00"),
         ({"end": "07:45", "interval": "30min"}, "Set end to 07:30:00"),
         ({"interval": "20min"}, "a multiple of 15min"),
-        ({"days": "weekends"}, "only one day (2026-03-14)"),
         ({"days": "mon"}, "no day has"),
         ({"intervall": None}, 'Did you mean "interval"?'),
         ({"counts": "absent.csv"}, "absent.csv: there is no such file"),

@@ -21,6 +21,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.sources import SAMPLE, TOTALS, Source
 from pdode_pyro.network.timegrid import TimeGrid
 
 DAYS, PAIRS, COUNTERS, INTERVALS = 5, 3, 2, 3
@@ -47,11 +48,29 @@ def _problem(counts):
     return Problem(network, paths, TimeGrid(0, 300, INTERVALS), observed)
 
 
+def _sources(problem, rng):
+    """Two totals, and a sample whose last period reaches beyond the window."""
+    dates, periods = problem.counts.dates, np.array([[0, 300], [300, 600], [600, 1200]])
+    totals = Source(TOTALS, ("0", "1"), ((0, 1), (4,)), periods[:2], dates, rng.uniform(1, 3, (DAYS, 2, 2)))
+    sampled = rng.poisson(1.0, (DAYS, PAIRS, 3)).astype(float)
+    return totals, Source(SAMPLE, tuple("012"), ((0,), (1,), (2,)), periods, dates, sampled)
+
+
 @pytest.fixture
 def make_model(monkeypatch):
     """A small model and a point off the centre of its prior. The loading step is random, so that no term is zero."""
 
-    def make(*, factors=2, missing=True, shifts=False, large=False, times=False, weights=None, model=default_model):
+    def make(
+        *,
+        factors=2,
+        missing=True,
+        shifts=False,
+        large=False,
+        times=False,
+        sources=False,
+        weights=None,
+        model=default_model,
+    ):
         """``large`` gives the forms of large problems: sparse maps and a diagonal residual."""
         rng = np.random.default_rng(0)
         n, cells = PAIRS * INTERVALS, COUNTERS * INTERVALS
@@ -64,7 +83,10 @@ def make_model(monkeypatch):
         if times:
             seen = Observations(problem.counts.dates, np.array([1, 2]), rng.uniform(60, 120, (DAYS, 2, INTERVALS)))
             data = data.with_times(TimeData.of(replace(problem, travel_times=seen), data.weights))
-        timed = len(data.times.mean)
+        if sources:
+            problem = replace(problem, sources=_sources(problem, rng))
+            data = data.with_sources(problem)
+        timed = len(data.times.values) + len(data.counted.selections)
         level = rng.uniform(20, 50, (PAIRS, INTERVALS))
 
         if large:
@@ -136,7 +158,7 @@ def count_moments():
         flows = (
             step.mean + step.mean_map.dense() @ (mean - usual) + step.supply_map @ (supply - step.supply)[step.moving]
         )
-        means = flows[: len(gain)] * np.exp(gain) + bias + sqrtm(residual) @ queue_error
+        means = flows[: len(gain)] * np.exp(gain) + bias[: len(gain)] + sqrtm(residual) @ queue_error
 
         ends = [np.repeat(zone.numpy(), INTERVALS) for zone in (design.origin, design.destination)]
         shared = sum(np.equal.outer(end, end) / 2 for end in ends) * np.exp(-np.abs(time[:, None] - time) / 3)

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
 from pdode_pyro.model import information, volume
 from pdode_pyro.model.counts import Parameters
+from pdode_pyro.model.factors import Sampling
 from pdode_pyro.model.guide import BENT, draw_offsets
 from pdode_pyro.model.information import Information
 from pdode_pyro.model.jacobian import Jacobian, sparsity
@@ -71,7 +73,7 @@ def test_the_metric_solves_and_samples_as_its_dense_matrix_does(make_model, monk
     model, latents = make_model(large=large, missing=False)
     jacobian, day, found = linearised(model, latents)
     metric, slopes, (block, diagonal) = (
-        Metric(jacobian, day.matrix / 5, found.blocks),
+        Metric(jacobian, Sampling.of(day.matrix / 5), found.blocks),
         jacobian.forward(np.eye(model.size)),
         found.blocks,
     )
@@ -93,7 +95,7 @@ def test_the_metric_solves_and_samples_as_its_dense_matrix_does(make_model, monk
 def test_bent_draws_keep_precise_counts_where_gaussian_draws_lose_them(make_model):
     model, latents = make_model()
     jacobian = linearised(model, latents)[0]
-    metric = Metric(jacobian, 0.01 * np.eye(6))
+    metric = Metric(jacobian, Sampling.of(0.01 * np.eye(6)))
     offsets = draw_offsets(metric, metric, latents, 100, np.random.default_rng(0))
     moved = (
         model.counts.mean_counts(model.at(latents + offsets.latents)) - model.counts.mean_counts(jacobian.values)
@@ -112,13 +114,16 @@ def test_the_volume_is_the_gradient_of_half_the_log_determinant(make_model, monk
     monkeypatch.setattr(volume, "_signs", lambda rng, cells: np.tile(np.eye(cells), 3000 // cells) * cells**0.5)
     model, latents = make_model(missing=False)
     groups, (jacobian, day, _) = sparsity(model), linearised(model, latents)
-    metric, moves = Metric(jacobian, day.matrix / 5), np.random.default_rng(1).standard_normal((3, model.size))
+    metric, moves = (
+        Metric(jacobian, Sampling.of(day.matrix / 5)),
+        np.random.default_rng(1).standard_normal((3, model.size)),
+    )
     gradient, by_flow = volume.through_means(metric, latents, 0)
     gradient = gradient + jacobian.backward(by_flow, errors=False) + volume.through_sampling(metric, day, latents, 0)
 
     def half_log_det(point):
         there, law, _ = linearised(model, point, groups)
-        return Metric(there, law.matrix / 5).log_det / 2
+        return Metric(there, Sampling.of(law.matrix / 5)).log_det / 2
 
     expected = [(half_log_det(latents + 1e-3 * move) - half_log_det(latents - 1e-3 * move)) / 2e-3 for move in moves]
     assert_allclose(moves @ gradient, expected, rtol=0.01)
@@ -128,9 +133,41 @@ def test_a_scale_is_charged_for_the_effects_that_the_scatter_determines(make_mod
     model, latents = make_model(missing=False)
     monkeypatch.setattr(volume, "_signs", lambda rng, size: np.eye(size) * size**0.5)
     jacobian, day, found = linearised(model, latents)
-    metric, slopes = Metric(jacobian, day.matrix / 5, found.blocks), jacobian.forward(np.eye(model.size))
+    metric, slopes = Metric(jacobian, Sampling.of(day.matrix / 5), found.blocks), jacobian.forward(np.eye(model.size))
     determined = 1 - np.diag(metric.solve(np.eye(model.size))) - np.diag(metric.explain(slopes))
     gradient = volume.through_scatter(metric, found, latents, 0, metric.solve)
     # The log of the scale is 0.25 times its latent.
     expected = float(PRIORS["pair_scale"].scale) * determined[model.sites["pair"].part].sum()
     assert gradient[model.sites["pair_scale"].start] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_the_metric_with_a_sample_is_that_of_dense_algebra(make_model, monkeypatch, large):
+    monkeypatch.setattr("pdode_pyro.model.jacobian.SHARED_SITE", 2)
+    monkeypatch.setattr(information, "MOST_DENSE_LATENTS", 0 if large else 10_000)
+    model, latents = make_model(large=large, missing=False, sources=True)
+    jacobian, day, found = linearised(model, latents)
+    slopes = by_differences(lambda x: model.counts.means(model.at(x)).numpy(), latents)
+    assert_allclose(jacobian.forward(np.eye(model.size)), slopes, rtol=1e-4, atol=1e-4)
+    assert_allclose(jacobian.backward(np.eye(len(slopes))), slopes.T, rtol=1e-4, atol=1e-4)
+
+    sampling, slopes = model.counts.sampling(jacobian.values, day.matrix / 5), jacobian.forward(np.eye(model.size))
+    metric, eye = Metric(jacobian, sampling, found.blocks), np.eye(len(slopes))
+    total = sampling.dense(len(slopes)) + slopes @ metric.prior.solve(slopes.T)
+    root = metric.total.coloured(eye)
+    assert_allclose(root @ root.T, total, rtol=1e-6, atol=1e-6)
+    assert_allclose(metric.total.whitened(root), eye, atol=1e-8)
+    assert_allclose(metric.total.pulled(root.T), eye, atol=1e-8)
+    assert metric.total.log_det == pytest.approx(np.linalg.slogdet(total)[1])
+
+
+def test_the_working_residuals_of_a_sample_give_the_score_and_information_of_its_law(make_model):
+    sample = make_model(sources=True)[0].counts.data.sample
+    means = torch.linspace(-1, 3, len(sample.values), dtype=torch.float64, requires_grad=True)
+    density = sample.law(means).log_prob(torch.from_numpy(sample.values)).sum()
+    residual, variance = sample.working(means.detach().numpy())
+    for log_likelihood in (density, -sample.misfit(means)):
+        assert_allclose(torch.autograd.grad(log_likelihood, means)[0], residual / variance)
+    law = sample.law(means.detach())
+    assert_allclose(law.mean, means.detach().exp())
+    assert_allclose(law.variance / law.mean**2, variance)
