@@ -26,6 +26,10 @@ assert (table["survey", "std"] < table["default", "std"]).all()
 assert table["own model", "std"].between(11, 20).all()  # 15.5 by quadrature along the unseen direction
 assert ((table["own model", "mean"] - table["truth", "mean"]).abs() < 3 * table["own model", "std"]).all()
 """,
+    "5_other_sources": """
+assert pdode.check(counts_alone).further_sources["source"].iloc[0] == "trip_sample"
+assert table["width"].is_monotonic_decreasing and table["R²"].iloc[-1] > 0.95 and table["covered"].min() > 0.75
+""",
 }
 
 

@@ -69,7 +69,7 @@ def _sample(problem: Problem, sample: SampleData, means: Floats, rate: Floats) -
     third = (len(LENGTHS) * (trips.cumsum() - trips / 2) / trips.sum()).astype(np.int64)[alike]
     groups = {
         "all": np.full(len(pair), "all"),
-        "trip length": pd.Categorical.from_codes(third[pair], LENGTHS),
+        "trip length": pd.Categorical.from_codes(third[pair], pd.Index(LENGTHS)),
         "start": np.array([clock(start) for start in source.periods[sample.period, 0]])[period],
         "origin": np.array([origin for origin, _ in paths.pairs])[pair],
         "destination": np.array([destination for _, destination in paths.pairs])[pair],

@@ -65,7 +65,7 @@ def suggested(method: MeanCounts, run: Run) -> list[Point]:
         for narrowed in NARROWED:
             capacity = conditions.capacity + np.log(narrowed * load[link]) * (np.arange(len(load)) == link)
             change = loaded(capacity) - usual
-            if (gain := change @ (pull - metric.total.solve(change) / 2)) > most:
+            if (gain := float(change @ (pull - metric.total.solve(change) / 2))) > most:
                 best, most = capacity, gain
     if best is None:
         return []

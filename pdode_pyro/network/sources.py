@@ -41,7 +41,8 @@ class Source:
     def overlap(self, grid: TimeGrid) -> Floats:
         """(periods, intervals with warm-up) the share of each interval that lies in each period."""
         edges = grid.start + (np.arange(grid.total + 1) - grid.warmup) * grid.interval
-        return np.diff(np.clip(edges, self.periods[:, :1], self.periods[:, 1:]), axis=1) / grid.interval
+        inside = np.clip(edges.astype(float), self.periods[:, :1], self.periods[:, 1:])
+        return np.asarray(np.diff(inside, axis=1) / grid.interval, float)
 
     def part(self, days: Bools | None = None, series: Bools | None = None) -> "Source":
         """Some days and series."""

@@ -45,7 +45,7 @@ def rates(subject: Subject) -> Plot:
     height = 1.2 + 0.15 * min(max(map(len, panels.values())), MOST_RATES)
     figure, grid = style.panels(len(panels), height=height, measured=True)
     for axes, (title, rows) in zip(grid, panels.items(), strict=True):
-        _forest(axes, rows if len(rows) <= MOST_RATES else rows.iloc[np.r_[: MOST_RATES // 2, -MOST_RATES // 2 : 0]])
+        _forest(axes, rows.drop(rows.index[MOST_RATES // 2 : -MOST_RATES // 2]))
         axes.set_title(title)
         if title != "Readers":
             axes.axvline(table.loc[table["by"] == "all", "rate"].iloc[0], color=style.INK, lw=0.7)

@@ -42,13 +42,13 @@ def _dataset(table: pd.DataFrame, dimension: str) -> xr.Dataset:
 
 def source_table(groups: xr.DataTree) -> pd.DataFrame:
     """The table of `Estimate.sources`."""
-    tables = [groups[kind].to_dataset().to_pandas().assign(source=kind) for kind in KINDS if kind in groups.children]
+    tables = [groups[kind].to_dataset().to_dataframe().assign(source=kind) for kind in KINDS if kind in groups.children]
     return (pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()).reindex(columns=list(COLUMNS))
 
 
 def rate_table(groups: xr.DataTree) -> pd.DataFrame:
     """The table of `Estimate.rates`."""
-    table = groups["rates"].to_dataset().to_pandas() if "rates" in groups.children else pd.DataFrame()
+    table = groups["rates"].to_dataset().to_dataframe() if "rates" in groups.children else pd.DataFrame()
     return table.reset_index(drop=True).reindex(columns=list(RATE_COLUMNS))
 
 

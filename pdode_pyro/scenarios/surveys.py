@@ -131,7 +131,7 @@ def _matches(days: SimulatedDays, day: int, readers: Ints, rates: Floats, rng: n
         _whole(days.demand[day, paths.pair] * days.shares, rng),
         np.zeros((len(readers),) * 2 + (grid.total + 1,)),
     )
-    for path in np.flatnonzero(paths.total(np.isin(np.arange(len(times)), readers) * 1.0) > 1).tolist():
+    for path in np.flatnonzero(paths.total(np.isin(np.arange(len(times)), readers).astype(float)) > 1).tolist():
         clock = np.arange(grid.total).repeat(vehicles[path]) + rng.random(vehicles[path].sum())  # in intervals
         reads: list[tuple[int, Ints, np.ndarray]] = []
         for link in paths.route(path):

@@ -66,7 +66,7 @@ def further_sources(problem: Problem, prior_sd: Floats | None, new_counter: Ints
     paths, network, rough = problem.paths, problem.network, RoughFlows.of(problem)
     on_links, ids = paths.incidence(network.n_links).T.tocsr(), network.link_ids
     intervals, trips = len(problem.counts.dates) * problem.grid.reported, np.bincount(paths.pair, rough.by_path)
-    variance = (PRIOR_SPREAD * trips if prior_sd is None else prior_sd) ** 2
+    variance = np.asarray(PRIOR_SPREAD * trips if prior_sd is None else prior_sd, float) ** 2
     now = _Evidence(rough, variance, sparse.csr_array((0, paths.n_paths)), np.empty(0))
     if not any(source.gives_counts for source in problem.sources):
         now = now.and_sums(on_links[problem.counts.links], COUNT_ERROR, intervals)
@@ -98,13 +98,13 @@ def further_sources(problem: Problem, prior_sd: Floats | None, new_counter: Ints
             )
         )
     found = [(kind, what, max(1 - after.left / now.left, 0.0)) for kind, what, after in options]
-    return pd.DataFrame(sorted(found, key=lambda row: -row[2]), columns=["source", "what", "variance_removed"])
+    return pd.DataFrame(sorted(found, key=lambda row: -row[-1]), columns=["source", "what", "variance_removed"])
 
 
 def _junctions(problem: Problem, flows: Floats) -> dict[int, sparse.csr_array]:
     """For the busiest nodes at which routes join or part, (movements, paths)."""
     network, used, found = problem.network, flows > 0, {}
-    for node in np.argsort(-np.bincount(network.head, flows), kind="stable").tolist():
+    for node in map(int, np.argsort(-np.bincount(network.head, flows), kind="stable")):
         into, out = (np.flatnonzero(used & (end == node)) for end in (network.head, network.tail))
         if len(into) * len(out) > 1 and not network.centroid[node]:
             found[node] = passing(np.array([(b, a, ANY) for a in into for b in out]), problem.paths)
@@ -115,7 +115,8 @@ def _junctions(problem: Problem, flows: Floats) -> dict[int, sparse.csr_array]:
 
 def _readers(on_path: sparse.csr_array, weights: Floats) -> Ints:
     """Busy links that are far apart: each in turn carries most vehicles that pass few of the others."""
-    passed, chosen = np.zeros(len(weights)), []
+    passed = np.zeros(len(weights))
+    chosen: list[int] = []
     for _ in range(READERS):
         gain = weights / (1 + passed) ** 2 @ on_path
         gain[chosen] = 0.0

@@ -47,8 +47,8 @@ class MeanCountsLoss(Descent):
         super().__init__(method.target, step)
         self.least_misfit = method.tolerance
         data = self.data
-        sizes = [data.error_size(data.mean), *(flows.error_size for flows in data.flows)]
-        sizes = np.concatenate([*sizes, np.full(len(data.times.values), TIME_TOLERANCE)])
+        of_flows = [data.error_size(data.mean), *(flows.error_size for flows in data.flows)]
+        sizes = np.concatenate([*of_flows, np.full(len(data.times.values), TIME_TOLERANCE)])
         self._observed = np.concatenate(
             [self.model.counts.observed_mean, *(x.values for x in (*data.flows, data.times))]
         )

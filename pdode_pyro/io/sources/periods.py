@@ -39,7 +39,7 @@ def by_period(
     shape = len(days), len(labels), len(periods)
     limits.check_cells(rows.name, *shape)
     cell, count = np.ravel_multi_index((day, rows.series[used], period), shape), rows.count[used]
-    values = np.bincount(cell, np.nan_to_num(count), np.prod(shape)).reshape(shape)
+    values = np.bincount(cell, np.nan_to_num(count), np.prod(shape)).astype(float).reshape(shape)
     if kind not in (SAMPLE, MATCHES):
         covered = np.bincount(cell, length * np.isfinite(count), values.size).reshape(shape)
         values[covered != np.diff(periods)[:, 0]] = np.nan

@@ -36,7 +36,9 @@ def is_wide(names: Sequence[str]) -> bool:
 
 def parse_turns(name: str, tables: list[Table], network: Network, source: str, warnings: list[str]) -> SourceRows:
     """``source`` is the file that defines the links. Appends to ``warnings``."""
-    tables = [_lengthened(table, network, warnings) if is_wide(list(table.frame)) else table for table in tables]
+    tables = [
+        _lengthened(table, network, warnings) if is_wide(list(table.frame.columns)) else table for table in tables
+    ]
     tables, links = map(list, zip(*(_movements(table, network, source) for table in tables), strict=True))
     before, after = np.hstack(links)
     if len(apart := np.flatnonzero(network.head[before] != network.tail[after])):
@@ -114,7 +116,7 @@ def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints
     table.refuse(np.array([not x for x in parsed])[code], "movement", "is unknown", "Write it as NBL, EBT, SBR or WBU.")
     step = network.node_xy[network.head] - network.node_xy[network.tail]
     heading = np.degrees(np.arctan2(step[:, 1], step[:, 0]))
-    members, series = numbered(node, code)
+    members, series = numbered(node, code.astype(np.int64))
     links = np.array([_by_compass(network, heading, at, *parsed[k].groups()) for at, k in members])[series].T  # type: ignore[union-attr]
     unplaced, counted = links.min(0) < 0, table.numbers("count", optional=True) > 0
     table.refuse(
