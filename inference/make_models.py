@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from study.weather import write_weather
+
 from pdode_pyro.scenarios.bottleneck import bottleneck
 from pdode_pyro.scenarios.corridor import corridor
 from pdode_pyro.scenarios.crossing import crossing
@@ -15,6 +17,7 @@ def main() -> None:
         scenario = make()
         scenario.save(MODELS / name)
         print(f"{name}: queues add {scenario.run['delay_share']:.0%} to travel time", *scenario.run["warnings"])
+    write_weather(MODELS / "weather")
 
 
 if __name__ == "__main__":

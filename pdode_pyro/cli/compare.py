@@ -13,11 +13,14 @@ from pdode_pyro.cli import options, terminal
 def compare(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The problem: a network and its counts.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the table and the page.")],
-    methods: Annotated[str, typer.Option(metavar="NAMES", help="Methods of pdode fit.")] = "svi,w2,deterministic",
+    methods: Annotated[
+        str, typer.Option(metavar="NAMES", help="Methods of pdode fit, or w2-paper.")
+    ] = "svi,w2,deterministic",
     hold_days: Annotated[int | None, typer.Option(metavar="N", help="Days to hold out. Default: a quarter.")] = None,
     hold_counters: Annotated[
         int | None, typer.Option(metavar="N", help="Counters to hold out. Default: a fifth.")
     ] = None,
+    truth: Annotated[Path | None, typer.Option(metavar="FILE", help="A true demand to score each fit against.")] = None,
     counts: options.Counts = None,
     prior: options.Prior = None,
     **settings: Any,
@@ -30,7 +33,9 @@ def compare(
     with terminal.working("Reading the inputs and finding routes") as report:
         problem = pdode.read_problem(folder, counts=counts, prior=prior, **settings)
         terminal.warn(problem.warnings)
-        comparison = pdode.compare(problem, methods, hold_days=hold_days, hold_counters=hold_counters, progress=report)
+        comparison = pdode.compare(
+            problem, methods, hold_days=hold_days, hold_counters=hold_counters, truth=truth, progress=report
+        )
         comparison.save(out)
     terminal.warn(warning for warning in comparison.warnings if warning not in problem.warnings)
     terminal.out.print(describe_comparison(comparison))

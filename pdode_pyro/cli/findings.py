@@ -86,4 +86,6 @@ def describe_comparison(comparison: Comparison) -> str:
     for held_out in comparison.scores["held_out"].unique():
         table = comparison.formatted(held_out).rename_axis(index=None, columns=f"Held-out {held_out}")
         parts.append(f"{table.to_string()}\n{comparison.verdict(held_out)}")
+    if (demand := comparison.formatted_demand()) is not None:
+        parts.append(demand.rename_axis(index=None, columns="True demand").to_string())
     return "\n\n".join(parts)

@@ -66,6 +66,13 @@ _FLAGS: dict[str, Any] = {
     "factors": Annotated[
         int | None, _setting("N", "Day factors that move demand together; 0 for none. Default: 2.", _FIT)
     ],
+    "priors": Annotated[
+        str | None, _setting("LIST", "Other priors by site, such as 'pair_scale=0.3; level=Normal(0, 1)'.", _FIT)
+    ],
+    "day_effects": Annotated[str | None, _setting("FORMULA", "Covariates of the day, such as 'rain + weekday'.", _FIT)],
+    "day_tails": Annotated[
+        float | None, _setting("DF", "Student-t days with these degrees of freedom, such as 4.", _FIT)
+    ],
     "starts": Annotated[
         int | None, _setting("N", "Fits from different beginnings. Default: up to 8 with queues.", _FIT)
     ],

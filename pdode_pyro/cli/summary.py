@@ -35,6 +35,8 @@ def describe_fit(estimate: Estimate, seconds: float) -> str:
         lines[-1] += " That is the prior's figure, since one day cannot show it." * bool(run.get("sd_from_prior"))
     if len(counted):
         lines.append(f"{matched.mean():.0%} of the counted means are matched to GEH < 5; the usual target is 85%.")
+    for term, *factors in estimate.effects[~estimate.effects["term"].str.contains(r":(?:origin|time)\[")].to_numpy():
+        lines.append("{}: demand changes by {:+.1%} ({:+.1%} to {:+.1%}).".format(term, *(x - 1 for x in factors)))
     for source in agreements(estimate.groups):
         lines.append(
             f"{source.name}: {len(source.disagreeing):,} of {len(source.series):,} series disagree with the fit."

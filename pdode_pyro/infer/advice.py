@@ -2,17 +2,19 @@
 
 import numpy as np
 import torch
-from pyro.ops.stats import split_gelman_rubin
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.links import LinkFlows
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import Search, distance
-from pdode_pyro.results.groups import INTERVAL_QUANTILES
+from pdode_pyro.io.wording import some
+from pdode_pyro.results.record import INTERVAL_QUANTILES, ORDINARY_WEIGHT
 
 LARGEST_GAP = 0.05  # share of trips that would change route; more moves the link flows beyond their usual error
 MOST_OUTSIDE = 0.2  # share of a rival's trips outside the 90% intervals: twice what a posterior draw has
 LARGEST_R_HAT, MOST_DIVERGING = 1.1, 0.02  # beyond which chains are wrong, and not merely short
+SMALLEST_ESS = 100  # which leaves five draws beyond each end of a 90% interval
 
 
 def failures(found: Search) -> list[str]:
@@ -73,8 +75,13 @@ def own_guide_failures(run: Run) -> list[str]:
 
 def chain_failures(draws: Floats, chains: int, diverging: Bools) -> list[str]:
     """Reasons to distrust (chains × draws, quantities) from NUTS."""
-    r_hat = float(split_gelman_rubin(torch.from_numpy(draws.reshape(chains, -1, draws.shape[1]))).max())
-    reasons = []
+    varying = draws[:, np.ptp(draws, axis=0) > 0] if np.ptp(draws, axis=0).any() else draws
+    by_chain = torch.from_numpy(varying.reshape(chains, -1, varying.shape[1]))
+    r_hat, reasons = float(split_gelman_rubin(by_chain).max()), []
+    if not (size := float(effective_sample_size(by_chain).abs().min())) >= SMALLEST_ESS:
+        reasons.append(
+            f"The NUTS chains are worth only {size:.0f} independent draws, too few for an interval. Raise `draws`."
+        )
     if not r_hat < LARGEST_R_HAT:
         reasons.append(f"The NUTS chains disagree, with R-hat up to {r_hat:.2f}. Raise `draws`.")
     if diverging.mean() > MOST_DIVERGING:
@@ -82,6 +89,14 @@ def chain_failures(draws: Floats, chains: int, diverging: Bools) -> list[str]:
             f"{diverging.mean():.0%} of the NUTS transitions diverged, so the tails may be missed. Compare with SVI."
         )
     return reasons
+
+
+def light_days(dates: tuple[str, ...], weights: Floats | None) -> list[str]:
+    """From the (days,) weights of a Student-t law."""
+    if weights is None or not len(light := np.flatnonzero(weights < ORDINARY_WEIGHT)):
+        return []
+    named = some([f"{dates[day]} ({weights[day]:.2f})" for day in light[np.argsort(weights[light])]], 12)
+    return [f"The Student-t law gives these days under half the usual weight: {named}."]
 
 
 def cautions(flows: LinkFlows, unseen: Bools) -> list[str]:

@@ -1,8 +1,10 @@
 """Several methods fitted to the same counts, and scored on the same held-out days and counters."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,52 +12,68 @@ import torch
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
-from pdode_pyro.infer.fit import fit, with_settings
+from pdode_pyro.infer.fit import ONLY_BAYESIAN, fit, with_settings
 from pdode_pyro.infer.methods import DISTANCES
 from pdode_pyro.infer.starts import empty_roads
+from pdode_pyro.io.settings import parse_settings
 from pdode_pyro.loading.simulation import make_traffic
 from pdode_pyro.model.data import CountData
+from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.settings import READING, Settings
 from pdode_pyro.results.comparison import Comparison
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.holdout import score_table, split
+from pdode_pyro.results.truth import demand_scores, true_demand
 
 _OF_DISTANCES = ("bootstrap", "optimizer", "learning_rate")
+PAPER = {"optimizer": "adagrad", "loading": "dar"}  # what "-paper" after the name of a distance stands for
+
+Entry = str | Model | Mapping[str, Any]
 
 
 def compare(
     problem: Problem,
-    methods: Sequence[str] | str = ("svi", "w2", "deterministic"),
+    methods: Sequence[str | Model] | Mapping[str, Entry] | str = ("svi", "w2", "deterministic"),
     *,
     hold_days: int | None = None,
     hold_counters: int | None = None,
+    truth: pd.DataFrame | str | PathLike[str] | None = None,
     progress: Callable[[str], None] | None = None,
     **settings: object,
 ) -> Comparison:
     """Fit each method once, to the same training days and counters, and score its forecast of the other counts.
 
+    Forecasts include what is unknown about the parameters only if every method has draws of them.
+
     Args:
-        methods: names as for `fit`, in a sequence or joined by commas.
+        methods: names as for `fit`, with "w2-paper" for the paper's algorithm, in a sequence or joined by commas. A
+            Pyro model may stand for a name. A mapping gives labels to any of those, or to dictionaries of arguments
+            of `fit`, such as ``{"mine": {"model": model, "method": "w2"}}``.
         hold_days: how many days to hold out. None takes a quarter.
         hold_counters: how many counters to hold out. None takes a fifth.
+        truth: a true demand, with the columns of demand.csv, against which each fit is scored too.
         progress: called with a line of text as the work goes on.
-        settings: as for `fit`. ``seed`` also draws the split. Those of the distance methods reach only them.
+        settings: as for `fit`. ``seed`` also draws the split. Those that suit only some methods reach only them.
     """
-    names = [name.strip().lower() for name in (methods.split(",") if isinstance(methods, str) else methods)]
-    names, report = list(dict.fromkeys(filter(None, names))), progress or (lambda _: None)
-    if not names or settings.get("method") is not None:
+    entries, report = _entries(methods), progress or (lambda _: None)
+    if not entries or settings.get("method") is not None:
         raise InputError('Name what to compare in methods, such as "svi,w2".')
-    chosen = {name: _for_method(problem, name, settings).settings for name in names}
-    held = split(replace(problem, settings=chosen[names[0]]), days=hold_days, counters=hold_counters)
+    own = {name: {key: entry.pop(key) for key in ("model", "guide") if key in entry} for name, entry in entries.items()}
+    chosen = {name: _for_method(problem, entry, settings) for name, entry in entries.items()}
+    reference = None if truth is None else true_demand(truth, problem)
+    held = split(with_settings(problem, {"seed": settings.get("seed")}), days=hold_days, counters=hold_counters)
     _warm_up(held.training)
 
     estimates, seconds, refusals, warnings = {}, {}, [], list(problem.warnings)
-    for name in names:
+    for name in entries:
         report(f"Fitting by {name}")
         began = time.perf_counter()
         try:
-            estimates[name] = fit(replace(held.training, settings=chosen[name]), progress=_prefixed(name, report))
+            estimates[name] = fit(
+                replace(held.training, settings=chosen[name]), progress=_prefixed(name, report), **own[name]
+            )
         except InputError as error:
             refusals.append(error)
             warnings.append(f"{name}: not fitted. {error}")
@@ -65,9 +83,11 @@ def compare(
     if not estimates:
         raise refusals[0]
 
+    with_spread = [estimate for estimate in estimates.values() if estimate.demand["sd"].notna().all()]
+    uncertainty = bool(with_spread) and all("posterior" in estimate.groups.children for estimate in with_spread)
     tables, scored = [], {}
     for unit, test in held.tests.items():
-        forecasts = {name: _forecast(estimates.get(name), test) for name in names}
+        forecasts = {name: _forecast(estimates.get(name), test, uncertainty) for name in entries}
         tables.append(score_table(forecasts, test.values, unit, problem.grid.interval))
         scored[unit] = int(np.isfinite(test.values).any((1, 2) if unit == "days" else (0, 2)).sum())
     scores = pd.concat(tables, ignore_index=True)
@@ -80,20 +100,46 @@ def compare(
         "held_out_days": list(held.dates),
         "held_out_counters": [problem.network.link_ids[link] for link in held.links],
         "scored": scored,
+        "parameter_uncertainty": uncertainty,
         "warnings": warnings,
         "settings": {name: estimate.run["settings"] for name, estimate in estimates.items()},
         "versions": next(iter(estimates.values())).run["versions"],
         "input_hashes": problem.input_hashes,
     }
-    return Comparison(scores, estimates, run)
+    return Comparison(scores, estimates, run, None if reference is None else demand_scores(estimates, reference))
 
 
-def _for_method(problem: Problem, method: str, given: dict[str, object]) -> Problem:
-    if method not in DISTANCES:
-        given = {name: value for name, value in given.items() if name not in _OF_DISTANCES}
-        plain = replace(problem.settings, bootstrap=0, optimizer="lbfgs", learning_rate=None)
-        problem = replace(problem, settings=plain)
-    return with_settings(problem, given | {"method": method})
+def _entries(methods: Sequence[str | Model] | Mapping[str, Entry] | str) -> dict[str, dict[str, Any]]:
+    """By label, the arguments of `fit`."""
+    if not isinstance(methods, Mapping):
+        given = methods.split(",") if isinstance(methods, str) else methods
+        labels = [x.strip().lower() if isinstance(x, str) else getattr(x, "__name__", "model") for x in given]
+        if any(labels.count(label) > 1 for label, x in zip(labels, given, strict=True) if not isinstance(x, str)):
+            raise InputError(
+                'Two models have the same name. Give labels, as in methods={"first": one, "second": other}.'
+            )
+        methods = {label: label if isinstance(x, str) else x for label, x in zip(labels, given, strict=True) if label}
+    entries = {}
+    for label, entry in methods.items():
+        if isinstance(entry, str):
+            entry = {"method": entry}
+        entries[str(label)] = arguments = {"method": "svi"} | dict(
+            entry if isinstance(entry, Mapping) else {"model": entry}
+        )
+        if (name := str(arguments["method"]).strip().lower()).endswith("-paper"):
+            entries[str(label)] = PAPER | arguments | {"method": name.removesuffix("-paper")}
+    return entries
+
+
+def _for_method(problem: Problem, entry: dict[str, Any], given: dict[str, object]) -> Settings:
+    """The problem's settings and the ``given`` ones, as far as they suit the entry's method; and then its own."""
+    settings = parse_settings(given, problem.settings)
+    unsuited: tuple[str, ...] = ONLY_BAYESIAN if entry["method"] in DISTANCES else _OF_DISTANCES
+    if entry["method"] in DISTANCES and entry.get("optimizer", settings.optimizer) != "lbfgs":
+        unsuited += ("priors", *("bootstrap",) * ("optimizer" in entry))
+    settings = replace(settings, **{name: getattr(Settings(), name) for name in unsuited})
+    fixed = {name: value for name, value in given.items() if name in READING}
+    return with_settings(replace(problem, settings=settings), fixed | entry).settings
 
 
 def _warm_up(problem: Problem) -> None:
@@ -110,10 +156,10 @@ def _prefixed(method: str, report: Callable[[str], None]) -> Callable[[str], Non
     return lambda step: report(f"{method}: {step}")
 
 
-def _forecast(estimate: Estimate | None, test: Observations) -> tuple[Floats, Floats]:
+def _forecast(estimate: Estimate | None, test: Observations, uncertainty: bool) -> tuple[Floats, Floats]:
     """(counters, intervals) mean and sd of a new day's counts on the links of ``test``."""
     if estimate is None:
         blank = np.full(test.values.shape[1:], np.nan)
         return blank, blank
-    links = estimate.groups["links"].to_dataset()
-    return links["count_mean"].values[test.links], links["count_sd"].values[test.links]
+    mean, sd, error = (estimate.groups["links"][f"count_{name}"].data[test.links] for name in ("mean", "sd", "error"))
+    return mean, sd if uncertainty else np.sqrt(np.maximum(sd**2 - error**2, 0.0))

@@ -19,11 +19,12 @@ from pdode_pyro.runtime.threads import suitable_threads
 
 
 def count_likelihood(
-    problem: Problem, *, progress: Callable[[str], None] | None = None, **settings: object
+    problem: Problem, *, fitted: bool = True, progress: Callable[[str], None] | None = None, **settings: object
 ) -> CountLikelihood:
     """Run the default fit, and return the likelihood of the counts around its estimate.
 
     Args:
+        fitted: if false, fit nothing, and load empty roads. That is quick, and enough for a check of the priors.
         progress: called with a line of text as the work goes on.
         settings: as for `fit`, except ``method``.
     """
@@ -33,7 +34,9 @@ def count_likelihood(
     problem, progress = with_settings(problem, plain), progress or (lambda _: None)
     rng = np.random.default_rng(problem.settings.seed)
     with suitable_threads(problem):
-        setup = Setup.of(problem, default_model, rng, progress)
+        setup = Setup.of(problem, default_model, rng, progress, with_starts=fitted)
+        if not fitted:
+            return setup.target.model.counts
         outcome = by_svi(setup, rng, progress)
         record = make_record(problem, setup, outcome, rng, {})
     assert outcome.model is not None

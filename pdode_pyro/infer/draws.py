@@ -9,15 +9,14 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.model.counts import Parameters
 from pdode_pyro.model.guide import Offsets, draw_offsets
 from pdode_pyro.model.jacobian import Jacobian
-from pdode_pyro.model.likelihood import Variances
 from pdode_pyro.model.metric import Metric
 from pdode_pyro.model.whitened import Whitened
 from pdode_pyro.runtime.isolation import private_pyro
 
 LATENTS_AT_ONCE = 4_000_000  # draws × size, to bound memory
-MOST_CELLS_FOR_OWN_COVARIANCE = 400  # beyond it a factorisation for each draw would take longer than the fit
 PRIOR_DRAWS = 100
 LARGEST_KEPT_SITE = 2000  # numbers. Larger ones, such as each pair's profile, would double the size of a result.
 
@@ -31,7 +30,8 @@ class Draws:
     others, rate: (draws, ...) the further means, and `Parameters.rate`.
     sites: (draws, ...) by name, but for the largest.
     log_prior: (draws,) up to a constant, with the log likelihood of all but the link counts.
-    variances: of each draw as the likelihood sees them; empty where there are too many counted cells.
+    log_likelihood: (draws, days) as ``score`` gives it.
+    first: the parameters of the first draws, one by one.
     """
 
     mean: Floats
@@ -42,29 +42,41 @@ class Draws:
     rate: Floats
     sites: dict[str, Floats]
     log_prior: Floats
-    variances: list[Variances]
+    log_likelihood: Floats
+    first: list[Parameters]
 
     @classmethod
     @torch.no_grad()
     def of(
-        cls, model: Whitened, batches: Iterable[Floats], correction: Callable[[Floats], Tensor] | None = None
+        cls,
+        model: Whitened,
+        batches: Iterable[Floats],
+        correction: Callable[[Floats], Tensor] | None = None,
+        score: Callable[[Parameters], Floats] | None = None,
+        first: int = 0,
     ) -> "Draws":
         """From batches of (draws, size) latents. ``correction`` gives a factor on each one's own variances."""
-        uncut, parts, variances, cells = model.on(held=None), [], [], len(model.counts.cells)
-        kept = [name for name, site in model.sites.items() if site.shape.numel() <= LARGEST_KEPT_SITE]
+        uncut, parts, cells = model.on(held=None), [], len(model.counts.cells)
+        sizes = {name: site.shape.numel() for name, site in model.sites.items()}
+        kept = [name for name, size in sizes.items() if size <= LARGEST_KEPT_SITE or name.startswith("day_effect")]
+        particles: list[Parameters] = []
         for latents in batches:
             values, log_weight, sites, _ = model.evaluate(torch.from_numpy(latents))
             means = model.counts.means(values)
-            log_prior = (log_weight - model.counts.other_misfit(means)).numpy() - (latents**2).sum(1) / 2
+            log_prior = log_weight - model.counts.other_misfit(means) - torch.from_numpy(latents**2).sum(1) / 2
             reported, factor = uncut.at(latents), 1.0 if correction is None else correction(latents)
             values, reported = (x._replace(own=x.own * factor) for x in (values, reported))
-            exact = values.mean, reported.sd, means[:, :cells], values.supply, torch.from_numpy(log_prior)
+            scores = np.empty((len(latents), 0)) if score is None else score(values)
+            exact = values.mean, reported.sd, means[:, :cells], values.supply, log_prior, torch.from_numpy(scores)
             rounded = means[:, cells:], values.rate, *(sites[name] for name in kept)
             parts.append([*(x.numpy().copy() for x in exact), *(x.float().numpy() for x in rounded)])
-            if model.counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE:
-                variances += [values.particle(k).variances for k in range(len(latents))]
-        mean, sd, counts, supply, log_prior, others, rate, *named = map(np.concatenate, zip(*parts, strict=True))
-        return cls(mean, sd, counts, supply, others, rate, dict(zip(kept, named, strict=True)), log_prior, variances)
+            particles += [values.particle(k) for k in range(min(first - len(particles), len(latents)))]
+        mean, sd, counts, supply, log_prior, scores, others, rate, *named = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
+        return cls(
+            mean, sd, counts, supply, others, rate, dict(zip(kept, named, strict=True)), log_prior, scores, particles
+        )
 
 
 def guide_batches(
@@ -94,11 +106,15 @@ def straightened(jacobian: Jacobian, location: Floats, spread: Bools, latents: F
     return linear / jacobian.model.at(location + offsets).own.clamp_min(1e-300)
 
 
-def prior_draws(model: Whitened, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """(draws, demand cells) the mean and the sd of demand before any count is seen."""
+def prior_draws(model: Whitened, rng: np.random.Generator) -> list[Parameters]:
+    """Before any count is seen."""
     with private_pyro(int(rng.integers(2**31))):
-        drawn = [model.on(held=None).from_prior() for _ in range(PRIOR_DRAWS)]
-    return np.array([values.mean.numpy() for values in drawn]), np.array([values.sd.numpy() for values in drawn])
+        return [model.on(held=None).from_prior() for _ in range(PRIOR_DRAWS)]
+
+
+def means_of(particles: list[Parameters]) -> Floats:
+    """(particles, demand cells)"""
+    return np.array([values.mean.numpy() for values in particles])
 
 
 def informed_share(prior: Floats, posterior: Floats) -> Floats:

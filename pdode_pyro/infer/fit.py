@@ -36,6 +36,8 @@ from pdode_pyro.runtime.checkpoint import Checkpoint, CheckpointFolder
 from pdode_pyro.runtime.executor import Executor, open_executor
 from pdode_pyro.runtime.threads import suitable_threads
 
+BAYESIAN, ONLY_BAYESIAN = ("svi", "nuts"), ("day_effects", "day_tails")
+
 # What a run is made of, and so all that a checkpoint may hold.
 _KEPT = Run, Point, Simulation, DemandDistribution, Conditions, Equilibrium, SearchState, Loading
 
@@ -152,19 +154,25 @@ def with_settings(problem: Problem, given: dict[str, object]) -> Problem:
     settings = parse_settings(given, problem.settings)
     if settings.method not in METHODS:
         raise InputError(f'"{settings.method}" is not a method. Choose one of {", ".join(METHODS)}.')
-    if settings.optimizer != "lbfgs" and settings.method in ("svi", "nuts"):
+    if settings.optimizer != "lbfgs" and settings.method in BAYESIAN:
         raise InputError(f'optimizer "{settings.optimizer}" is for the distance methods. Choose one, or leave it out.')
     if settings.optimizer == "lbfgs" and settings.learning_rate is not None:
         raise InputError('learning_rate has no effect with the optimizer "lbfgs". Choose another, such as "adagrad".')
-    if settings.bootstrap and (settings.method in ("svi", "nuts") or settings.optimizer != "lbfgs"):
+    if settings.bootstrap and (settings.method in BAYESIAN or settings.optimizer != "lbfgs"):
         raise InputError('bootstrap is for the distance methods with the optimizer "lbfgs". Leave it out here.')
+    if settings.method not in BAYESIAN and (needed := [name for name in ONLY_BAYESIAN if getattr(settings, name)]):
+        raise InputError(
+            f'{needed[0]} is part of the likelihood, so it needs the method svi or nuts, not "{settings.method}".'
+        )
+    if settings.priors and settings.optimizer != "lbfgs":
+        raise InputError(
+            f'The paper\'s algorithm (optimizer "{settings.optimizer}") has no priors. Leave one of them out.'
+        )
     if 0 < settings.bootstrap < 10:
         raise InputError(
             f"{settings.bootstrap} bootstrap replicates are too few for an interval. Give 10 or more; 100 is usual."
         )
-    if len(problem.counts.dates) == 1 and (
-        settings.method not in ("svi", "nuts", "deterministic") or settings.bootstrap
-    ):
+    if len(problem.counts.dates) == 1 and (settings.method not in (*BAYESIAN, "deterministic") or settings.bootstrap):
         what = "bootstrap" if settings.bootstrap else f"method {settings.method}"
         raise InputError(f"The {what} needs at least two days, and there is one. Use the method svi, or add days.")
     return replace(problem, settings=settings)

@@ -1,15 +1,17 @@
 """Each method from a `Setup` to an `Outcome`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyro
+import torch
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.infer import advice
-from pdode_pyro.infer.draws import Draws, centred, guide_batches, informed_share, prior_draws, straightened
+from pdode_pyro.infer.draws import Draws, centred, guide_batches, informed_share, means_of, prior_draws, straightened
 from pdode_pyro.infer.engines.descent import Descent
 from pdode_pyro.infer.engines.minimise import Minimiser
 from pdode_pyro.infer.engines.nuts import CHAINS, sample_chains
@@ -20,12 +22,18 @@ from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.overload import within_capacity
-from pdode_pyro.infer.predictive import bayesian_record
+from pdode_pyro.infer.predictive import bayesian_record, replicates_of
+from pdode_pyro.infer.scoring import DayScores
 from pdode_pyro.infer.search import Search, search
 from pdode_pyro.infer.setup import Progress, Setup
 from pdode_pyro.infer.validation import cross_validate
+from pdode_pyro.model.counts import CountLikelihood, Parameters
 from pdode_pyro.model.covariance import DAY_TERMS
+from pdode_pyro.model.day_effects import log_factors
 from pdode_pyro.model.information import MOST_DENSE_LATENTS
+from pdode_pyro.model.overrides import Overriding
+from pdode_pyro.results.record import Effects
+from pdode_pyro.runtime.isolation import private_pyro
 from pdode_pyro.runtime.tasks import side_by_side
 
 NUTS_DRAWS = 800
@@ -65,18 +73,57 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
     )
 
 
-def _from_draws(outcome: Outcome, elbo: Elbo, draws: Draws, rng: np.random.Generator) -> Outcome:
-    """The outcome at the posterior mean, which for a log-normal pair that the counts miss lies above its median."""
-    draws = replace(draws, mean=within_capacity(outcome.simulation, draws.mean))
-    centre, before = elbo.metric.jacobian.values, prior_draws(elbo.model, rng)
+def _from_latents(
+    setup: Setup,
+    outcome: Outcome,
+    elbo: Elbo,
+    batches: Iterable[Floats],
+    rng: np.random.Generator,
+    location: Floats | None = None,
+) -> tuple[Outcome, Floats]:
+    """The outcome at the posterior mean, which for a log-normal pair that the counts miss lies above its median.
+
+    Also (draws,) the log joint density. ``location`` is that of the default guide, if the draws are from it.
+    """
+    counts, centre, grid = elbo.model.counts, elbo.metric.jacobian.values, setup.problem.grid
+    every, in_window = np.arange(counts.data.n_cells), counts.data.counted.cells % grid.total >= grid.warmup
+    reported, fitted = DayScores(counts, centre, every[in_window]), DayScores(counts, centre, every)
+
+    def score(values: Parameters) -> Floats:
+        scores = reported(values)
+        return np.hstack([scores, scores if in_window.all() else fitted(values)])
+
+    correction = (
+        None if location is None else partial(straightened, elbo.metric.jacobian, location, setup.target.of_spread)
+    )
+    draws = Draws.of(elbo.model, batches, correction, score, replicates_of(counts.data.values.size))
+    by_day, whole = np.split(draws.log_likelihood, 2, axis=1)
+    draws = replace(draws, mean=within_capacity(outcome.simulation, draws.mean), log_likelihood=by_day)
     traffic = elbo.model.summary(centre, draws.mean.mean(0), draws.sd.mean(0), draws.supply.mean(0))
-    return replace(
+    before = prior_draws(elbo.model, rng)
+    outcome = replace(
         outcome,
         simulation=outcome.simulation.ensemble.simulate(*traffic, outcome.simulation),
         draws=draws,
-        informed=informed_share(before[0], draws.mean),
-        bayesian=bayesian_record(elbo.model.counts, centre, draws, before, rng),
+        informed=informed_share(means_of(before), draws.mean),
+        bayesian=replace(
+            bayesian_record(counts, reported, centre, draws, before, rng), effects=_effects(counts, draws)
+        ),
+        day_weights=None
+        if counts.law.tails is None
+        else fitted.usual.score(fitted.residuals(centre), counts.law.tails)[2],
     )
+    return outcome, whole @ counts.day_weights + draws.log_prior
+
+
+def _effects(counts: CountLikelihood, draws: Draws) -> Effects | None:
+    if (days := counts.data.days) is None:
+        return None
+    given = {name: torch.from_numpy(x).double() for name, x in draws.sites.items() if name.startswith("day_effect")}
+    given = {name: x[:, None] for name, x in given.items()}
+    with private_pyro(0), pyro.condition(data=given), Overriding(counts.priors):
+        factors = log_factors(days, counts.design)
+    return Effects(days, factors.expand(len(draws.mean), 1, *factors.shape[-3:])[:, 0].float().numpy())
 
 
 def _guide_draws(setup: Setup) -> int:
@@ -98,12 +145,9 @@ def by_svi(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcom
             usable.extend(offsets.usable)
             yield location + offsets.latents
 
-    draws = Draws.of(
-        elbo.model, batches(), partial(straightened, elbo.metric.jacobian, location, setup.target.of_spread)
-    )
-    outcome = _from_draws(outcome, elbo, draws, rng)
+    outcome, joint = _from_latents(setup, outcome, elbo, batches(), rng, location)
     assert outcome.bayesian is not None
-    ratios = outcome.bayesian.log_likelihood @ setup.data.weights + draws.log_prior - np.concatenate(densities)
+    ratios = joint - np.concatenate(densities)
     return replace(
         outcome,
         failures=[*outcome.failures, *advice.guide_failures(np.array(usable))],
@@ -118,7 +162,7 @@ def by_own_guide(guide: Guide, setup: Setup, rng: np.random.Generator, progress:
     elbo = method.objective(run.simulation)
     outcome = _outcome(setup, elbo, replace(found, best=replace(run, status="converged")))
     outcome = replace(outcome, failures=[*outcome.failures, *advice.own_guide_failures(run)])
-    return _from_draws(outcome, elbo, Draws.of(elbo.model, [latents]), rng)
+    return _from_latents(setup, outcome, elbo, [latents], rng)[0]
 
 
 def by_nuts(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
@@ -133,9 +177,9 @@ def by_nuts(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outco
     outcome = _outcome(setup, elbo, found)
     per_chain = max((setup.problem.settings.draws or NUTS_DRAWS) // CHAINS, 4)  # split R-hat needs four
     latents, diverging = sample_chains(elbo, found.best.point.latents, per_chain, rng, progress)
-    draws = Draws.of(elbo.model, [latents])
-    outcome = _from_draws(outcome, elbo, draws, rng)
-    assert outcome.bayesian is not None
+    outcome = _from_latents(setup, outcome, elbo, [latents], rng)[0]
+    draws = outcome.draws
+    assert outcome.bayesian is not None and draws is not None
     return replace(
         outcome,
         failures=[*outcome.failures, *advice.chain_failures(np.hstack([draws.mean, draws.sd]), CHAINS, diverging)],
@@ -163,7 +207,9 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
         setup.executor, partial(_replicates, method, simulation, point), shares, [setup.target, simulation]
     )
     draws = centred(Draws.of(objective.model, [np.concatenate(parts)]), outcome.simulation.demand.sd.ravel())
-    return replace(outcome, draws=draws, informed=informed_share(prior_draws(objective.model, rng)[0], draws.mean))
+    return replace(
+        outcome, draws=draws, informed=informed_share(means_of(prior_draws(objective.model, rng)), draws.mean)
+    )
 
 
 def _replicates(method: Minimiser, simulation: Simulation, point: Point, seeds: list[np.random.SeedSequence]) -> Floats:

@@ -22,6 +22,7 @@ class Outcome:
     whole_vehicles: (2,) the fitted weights of the day terms timing and route_choice, which are part of the flow.
     location: the point that the method found, as a single draw.
     informed: (demand cells,) from `informed_share`.
+    day_weights: (days,) those that a Student-t law gives.
     failures: reasons why the fit has not converged.
     """
 
@@ -33,6 +34,7 @@ class Outcome:
     draws: Draws | None = None
     location: Draws | None = None
     informed: Floats | None = None
+    day_weights: Floats | None = None
     counter_misfit: Floats | None = None
     held_out: HeldOut | None = None
     bayesian: BayesianRecord | None = None

@@ -33,12 +33,13 @@ def make_record(
         noise = np.interp(flows.mean, setup.data.mean[order], np.sort(outcome.noise))
         noise[cells] = outcome.noise
         variance += noise
+    unknown = np.zeros(len(centre))
     if draws is not None:
-        errors = draws.counts - centre[cells]
         unknown = (flows.ratios @ draws.mean[:MOST_REPLICATES].T).var(1)
-        unknown[cells] = errors.var(0)
-        centre[cells] += errors.mean(0)
-        variance += unknown
+        unknown[cells] = draws.counts.var(0)
+    if (read := draws or outcome.location) is not None:
+        centre[cells] = read.counts.mean(0)
+    variance += unknown
     half = ndtri(0.95) * np.sqrt(variance) if demand.sd.any() else np.full(len(centre), np.nan)
 
     def by_link(values: Floats) -> Floats:
@@ -70,7 +71,8 @@ def make_record(
         count_upper=by_link(np.maximum(centre + half, 0.0)),
         count_mean=by_link(centre),
         count_sd=by_link(half / ndtri(0.95)),
-        day_weights=setup.data.weights,
+        count_error=by_link(np.sqrt(unknown)),
+        day_weights=setup.data.weights if outcome.day_weights is None else np.minimum(outcome.day_weights, 1.0),
         counter_misfit=outcome.counter_misfit,
         counted_share=None if counted.surveyed is None else by_link(share)[counted.links],
         link_use=flows.use,
@@ -81,7 +83,13 @@ def make_record(
         time_mean=by_link(flows.time_mean),
         time_p95=by_link(flows.time_p95 if demand.sd.any() else half),
         converged=not failures,
-        warnings=[*failures, *setup.cautions, *suspects, *advice.cautions(flows, seen < 1e-3)],
+        warnings=[
+            *failures,
+            *setup.cautions,
+            *advice.light_days(problem.counts.dates, outcome.day_weights),
+            *suspects,
+            *advice.cautions(flows, seen < 1e-3),
+        ],
         failures=failures,
         history=outcome.history,
         timings=timings,

@@ -5,8 +5,7 @@ import numpy as np
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.loading.bottlenecks import queues_by_bottleneck
-from pdode_pyro.results.groups import INTERVAL_QUANTILES
-from pdode_pyro.results.record import Roads
+from pdode_pyro.results.record import INTERVAL_QUANTILES, Roads
 
 TRACED_DAYS = 32
 

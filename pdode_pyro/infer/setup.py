@@ -18,6 +18,7 @@ from pdode_pyro.model.data import CountData
 from pdode_pyro.model.design import ACCESS_TIME
 from pdode_pyro.model.times import TimeData
 from pdode_pyro.model.whitened import Model
+from pdode_pyro.network.covariates import DayDesign
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import Usual
 from pdode_pyro.runtime.checkpoint import Checkpoint
@@ -58,9 +59,17 @@ class Setup:
         progress: Progress = lambda _: None,
         executor: Executor | None = None,
         checkpoint: Checkpoint | None = None,
+        *,
+        with_starts: bool = True,
     ) -> "Setup":
         settings, executor, checkpoint = problem.settings, executor or Threads(), checkpoint or Checkpoint()
-        weights, cautions = day_weights(CountData.of(problem.counts), problem.counts.dates)
+        days = (
+            DayDesign.of(settings.day_effects, problem.counts.dates, problem.covariates)
+            if settings.day_effects
+            else None
+        )
+        weights, cautions = day_weights(replace(CountData.of(problem.counts), days=days), problem.counts.dates)
+        cautions = cautions if settings.day_tails is None else []  # the weights then only steady the starts
         if isinstance(settings.theta, Usual) and settings.optimizer == "lbfgs":
             problem = replace(problem, settings=replace(settings, theta=Usual(usual_theta(problem))))
         if problem.sources and settings.optimizer != "lbfgs":
@@ -74,14 +83,14 @@ class Setup:
         times = TimeData.of(problem, weights) if settings.use_speeds and not plain else TimeData.none()
         traffic = _traffic(problem, executor, imposed=settings.use_speeds and plain)
         rebuild = partial(_traffic, executor=executor) if traffic.reroutes and not traffic.timed_days else None
-        first = Beginning.of(problem, model, traffic, weights, times, rebuild)
+        first = Beginning.of(problem, model, traffic, weights, times, days, rebuild)
         problem, data, empty, target, point = first.problem, first.data, first.empty, first.target, first.point
         size = (demand := target.traffic(point)[0]).mean.size + demand.n_factors
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
         if settings.method == "deterministic":
             ensembles = ensembles.mean_day_only()
         starts = []
-        if settings.optimizer == "lbfgs":
+        if settings.optimizer == "lbfgs" and with_starts:
             starts = explore(target, point, ensembles, settings.starts, rng, progress, executor, checkpoint)
         return cls(problem, data, target, ensembles, empty, starts, cautions, executor, checkpoint)
 

@@ -14,8 +14,7 @@ from pdode_pyro.model.sample_data import SampleData
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import MATCHES, SAMPLE, Source
 from pdode_pyro.network.timegrid import clock
-from pdode_pyro.results.groups import INTERVAL_QUANTILES
-from pdode_pyro.results.record import SourceFit
+from pdode_pyro.results.record import INTERVAL_QUANTILES, SourceFit
 from pdode_pyro.runtime.isolation import private_pyro
 
 LENGTHS = "short", "medium", "long"

@@ -25,6 +25,7 @@ from pdode_pyro.model.data import CountData
 from pdode_pyro.model.times import TimeData
 from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.covariates import DayDesign
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import TimeGrid
 
@@ -110,6 +111,7 @@ class Beginning:
         traffic: Traffic,
         weights: Floats,
         times: TimeData,
+        days: DayDesign | None,
         rebuild: Callable[[Problem], Traffic] | None,
     ) -> "Beginning":
         """Given ``rebuild``, which makes the traffic of a problem, routes are added around the queues.
@@ -118,7 +120,7 @@ class Beginning:
         routes and the fit take turns, beginning with the routes for the centre of the prior.
         """
         ratios = free_ratios(traffic)
-        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights)
+        data = replace(CountData.of(explicable(problem.counts, ratios, problem.grid)), weights=weights, days=days)
         data = data.with_times(times).with_sources(problem)
         empty = empty_roads(traffic, data, ratios)
         demand, found = prior_level(problem, data, empty), None

@@ -99,7 +99,8 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
 
     timed = ("mean_draws", "sd_draws", "informed", "link_mean", "link_sd", "count_lower", "count_upper")
     fields: dict = {
-        name: along_time(records, name) for name in (*timed, "count_mean", "count_sd", "time_mean", "time_p95")
+        name: along_time(records, name)
+        for name in (*timed, "count_mean", "count_sd", "count_error", "time_mean", "time_p95")
     }  # type: ignore[type-arg]
     demands: dict = {name: along_time([r.demand for r in records], name) for name in ("mean", "sd", "loadings")}  # type: ignore[type-arg]
     misfit = np.ones(len(problem.counts.links))
@@ -117,16 +118,16 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
             checked[2, window.counters, end - kept.shape[-1] : end] = kept
     bayesian = None
     if found := [record.bayesian for record in records if record.bayesian is not None]:
-        spread = [replace(one, predicted=_all_counters(problem, w, one)) for w, one in zip(windows, found, strict=True)]
-        names = ("prior_mean", "prior_sd", "predicted", "day_mean", "day_lower", "day_upper")
+        spread = [_with_all_counters(problem, w, one) for w, one in zip(windows, found, strict=True)]
+        names = ("prior_mean", "prior_sd", "predicted", "prior_predicted", "day_mean", "day_lower", "day_upper")
         draws, factors = len(fields["mean_draws"]), min(one.factor_sd.shape[1] for one in found)
-        shares = [(w.kept.stop - w.kept.start) / w.problem.grid.total for w in windows]
+        effects = found[0].effects and found[0].effects._replace(
+            log_factor=along_time([one.effects for one in found], "log_factor")  # type: ignore[arg-type]
+        )
+        # Separate fits of overlapping windows have no joint density, so there is no log likelihood.
         bayesian = BayesianRecord(
             chains=found[0].chains,
-            # Each window's share stands for the cells that it contributes, so that overlaps are not counted twice.
-            log_likelihood=np.sum(
-                [s * one.log_likelihood[:draws] for s, one in zip(shares, found, strict=True)], axis=0
-            ),
+            effects=effects,
             factor_sd=np.mean([one.factor_sd[:draws, :factors] for one in found], axis=0),
             **{name: along_time(spread, name) for name in names},  # type: ignore[arg-type]
         )
@@ -210,8 +211,11 @@ def _joined_sources(windows: list[Window], records: list[FitRecord]) -> list[Sou
     return joined
 
 
-def _all_counters(problem: Problem, window: Window, record: BayesianRecord) -> Floats:
-    draws, days, _, intervals = record.predicted.shape
-    predicted = np.full((draws, days, len(problem.counts.links), intervals), np.nan, record.predicted.dtype)
-    predicted[:, :, window.counters] = record.predicted
-    return predicted
+def _with_all_counters(problem: Problem, window: Window, record: BayesianRecord) -> BayesianRecord:
+    def widened(values: Floats) -> Floats:
+        full = np.full((*values.shape[:2], len(problem.counts.links), values.shape[3]), np.nan, values.dtype)
+        full[:, :, window.counters] = values
+        return full
+
+    before = None if record.prior_predicted is None else widened(record.prior_predicted)
+    return replace(record, predicted=widened(record.predicted), prior_predicted=before)

@@ -45,7 +45,9 @@ def _kind(name: str, record: str, *others: str) -> FindingsFolder:
 CHECK_FOLDER = _kind(
     "a pdode check", "check.json", "unseen.csv", "alike.csv", "new_counters.csv", "further_sources.csv"
 )
-COMPARISON_FOLDER = _kind("a pdode comparison", "comparison.json", "comparison.csv", "comparison.html")
+COMPARISON_FOLDER = _kind(
+    "a pdode comparison", "comparison.json", "comparison.csv", "comparison.html", "demand_scores.csv"
+)
 
 
 def write_findings(

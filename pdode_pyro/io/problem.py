@@ -13,6 +13,7 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.count_files import find_counts, find_detectors, read_counts
 from pdode_pyro.io.counts import sum_counts
+from pdode_pyro.io.days import find_days, read_days
 from pdode_pyro.io.folder import ProblemFolder
 from pdode_pyro.io.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
 from pdode_pyro.io.gmns_units import Declared
@@ -29,6 +30,7 @@ from pdode_pyro.io.wording import plural, some
 from pdode_pyro.io.zones import ZoneNodes, members_from_argument
 from pdode_pyro.network.capacity import raise_capacities
 from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.covariates import DayDesign
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.network.routing import Pair, find_paths
@@ -74,7 +76,13 @@ def read_problem(
     if counted is None and others[TURNS] is None:
         raise source.no_counts()
     matrix = source.own(find_prior) if prior is None else Path(prior)
-    return _assemble(read, counted, source.own(find_detectors), source.pairs(), matrix, others, warnings)
+    problem = _assemble(read, counted, source.own(find_detectors), source.pairs(), matrix, others, warnings)
+    try:
+        return _with_covariates(problem, source.own(find_days))
+    except InputError as error:
+        if problem.settings.day_effects:
+            raise
+        return replace(problem, warnings=(*problem.warnings, f"The days' covariates are not read. {error}"))
 
 
 def build_problem(
@@ -91,6 +99,7 @@ def build_problem(
     totals: pd.DataFrame | None = None,
     matches: pd.DataFrame | None = None,
     trip_sample: pd.DataFrame | None = None,
+    covariates: pd.DataFrame | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
     **settings: object,
@@ -102,6 +111,7 @@ def build_problem(
             or "u-v-key" if its key is not 0, unless it has a ``link_id``.
         zones: each zone's node or nodes, such as ``{"north": [1, 2], "south": 7}``, or a list of nodes that are each
             a zone. None takes the nodes' ``zone_id``, or else the dead ends.
+        covariates: the table of days.csv.
         length_unit: of ``length`` and ``jam_density``: "km", "m", "mile" or "foot". None takes km, or metres for an
             OSMnx graph, and checks that this is plausible.
         speed_unit: of ``free_speed`` and ``speed``: "km/h", "mph" or "m/s". None takes km/h, and checks it.
@@ -131,7 +141,7 @@ def build_problem(
         raise InputError("build_problem needs one network. Give either nodes and links, or graph.")
     listed = None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed)
     others = dict(zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True))
-    return _assemble(read, counts, detectors, listed, prior, others, warnings)
+    return _with_covariates(_assemble(read, counts, detectors, listed, prior, others, warnings), covariates)
 
 
 def read_supply(
@@ -228,6 +238,16 @@ def _assemble(
     )
     sources = further.sources(problem, rows)
     return replace(problem, sources=sources, warnings=tuple(warnings), input_hashes=hashes)
+
+
+def _with_covariates(problem: Problem, days: Path | pd.DataFrame | None) -> Problem:
+    if days is not None:
+        warnings, hashes = list(problem.warnings), dict(problem.input_hashes)
+        table = read_days(days, problem.settings, warnings, hashes)
+        problem = replace(problem, covariates=table, warnings=tuple(warnings), input_hashes=hashes)
+    if formula := problem.settings.day_effects:
+        DayDesign.of(formula, problem.counts.dates, problem.covariates)  # so that `check` finds its faults
+    return problem
 
 
 def _capacity_warnings(name: str, given: Network, raised: Network, counts: Observations, interval: int) -> list[str]:

@@ -41,7 +41,17 @@ def _read_run(folder: Path) -> dict[str, Any] | None:
 RESULT_FOLDER = FolderKind(
     name="a pdode result",
     entries=frozenset(
-        {"demand.csv", "links.csv", "supply.csv", "sources.csv", "rates.csv", "posterior.nc", "run.json", "report.html"}
+        {
+            "demand.csv",
+            "links.csv",
+            "supply.csv",
+            "sources.csv",
+            "rates.csv",
+            "effects.csv",
+            "posterior.nc",
+            "run.json",
+            "report.html",
+        }
     ),
     recognise=lambda folder: _read_run(folder) is not None,
 )

@@ -161,6 +161,21 @@ def _columns(value: object) -> tuple[tuple[str, str], ...]:
     return tuple(sorted(names.items()))
 
 
+def _priors(value: object) -> tuple[tuple[str, object], ...]:
+    """From a mapping, pairs (as JSON gives them back) or "level=Normal(0, 1); pair_scale=0.5"."""
+    items = [text.split("=", 1) for text in value.split(";") if text.strip()] if isinstance(value, str) else value
+    pairs = list(items.items() if isinstance(items, Mapping) else items) if isinstance(items, Iterable) else [items]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str) for pair in pairs):
+        raise ValueError('a prior for each of some sites, such as "level=Normal(0, 1); pair_scale=0.5"')
+    return tuple(sorted({name.strip(): prior for name, prior in pairs}.items()))  # type: ignore[misc]
+
+
+def _formula(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError('a formula in quotes, such as "rain + weekday"')
+    return value.strip()
+
+
 def _time_zone(value: object) -> str:
     zones = {zone.lower(): zone for zone in zoneinfo.available_timezones() if "/" in zone or zone == "UTC"}
     word = str(value).strip().lower().replace(" ", "_")
@@ -200,6 +215,9 @@ PARSERS: dict[str, Parser] = {
     "use_speeds": _switch,
     "keep_capacities": _switch,
     "factors": _integer(0),
+    "priors": _priors,
+    "day_effects": _formula,
+    "day_tails": _number(1),
     "starts": _integer(1),
     "iterations": _integer(1),
     "draws": _integer(8),

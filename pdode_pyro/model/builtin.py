@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from pdode_pyro.model.counts import CountLikelihood
+from pdode_pyro.model.day_effects import day_loadings
 from pdode_pyro.model.likelihood import product
+from pdode_pyro.model.overrides import Overriding
 from pdode_pyro.model.priors import (
     ENTRY_ERROR,
     FACTOR_SD,
@@ -15,6 +17,7 @@ from pdode_pyro.model.priors import (
     HISTORY_FINE,
     LOCAL_ERROR,
     ROUTE_ERROR,
+    SAMPLED_PAIR_SCALE,
 )
 from pdode_pyro.model.sites import effect, number
 from pdode_pyro.model.sources import source_terms
@@ -27,6 +30,11 @@ def default_model(counts: CountLikelihood, *, explicit: bool = False) -> None:
     Args:
         explicit: sample each day's demand, in place of integrating it out. The counts have the same density.
     """
+    with Overriding(counts.priors):
+        _sites(counts, explicit)
+
+
+def _sites(counts: CountLikelihood, explicit: bool) -> None:
     mean = mean_demand(counts)
     sd, loadings = day_to_day(counts, mean)
     local, terms = local_sd(counts), day_terms(counts)
@@ -48,6 +56,7 @@ def default_model(counts: CountLikelihood, *, explicit: bool = False) -> None:
         link_delay=delay,
         time_bias=time_error(counts),
         sources=source_terms(counts.data, counts.design),
+        covariates=day_loadings(counts.data, counts.design, counts.cut(mean)),
         explicit=explicit,
     )
 
@@ -61,7 +70,7 @@ def mean_demand(counts: CountLikelihood) -> Tensor:
     # A zone that sends many trips tends to draw many, and most trips have a return. How far that shows depends on the
     # hours of the window, so the share of each variance that the two directions have in common is learnt.
     sending, drawing = number("origin_scale"), number("destination_scale")
-    pair_sd = number("pair_scale" if counts.data.sample is None else "sampled_pair_scale")
+    pair_sd = number("pair_scale", None if counts.data.sample is None else SAMPLED_PAIR_SCALE)
     shared = number("symmetry").sigmoid() if design.couple.max() + 1 < pairs else 0 * pair_sd
     own, both = (1 - shared).sqrt(), (shared + 1e-12).sqrt()
     size = effect("zone", int(design.zone.max()) + 1, scale=both * (sending * drawing).sqrt())

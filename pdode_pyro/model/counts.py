@@ -1,6 +1,7 @@
 """The likelihood of the counts, as a Pyro model meets it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,9 +19,11 @@ from pdode_pyro.loading.linear_map import symmetric_root
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.covariance import DAY_TERMS, CountLaw
 from pdode_pyro.model.data import CountData
+from pdode_pyro.model.day_effects import day_loadings
 from pdode_pyro.model.design import Design
 from pdode_pyro.model.factors import Sampling
-from pdode_pyro.model.likelihood import DailyCounts, Variances, product
+from pdode_pyro.model.likelihood import NO_NOISE, DailyCounts, Variances, product
+from pdode_pyro.model.overrides import Prior, parse_priors
 from pdode_pyro.model.sources import SourceTerms, source_terms
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import clock
@@ -42,6 +45,7 @@ class Parameters(NamedTuple):
     time_bias: Tensor  # (..., timed cells) with what ``link_delay`` adds
     link_delay: Tensor  # (..., links)
     rate: Tensor  # (..., flow rows + sample rows) as in `SourceTerms`
+    day_loadings: Tensor  # (..., effects, demand cells) for each of `CountData.covariates`
 
     @property
     def unshared(self) -> Tensor:
@@ -50,14 +54,15 @@ class Parameters(NamedTuple):
 
     @property
     def sd(self) -> Tensor:
-        return (self.unshared + self.loadings.square().sum(-2)).sqrt()
+        """(..., demand cells) over days whose covariates vary as those of the counted days do."""
+        return (self.unshared + self.loadings.square().sum(-2) + self.day_loadings.square().sum(-2)).sqrt()
 
     @property
     def variances(self) -> Variances:
         return Variances(self.own, self.loadings, self.noise, self.day_terms)
 
     def particle(self, k: int | slice) -> "Parameters":
-        return Parameters(*(field[k] for field in self))
+        return Parameters(*(values[k] for values in self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +82,7 @@ class CountLikelihood:
         noise_variance: (cells,) its variance of a counter's error on one day; within a fit, the least there can be.
         fault_sd: (cells,) how far a suspect counter is off, in units of `error_size`; zero at a sound one.
         held: (pairs, intervals) what `cut` gives, or None for no cut.
+        priors: those of the setting, which `default_model` takes in place of its own.
     """
 
     pairs: tuple[tuple[str, str], ...]
@@ -93,6 +99,7 @@ class CountLikelihood:
     law: CountLaw
     data: CountData
     held: Tensor | None = None
+    priors: Mapping[str, Prior] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, data: CountData, centre: Floats, step: LoadingStep) -> "CountLikelihood":
@@ -116,8 +123,9 @@ class CountLikelihood:
             sd=design.centre.sqrt(),
             noise_variance=torch.tensor(data.noise_floor),
             fault_sd=torch.zeros(data.n_cells, dtype=torch.float64),
-            law=CountLaw(step, len(data.values), design, data.counted.cells % grid.total),
+            law=CountLaw(step, len(data.values), design, data.counted.cells % grid.total, problem.settings.day_tails),
             data=data,
+            priors=parse_priors(problem.settings.priors),
         )
 
     @property
@@ -149,6 +157,20 @@ class CountLikelihood:
         """(cells,) the mean count; zero where it is so small that `noise_floor` holds all its variance."""
         return torch.from_numpy(self.data.mean * ~self.data.idle)
 
+    @property
+    def observed(self) -> Tensor:
+        """(days, cells) the counts, with NaN where one is missing."""
+        return torch.tensor(self.data.values)
+
+    def load(self, demand: Tensor) -> Tensor:
+        """(..., cells) the vehicles at each counted cell, for (..., pairs, intervals) demand, by the loading step.
+
+        It is linear in the demand, so far from the estimate it can be negative.
+        """
+        step, cells = self.step, len(self.cells)
+        change = demand.double().flatten(-2) - torch.from_numpy(step.centre.mean.ravel())
+        return torch.from_numpy(step.mean[:cells]) + product(step.mean_map, change)[..., :cells]
+
     def cut(self, mean: Tensor) -> Tensor:
         """(..., pairs, intervals) ``mean``, for a use that shall follow the mean but not inform it, as BUGS's cut.
 
@@ -174,6 +196,7 @@ class CountLikelihood:
         link_delay: Tensor | None = None,
         time_bias: Tensor | float = 0.0,
         sources: SourceTerms | None = None,
+        covariates: Tensor | None = None,
         explicit: bool = False,
     ) -> None:
         """Add the observed site ``counts``, in a plate ``days`` at dimension -1, to the running Pyro model.
@@ -200,12 +223,14 @@ class CountLikelihood:
             link_delay: (..., links) seconds added to each free-flow time.
             time_bias: (..., timed cells) added to the mean log travel times, which are the observed site ``times``.
             sources: the rates and errors of any further sources. None adds the built-in model's sites for them.
+            covariates: (..., effects, pairs, intervals) as `day_loadings` gives. None adds the built-in sites likewise.
             explicit: sample ν and f for each day, in place of integrating them out.
         """
         shape, cells = tuple(self.mean.shape), (len(self.cells),)
         loadings = torch.zeros(0, *shape) if loadings is None else torch.as_tensor(loadings)
         factors = loadings.shape[-3] if loadings.dim() > 2 else 1
         rate, source_bias = source_terms(self.data, self.design) if sources is None else sources
+        covariates = day_loadings(self.data, self.design, self.cut(mean)) if covariates is None else covariates
         flows, timed = len(self.data.counted.selections), len(self.data.times.values)
         given = [
             _shaped("mean", mean, shape),
@@ -222,6 +247,7 @@ class CountLikelihood:
             ),
             _shaped("sources.bias", source_bias, (flows,)),
             _shaped("sources.rate", rate, (self.data.n_means - cells[0] - timed,)),
+            _shaped("covariates", covariates, (self.data.covariates.shape[1], *shape)),
         ]
         supply = {
             "link_costs": link_costs,
@@ -234,7 +260,7 @@ class CountLikelihood:
             given.append(_shaped(name, usual if value is None else value, usual.shape))
         batch = torch.broadcast_shapes((1,), *{leading for _, leading in given})
         mean, sd, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
-        noise, terms, gain, bias, queue_error, time_bias, link_delay, source_bias, rate, *supplied = rest
+        noise, terms, gain, bias, queue_error, time_bias, link_delay, source_bias, rate, covariates, *supplied = rest
         times = self.data.times
         slower = (link_delay - torch.from_numpy(self.step.link_delay))[..., times.links[times.timer]]
         slower = slower / torch.from_numpy(self.step.mean[self.data.counted.n_flows :]).exp()
@@ -251,6 +277,7 @@ class CountLikelihood:
             time_bias=time_bias + slower.clamp_min(-0.999).log1p(),
             link_delay=link_delay,
             rate=rate,
+            day_loadings=covariates.flatten(-2),
         )
         _observe(self, values, explicit)
 
@@ -283,10 +310,29 @@ class CountLikelihood:
         gains = torch.cat([values.gain, values.rate[..., : len(self.data.counted.selections)]], -1)
         return _padded(gains, len(self.step.mean)).exp()
 
-    def log_likelihood(self, means: Tensor, variances: Variances) -> Tensor:
-        """Of all days' counts, each with its weight, for one particle's (1, means) and its variances."""
-        by_day = DailyCounts(self.law, means[:, : len(self.cells)], variances).log_prob(torch.from_numpy(self.days))
-        return by_day @ torch.from_numpy(self.data.weights)
+    def explained(self, values: Parameters) -> Tensor:
+        """(..., days or 1, demand cells) what the covariates add to each day's demand, for (..., 1) particles."""
+        if self.data.days is None:
+            return 0 * values.mean[..., :1]
+        return torch.from_numpy(self.data.covariates) @ values.day_loadings.squeeze(-3)
+
+    def day_means(self, values: Parameters, means: Tensor | None = None) -> Tensor:
+        """(..., days or 1, cells) the ``means`` of (..., 1) particles, with each day's covariates and imposed times."""
+        mean = (self.means(values) if means is None else means)[..., : len(self.cells)]
+        if self.data.days is not None:
+            moved = product(self.step.day_map, values.day_loadings.squeeze(-3))
+            mean = mean + torch.from_numpy(self.data.covariates) @ moved
+        return mean if self.step.day_shifts is None else mean + torch.from_numpy(self.step.day_shifts)
+
+    @property
+    def day_weights(self) -> Floats:
+        """(days,) in the likelihood. Student-t days need no screening."""
+        return self.data.weights if self.law.tails is None else np.ones(len(self.data.weights))
+
+    def log_likelihood(self, means: Tensor, values: Parameters) -> Tensor:
+        """Of all days' counts, each with its weight, for one particle with these (1, means) in place of its own."""
+        law = DailyCounts(self.law, self.day_means(values, means), values.variances)
+        return law.log_prob(torch.from_numpy(self.data.values)) @ torch.from_numpy(self.day_weights)
 
     def other_misfit(self, means: Tensor) -> Tensor:
         """(...,) the negative log likelihood of all else, up to a constant, given (..., means)."""
@@ -322,37 +368,37 @@ class CountLikelihood:
 def _observe(counts: CountLikelihood, values: Parameters, explicit: bool) -> None:
     """An effect of its own, so that an engine can take the parameters without paying for their density."""
     if (values.noise <= 0).any():
-        raise InputError("noise_variance must be positive. Give it a prior such as LogNormal.")
+        raise InputError(NO_NOISE)
     pyro.deterministic("demand_mean", values.mean.unflatten(-1, counts.mean.shape), event_dim=2)
     pyro.deterministic("demand_sd", values.sd.unflatten(-1, counts.mean.shape), event_dim=2)
     (_explicit if explicit else _collapsed)(counts, values)
     for part, place in counts.data.others:
-        pyro.sample(
-            part.site, part.law(counts.means(values)[..., place]).to_event(1), obs=torch.from_numpy(part.values)
-        )
+        pyro.sample(part.site, part.law(counts.means(values)[..., place]).to_event(1), obs=_seen(part.values))
 
 
 def _collapsed(counts: CountLikelihood, values: Parameters) -> None:
     """The site ``counts``, with each day's demand integrated out."""
     data = counts.data
-    with pyro.plate("days", len(data.values), dim=-1), pyro.poutine.scale(scale=torch.from_numpy(data.weights)):
-        law = DailyCounts(counts.law, _by_day(counts, values), values.variances)
-        pyro.sample("counts", law, obs=torch.from_numpy(data.values))
+    with pyro.plate("days", len(data.values), dim=-1), pyro.poutine.scale(scale=torch.from_numpy(counts.day_weights)):
+        law = DailyCounts(counts.law, counts.day_means(values), values.variances)
+        pyro.sample("counts", law, obs=_seen(data.values))
 
 
 def _explicit(counts: CountLikelihood, values: Parameters) -> None:
     """The paper's form: each day's demand is a Gaussian latent, and the counts are its loading plus noise."""
     step, observed = counts.step, torch.from_numpy(counts.data.values)
+    if counts.law.tails is not None:
+        raise InputError("The explicit form has Gaussian days. Leave out explicit, or day_tails.")
 
     def standard(name: str, size: int) -> Tensor:
         return pyro.sample(name, dist.Normal(observed.new_zeros(len(observed), size), 1.0).to_event(1))
 
     with pyro.plate("days", len(observed), dim=-1):
-        usual = values.mean
+        usual = expected = values.mean + counts.explained(values)
         if factors := values.loadings.shape[-2]:
             usual = usual + (standard("day_factors", factors).unsqueeze(-1) * values.loadings).sum(-2)
         demand = pyro.sample("demand", dist.Normal(usual, values.own.sqrt()).to_event(1))
-        loaded = _by_day(counts, values) + product(step.day_map, demand - values.mean)
+        loaded = counts.day_means(values) + product(step.day_map, demand - expected)
         noise = values.noise
         for name, weight, error in zip(DAY_TERMS, values.day_terms.split(1, -1), counts.law.terms, strict=True):
             if error.ndim == 1:
@@ -360,16 +406,15 @@ def _explicit(counts: CountLikelihood, values: Parameters) -> None:
             elif error.any():
                 white = standard(f"day_{name}", len(error))
                 loaded = loaded + weight.sqrt() * product(symmetric_root(error), white)
-        with pyro.poutine.scale(scale=torch.from_numpy(counts.data.weights)):
+        with pyro.poutine.scale(scale=torch.from_numpy(counts.day_weights)):
             # NaN is replaced as well as masked, since a masked NaN still poisons the gradient.
             law = dist.Normal(loaded, noise.sqrt()).mask(~observed.isnan()).to_event(1)
-            pyro.sample("counts", law, obs=observed.nan_to_num())
+            pyro.sample("counts", law, obs=_seen(np.nan_to_num(counts.data.values)))
 
 
-def _by_day(counts: CountLikelihood, values: Parameters) -> Tensor:
-    """(..., days or 1, cells) the mean counts, with what each day's observed travel times do to them."""
-    mean, shifts = counts.mean_counts(values), counts.step.day_shifts
-    return mean if shifts is None else mean + torch.from_numpy(shifts)
+def _seen(values: Floats) -> Tensor | None:
+    """None under Pyro's `Predictive`, which masks all densities, so that it draws new values."""
+    return None if pyro.get_mask() is False else torch.from_numpy(values)
 
 
 def _padded(values: Tensor, size: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""The Gaussian law of one day's counts, with missing cells marginalised. NumPy only; gradients are by hand."""
+"""The law of one day's counts, with missing cells marginalised. NumPy only; gradients are by hand."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, cho_solve, lapack, solve_triangular
+from scipy.special import gammaln
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.linear_map import LinearMap, mirror_lower
@@ -59,8 +60,9 @@ class DayLaw:
     matrix: Floats
     covariance: Factored
 
-    def score(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """Each day's log density (days,), and its gradient in the mean (days, cells), which is zero where missing."""
+    def distances(self, residuals: Floats) -> tuple[Floats, Floats, Ints, Floats]:
+        """For (days, cells) residuals with NaN where missing: each day's squared Mahalanobis distance, log determinant
+        and number of cells; and (days, cells) its precision times its residuals, which is zero where missing."""
         missing = np.isnan(residuals)
         filled = np.where(missing, 0.0, residuals)
         pull = self.covariance.solve(filled.T).T
@@ -70,15 +72,27 @@ class DayLaw:
             pull[days] -= block.solve(pull[np.ix_(days, gaps)].T).T @ self.covariance.inverse[gaps]
             log_det[days] += block.log_det
         pull[missing] = 0.0
-        return -0.5 * ((filled * pull).sum(1) + log_det + (~missing).sum(1) * np.log(2 * np.pi)), pull
+        return (filled * pull).sum(1), log_det, (~missing).sum(1), pull
 
-    def densities(self, observed: Floats, means: Floats) -> Floats:
-        """(means, days) log densities of (days, cells) counts under each of several (means, cells) means."""
-        density, pull = self.score(observed - means[0])
-        away, missing = means - means[0], np.isnan(observed)
-        patterns, pattern_of = np.unique(missing, axis=0, return_inverse=True)
-        sizes = [((away @ self.precision(gaps[None], np.ones(1))) * away).sum(1) for gaps in patterns]
-        return density + away @ pull.T - np.array(sizes)[pattern_of.ravel()].T / 2
+    def score(self, residuals: Floats, tails: float | None = None) -> tuple[Floats, Floats, Floats]:
+        """Each day's log density; the (days, cells) pull of `distances`; and the (days,) weight that Student-t
+        ``tails`` give that pull, which makes it the gradient in the mean."""
+        squares, log_det, cells, pull = self.distances(residuals)
+        weights = np.ones(len(pull)) if tails is None else (tails + cells) / (tails + squares)
+        return log_density(squares, log_det, cells, tails), pull, weights
+
+    def given_the_others(self, residuals: Floats, tails: float | None) -> tuple[Floats, Floats]:
+        """(days, cells) each count's residual from its mean given that day's other counts, and the scale of that."""
+        squares, _, cells, pull = self.distances(residuals)
+        inverse, missing = self.covariance.inverse, np.isnan(residuals)
+        precision = np.tile(inverse.diagonal(), (len(pull), 1))
+        for days, gaps in _patterns(missing):
+            precision[days] -= (Factored(inverse[np.ix_(gaps, gaps)]).whitened(inverse[gaps]) ** 2).sum(0)
+        variance = 1 / np.where(missing, np.nan, precision)
+        widening = (
+            1.0 if tails is None else (tails + squares[:, None] - pull**2 * variance) / (tails + cells[:, None] - 1)
+        )
+        return pull * variance, np.sqrt(variance * widening)
 
     def precision(self, missing: np.ndarray, weights: Floats) -> Floats:
         """(cells, cells) the weighted sum over days of the precision of what each day observed."""
@@ -92,6 +106,14 @@ class DayLaw:
                 stacked.T * np.repeat([weights[days].sum() for days, _ in patterns], list(map(len, lost)))
             ) @ stacked
         return total
+
+
+def log_density(squares: Floats, log_det: Floats, cells: Ints, tails: float | None) -> Floats:
+    """Of a multivariate Gaussian, or Student-t with ``tails`` degrees of freedom, from `DayLaw.distances`."""
+    if tails is None:
+        return -0.5 * (squares + log_det + cells * np.log(2 * np.pi))
+    constant = gammaln((tails + cells) / 2) - gammaln(tails / 2) - cells * np.log(tails * np.pi) / 2
+    return np.asarray(constant - (log_det + (tails + cells) * np.log1p(squares / tails)) / 2)
 
 
 def _patterns(missing: Bools) -> list[tuple[Ints, Ints]]:
@@ -110,14 +132,16 @@ class CountLaw:
 
     Args:
         interval: (cells,) the interval of each.
+        tails: the degrees of freedom of Student-t days, for which it is the scale matrix. None gives Gaussian days.
     """
 
-    def __init__(self, step: LoadingStep, n_days: int, design: Design, interval: Ints) -> None:
+    def __init__(self, step: LoadingStep, n_days: int, design: Design, interval: Ints, tails: float | None) -> None:
+        self.tails = tails
         self.step, self.n_days, self._design, self._interval = step, n_days, design, interval
         self._last: tuple[Floats, DayLaw] | None = None
 
     def under(self, step: LoadingStep) -> "CountLaw":
-        return CountLaw(step, self.n_days, self._design, self._interval)
+        return CountLaw(step, self.n_days, self._design, self._interval, self.tails)
 
     @cached_property
     def _costs(self) -> Floats:
@@ -133,9 +157,12 @@ class CountLaw:
 
     def unsimulated(self) -> Floats:
         """(terms, cells) the variance that each term adds to a count beyond that of the simulated days."""
-        diagonals = np.array([np.diag(term) if term.ndim == 2 else term for term in self.terms])
-        diagonals[[0, 1, 5]] = 0.0
-        return np.maximum(diagonals, 0.0)
+        return self.diagonals * np.isin(DAY_TERMS, ("timing", "route_choice", "link_costs"))[:, None]
+
+    @cached_property
+    def diagonals(self) -> Floats:
+        """(terms, cells)"""
+        return np.maximum([np.diag(term) if term.ndim == 2 else term for term in self.terms], 0.0)
 
     @cached_property
     def terms(self) -> list[Floats]:

@@ -15,6 +15,7 @@ from pdode_pyro.model.rough_flows import RoughFlows
 from pdode_pyro.model.sample_data import SampleData
 from pdode_pyro.model.times import TimeData
 from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.covariates import DayDesign
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import SAMPLE, Source
 
@@ -31,6 +32,7 @@ class CountData:
     counter: (cells,) the position of each cell's link among the counted links.
     weights: (days,) how much each day counts; one for an ordinary day.
     flows, times, sample: the other observations, whose means follow those of the cells in this order.
+    days: the covariates of the days.
     """
 
     counted: CountedCells
@@ -40,6 +42,7 @@ class CountData:
     times: TimeData = field(default_factory=TimeData.none)
     flows: tuple[FlowData, ...] = ()
     sample: SampleData | None = None
+    days: DayDesign | None = None
 
     @classmethod
     def of(cls, counts: Observations) -> "CountData":
@@ -81,6 +84,21 @@ class CountData:
     @property
     def n_means(self) -> int:
         return self.n_cells + sum(len(part.values) for part, _ in self.others)
+
+    @cached_property
+    def _centred(self) -> Floats:
+        matrix = np.empty((len(self.values), 0)) if self.days is None else self.days.matrix
+        return matrix - self.weights @ matrix / self.weights.sum()
+
+    @cached_property
+    def covariate_root(self) -> Floats:
+        """(effects, effects) the Cholesky factor of the covariates' covariance over the days."""
+        return np.linalg.cholesky(self._centred.T * self.weights @ self._centred / self.weights.sum())
+
+    @cached_property
+    def covariates(self) -> Floats:
+        """(days, effects) with mean zero and unit covariance over the days, so that they leave the mean alone."""
+        return self._centred @ np.linalg.inv(self.covariate_root).T
 
     @property
     def one_day(self) -> bool:

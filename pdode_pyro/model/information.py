@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.model.covariance import DayLaw
 from pdode_pyro.model.jacobian import Jacobian
 
@@ -17,14 +17,20 @@ BLOCK_PROBES = 4  # behind the block of shared latents. Each sums over all cells
 
 
 class Blocks(NamedTuple):
-    """A block-diagonal matrix: ``block`` for the first latents, and ``diagonal`` for all the others."""
+    """A block-diagonal matrix: ``block`` for the first latents, and ``diagonal`` for all the others.
+
+    The latents of the day's covariates are ``apart``, with the block ``theirs``.
+    """
 
     block: Floats
     diagonal: Floats
+    apart: Ints = np.empty(0, np.int64)
+    theirs: Floats = np.empty((0, 0))
 
     def without(self, latents: Bools) -> "Blocks":
         kept, n = ~latents, len(self.block)
-        return Blocks(self.block * np.outer(kept[:n], kept[:n]), self.diagonal * kept[n:])
+        theirs = self.theirs * np.outer(kept[self.apart], kept[self.apart])
+        return Blocks(self.block * np.outer(kept[:n], kept[:n]), self.diagonal * kept[n:], self.apart, theirs)
 
 
 def is_small(jacobian: Jacobian) -> bool:
@@ -53,14 +59,35 @@ class Information:
         """
         jacobian = self._jacobian
         if is_small(jacobian):
-            return Blocks(self._exact(), np.empty(0))
+            return Blocks(self._exact(), np.empty(0), *self._of_effects)
         shared, scores = jacobian.shared, jacobian.of("own").T @ self._on_demand**2
         scores += jacobian.of("noise").T @ self._pulls**2
         diagonal = np.where(jacobian.moves("mean"), 0.0, (scores / 2).var(1, ddof=1))[shared:]
         changes = self._changes(np.eye(jacobian.model.size, shared), BLOCK_PROBES)
         white = solve_triangular(self.day.covariance.lower, changes.reshape(len(changes), -1), lower=True)
         white = white.reshape(changes.shape).transpose(1, 0, 2).reshape(shared, -1)
-        return Blocks(white @ white.T * self._days / (2 * BLOCK_PROBES), diagonal * self._days)
+        return Blocks(white @ white.T * self._days / (2 * BLOCK_PROBES), diagonal * self._days, *self._of_effects)
+
+    @cached_property
+    def effects(self) -> tuple[Ints, Floats]:
+        """The latents that move nothing but the covariates' effects, and (effects, cells, those) their slopes."""
+        jacobian, cells = self._jacobian, self._map.shape[1]
+        if self._data.days is None:
+            return np.empty(0, np.int64), np.empty((0, self._map.shape[0], 0))
+        apart = np.flatnonzero(jacobian.moves("day_loadings") & ~jacobian.moves("mean", *_FIELDS))
+        slopes = sparse.csr_array(jacobian.of("day_loadings")[:, apart])
+        return apart, np.array(
+            [self._map.times(slopes[k : k + cells]).dense() for k in range(0, slopes.shape[0], cells)]
+        )
+
+    @cached_property
+    def _of_effects(self) -> tuple[Ints, Floats]:
+        """The covariates are uncorrelated over the days, so each tells as much as the mean does."""
+        apart, slopes = self.effects
+        if not len(apart):
+            return apart, np.empty((0, 0))
+        precision = self.day.precision(np.isnan(self._data.values), self._data.weights)
+        return apart, np.sum([slope.T @ precision @ slope for slope in slopes], axis=0)
 
     @cached_property
     def _on_demand(self) -> Floats:
@@ -84,8 +111,10 @@ class Information:
 
     def times(self, directions: Floats, probes: int) -> Floats:
         """The information times (size, k) directions, by Hutchinson's estimator unless the model is small."""
+        (apart, theirs), product = self._of_effects, np.zeros_like(directions)
+        product[apart] = theirs @ directions[apart]
         if is_small(self._jacobian):
-            return self.blocks.block @ directions
+            return product + self.blocks.block @ directions
         changes, pulls = self._changes(directions, probes), self._pulls[:, :probes]
         flat = self.day.covariance.inverse @ changes.reshape(len(changes), -1) * (self._days / (2 * probes))
         back, on_demand = flat.reshape(changes.shape), self._map.transposed_times(flat).reshape(-1, *changes.shape[1:])
@@ -99,7 +128,7 @@ class Information:
             np.vstack([np.empty((0, directions.shape[1])), *loadings]),
             np.einsum("ckr,cer->ek", back, self._through_errors[..., :probes]),
         )
-        return sum(self._jacobian.of(name).T @ part for name, part in zip(_FIELDS, gradients, strict=True))
+        return sum((self._jacobian.of(name).T @ part for name, part in zip(_FIELDS, gradients, strict=True)), product)
 
     def _exact(self) -> Floats:
         jacobian, moved = self._jacobian, self._moved

@@ -5,13 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro.distributions import TorchDistribution, constraints
+from pyro.distributions import Chi2, TorchDistribution, constraints
+from pyro.ops.integrator import register_exception_handler
 from scipy import sparse
 from torch import Tensor
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.model.covariance import CountLaw
+
+NO_NOISE = "noise_variance must be positive. Give it a prior such as LogNormal."
+
+# Pyro's HMC and NUTS then reject a trajectory that has flown off so far, in place of stopping.
+register_exception_handler(
+    "pdode_covariance", lambda error: isinstance(error, np.linalg.LinAlgError) or str(error) == NO_NOISE
+)
 
 
 class _Linear(torch.autograd.Function):
@@ -62,19 +70,19 @@ class _DailyLogDensity(torch.autograd.Function):
     def forward(ctx: Any, law: CountLaw, residuals: Tensor, *variances: Tensor) -> Tensor:
         ctx.law, ctx.loadings, ctx.missing = law, variances[1].detach().numpy(), residuals.isnan().numpy()
         ctx.day = law.at(*(x.detach().numpy() for x in variances))
-        density, ctx.pull = ctx.day.score(residuals.detach().numpy())
+        density, ctx.pull, ctx.trust = ctx.day.score(residuals.detach().numpy(), law.tails)
         return torch.from_numpy(density)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         weights, pull, day_map = grads[0].numpy(), ctx.pull, ctx.law.step.day_map
         # The gradient in the covariance is half of this.
-        middle = (pull.T * weights) @ pull
+        middle = (pull.T * (weights * ctx.trust)) @ pull
         middle -= ctx.day.precision(ctx.missing, weights)
         own, noise = day_map.quadratic_forms(middle) / 2, np.diag(middle) / 2
         loadings = day_map.transposed_times(middle @ (day_map @ ctx.loadings.T)).T
         errors = np.array([np.vdot(error, middle) / 2 if error.ndim == 2 else error @ noise for error in ctx.law.terms])
-        return None, *map(torch.from_numpy, (-weights[:, None] * pull, own, loadings, noise, errors))
+        return None, *map(torch.from_numpy, (-(weights * ctx.trust)[:, None] * pull, own, loadings, noise, errors))
 
 
 class DailyCounts(TorchDistribution):
@@ -110,6 +118,8 @@ class DailyCounts(TorchDistribution):
         particles = []
         for mean, *rest in self._each():
             draws = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype)
+            if (tails := self.law.tails) is not None:
+                draws = draws * (tails / Chi2(torch.tensor(float(tails))).sample((*draws.shape[:-1], 1))).sqrt()
             lower = self.law.at(*(x.detach().numpy() for x in rest)).covariance.lower
             particles.append(mean.detach() + draws @ torch.from_numpy(lower).T)
         return torch.stack(particles, dim=-3).reshape(self.shape(torch.Size(sample_shape)))

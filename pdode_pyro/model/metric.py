@@ -23,7 +23,13 @@ class BlockPrecision:
         self.split, self._free = len(information.block), free * 1.0
         self._block = Factored(information.block + np.eye(self.split))
         self.sd = self._free * np.concatenate([np.ones(self.split), 1 / np.sqrt(1 + information.diagonal)])
-        self.log_det = self._block.log_det + float(np.log1p(information.diagonal).sum())
+        # These latents move no mean and no variance, so they are no part of the first block, nor of `Metric.total`.
+        self._apart, self._theirs = information.apart, Factored(information.theirs + np.eye(len(information.apart)))
+        self.log_det = self._block.log_det + self._theirs.log_det + float(np.log1p(information.diagonal).sum())
+
+    def effect_draws(self, white: Floats) -> Floats:
+        """The root of the inverse of the effects' block, times (their latents, k) ``white``."""
+        return self._theirs.pulled(white)
 
     def whitened(self, columns: Floats) -> Floats:
         """(k, some) columns of the first latents, times R."""
@@ -36,12 +42,15 @@ class BlockPrecision:
         draws = white * self.sd[:, None]
         if self.split:
             draws[: self.split] = solve_triangular(self._block.lower.T, draws[: self.split], check_finite=False)
+        draws[self._apart] = self._theirs.pulled(draws[self._apart])
         return draws
 
     def solve(self, gradient: Floats) -> Floats:
         step = gradient * (self.sd**2).reshape(-1, *[1] * (gradient.ndim - 1))
         if self.split:
             step[: self.split] = self._block.solve(step[: self.split])
+        if len(self._apart):
+            step[self._apart] = self._theirs.solve(step[self._apart])
         return step
 
 

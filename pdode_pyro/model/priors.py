@@ -34,7 +34,6 @@ PRIORS: dict[str, dist.Distribution] = {
     "road_scale": _around(0.3, 0.5),
     # Counts see only sums of pairs, so they say little about this scale, and any error of the loading inflates it.
     "pair_scale": _around(0.55, 0.07),
-    "sampled_pair_scale": _around(0.55, 0.4),  # in its place where a trip sample sees single pairs
     "symmetry": _normal(0.0, 1.5),  # the logit of a share, and so about uniform
     # The peak is mostly shared. The finer the group, the less its profile departs from that of the coarser one.
     "time_scale": _around(0.5, 0.4),
@@ -79,6 +78,9 @@ PRIORS: dict[str, dist.Distribution] = {
     "signal_delay": _around(15.0, 0.6),
     "time_error_scale": _around(0.2, 0.7),
     "stretch_error_scale": _around(0.3, 0.7),
+    # How far a covariate's effect differs between origins, and over the window, in the units of `DAY_EFFECT`.
+    "day_effect_origin_scale": _around(0.05, 0.8),
+    "day_effect_time_scale": _around(0.05, 0.8),
     "turn_cost_scale": _around(10.0, 0.8),  # seconds
     # The log rate of a trip sample, about a first guess from the counts. Phones and fleets cover some districts twice
     # as well as others, and find long trips more easily. Only counts can tell a pair's rate from its demand.
@@ -102,6 +104,10 @@ for _kind in (TURNS, TOTALS, MATCHES):
         f"{_kind}_surge_scale": _around(1.0, 0.3),  # in sampling sds
         f"{_kind}_shares_scale": _around(0.3, 0.4),
     }
+SAMPLED_PAIR_SCALE = _around(0.55, 0.4)  # the prior of `pair_scale` where a trip sample sees single pairs
+DAY_EFFECT = (
+    0.25  # the sd of a log factor on demand, for an indicator or for two sds of a number. Sunday is two of them.
+)
 FACTOR_SD = _around(0.02, 1.2)  # how much each day factor moves demand, relative to its mean
 
 # Effects whose sd is not learnt. Those on a log sd would otherwise grow to take up any misfit of the covariance, and

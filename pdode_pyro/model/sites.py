@@ -10,9 +10,9 @@ from torch import Tensor
 from pdode_pyro.model.priors import FIXED_SDS, PRIORS
 
 
-def number(name: str) -> Tensor:
-    """(1,) a site with its prior from `PRIORS`."""
-    return pyro.sample(name, PRIORS[name])[..., None]
+def number(name: str, prior: dist.Distribution | None = None) -> Tensor:
+    """(1,) a site with its prior from `PRIORS`, unless it is given."""
+    return pyro.sample(name, prior or PRIORS[name])[..., None]
 
 
 def effect(name: str, *shape: int, scale: Tensor | None = None) -> Tensor:

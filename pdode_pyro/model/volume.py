@@ -11,7 +11,6 @@ import torch
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.model.anderson import solve_each
-from pdode_pyro.model.covariance import DayLaw
 from pdode_pyro.model.information import Information
 from pdode_pyro.model.metric import Metric
 
@@ -80,13 +79,19 @@ def at_draws(metric: Metric, latents: Floats, offsets: Floats, rng: np.random.Ge
     return drawn - _traced(metric, latents, 0 * offsets[:1], pulls, pulls)[0]
 
 
-def through_sampling(metric: Metric, day: DayLaw, latents: Floats, seed: int) -> Floats:
-    """(size,) the part that comes from N: ½ tr((S⁻¹ - N⁻¹) dN). Like REML, it charges a day for each fitted mean."""
-    model, lower = metric.jacobian.model, day.covariance.lower
+def through_sampling(metric: Metric, information: Information, latents: Floats, seed: int) -> Floats:
+    """(size,) the part that comes from N: ½ tr((S⁻¹ - N⁻¹) dN). Like REML, it charges a day for each fitted mean,
+    and for each fitted effect of a covariate."""
+    model, day, lower = metric.jacobian.model, information.day, information.day.covariance.lower
     law, white = model.counts.law, _signs(np.random.default_rng(seed), len(lower))
     left = day.covariance.pulled(white)
     scatter = np.pad(lower @ white, ((0, len(metric.sampling) - len(lower)), (0, 0)))
     right = (metric.total.solve(scatter)[: len(lower)] / model.counts.data.days_counted.mean() - left) / (2 * PROBES)
+    apart, slopes = information.effects
+    draws = metric.prior.effect_draws(_signs(np.random.default_rng(seed), len(apart))) if len(apart) else None
+    for slope in slopes if draws is not None else ():
+        pulls = day.covariance.solve(slope @ draws) * np.sqrt(model.counts.data.days_counted.mean() / (2 * PROBES))
+        left, right = np.hstack([left, pulls]), np.hstack([right, -pulls])
     on_demand = [torch.from_numpy(law.step.day_map.transposed_times(side)) for side in (left, right)]
     leaf = torch.tensor(latents, requires_grad=True)
     own, loadings, noise, terms = model.evaluate(leaf[None]).values.particle(0).variances

@@ -25,6 +25,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.counts import CountLikelihood, Parameters
+from pdode_pyro.model.overrides import check_names
 from pdode_pyro.runtime.isolation import private_pyro, pyro_lock
 
 Model = Callable[[CountLikelihood], Any]
@@ -92,6 +93,7 @@ class _Capture(Messenger):
 
     def __init__(self) -> None:
         self.observed: list[Parameters] = []
+        self.names: list[str] = []
 
     def _pyro_observe_counts(self, message: dict[str, Any]) -> None:
         self.observed.append(message["args"][1])
@@ -102,6 +104,7 @@ class _Capture(Messenger):
 
     def _pyro_sample(self, message: dict[str, Any]) -> None:
         message["stop"] = True
+        self.names.append(message["name"])
         if not site_is_subsample(message) and not message["infer"].get("_deterministic"):
             (self.other if message["is_observed"] else self.latent)(message)
 
@@ -226,6 +229,7 @@ class Whitened:
         survey = _Survey()
         with private_pyro(seed=0):
             survey.run(model, counts)
+        check_names(counts.priors, survey.names)
         if not survey.sites:
             raise InputError("The model has no latent site. Declare one with pyro.sample.")
         ordered = sorted(survey.sites, key=lambda site: site.shape.numel())
@@ -325,7 +329,8 @@ class Whitened:
     def traffic(self, values: Parameters) -> tuple[DemandDistribution, Conditions]:
         """What to simulate for one particle."""
         shape = self.counts.mean.shape
-        loadings = values.loadings.reshape(-1, *shape).numpy() if len(values.loadings) else None
+        both = torch.cat([values.loadings, values.day_loadings])
+        loadings = both.reshape(-1, *shape).numpy() if len(both) else None
         demand = DemandDistribution(values.mean.reshape(shape).numpy(), values.sd.reshape(shape).numpy(), loadings)
         return demand, Conditions.of(
             self.counts.design.cost_basis,
@@ -343,6 +348,7 @@ class Whitened:
             "mean": torch.from_numpy(mean),
             "own": centre.unshared * ratio**2,
             "loadings": centre.loadings * ratio,
+            "day_loadings": centre.day_loadings * ratio,
         }
         moments["day_terms"] = centre.day_terms * (torch.arange(len(centre.day_terms)) > 0)
         return self.traffic(centre._replace(**moments, supply=torch.from_numpy(supply)))

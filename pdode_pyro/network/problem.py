@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 from pdode_pyro.arrays import Floats
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
@@ -52,6 +54,7 @@ class Problem:
         warnings: what was assumed, changed or left out while reading.
         input_hashes: SHA-256 of each input, by name.
         sources: what else was observed, at most one of each kind.
+        covariates: days.csv, by ISO date.
     """
 
     network: Network
@@ -64,3 +67,4 @@ class Problem:
     warnings: tuple[str, ...] = ()
     input_hashes: dict[str, str] = field(default_factory=dict)
     sources: tuple[Source, ...] = ()
+    covariates: pd.DataFrame | None = None

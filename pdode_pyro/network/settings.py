@@ -1,6 +1,6 @@
 """Every setting of a problem and of its fit."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -30,6 +30,9 @@ class Settings:
         use_speeds: whether observed speeds and travel times are fitted too.
         keep_capacities: hold the capacities as read, the same on every day, in place of estimating them.
         factors: number of day factors that move demand together. Zero gives the paper's independent cells.
+        priors: pairs of a site's name and its prior: a distribution, its text, or a number that fixes the site.
+        day_effects: a formula of the day's covariates, such as "rain + weekday".
+        day_tails: degrees of freedom of a Student-t law for the days. None gives Gaussian days, with screening.
         starts: fits from different beginnings where there are queues. None chooses by the size of the problem.
         iterations: most outer iterations of a start, or epochs of the paper's algorithm. None takes the default.
         draws: from the posterior. None chooses by the method and the size of the problem.
@@ -62,6 +65,9 @@ class Settings:
     use_speeds: bool = True
     keep_capacities: bool = False
     factors: int = 2
+    priors: tuple[tuple[str, Any], ...] = ()
+    day_effects: str | None = None
+    day_tails: float | None = None
     starts: int | None = None
     iterations: int | None = None
     draws: int | None = None
@@ -82,7 +88,15 @@ class Settings:
 
     def recorded(self) -> dict[str, Any]:
         """By name, in a form that gives the same settings when it is passed back."""
-        return {name: None if isinstance(value, Usual) else value for name, value in asdict(self).items()}
+        values = vars(self) | {"priors": tuple((name, _text(prior)) for name, prior in self.priors)}
+        return {name: None if isinstance(value, Usual) else value for name, value in values.items()}
+
+
+def _text(prior: Any) -> str:
+    """As pdode.toml writes it."""
+    names = [name for name in getattr(prior, "arg_constraints", ()) if hasattr(prior, name)]
+    arguments = ", ".join(f"{name}={getattr(prior, name).tolist()}" for name in names)
+    return f"{type(prior).__name__}({arguments})" if names else str(prior)
 
 
 # Settings that shape the problem as it is read, and so cannot change at the fit.

@@ -24,7 +24,13 @@ def comparison_page(comparison: Comparison) -> str:
         }
     unconverged = [name for name, estimate in comparison.estimates.items() if not estimate.converged]
     template = environment().get_template("comparison.html")
-    return template.render(run=comparison.run, split=comparison.describe(), sections=sections, unconverged=unconverged)
+    return template.render(
+        run=comparison.run,
+        split=comparison.describe(),
+        sections=sections,
+        unconverged=unconverged,
+        demand=comparison.formatted_demand(),
+    )
 
 
 def _differences(rows: pd.DataFrame) -> Figure:

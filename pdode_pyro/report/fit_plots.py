@@ -114,8 +114,8 @@ def day_totals(subject: Subject) -> Plot:
     axes.set_ylabel("Against an average day")
     return Plot(
         figure,
-        "Each bar is a day's total over all counters. The model takes days to be alike, so a trend or a weekly "
-        "rhythm here is a reason to fit the kinds of day apart. Unusual days, in red, had almost no weight.",
+        "Each bar is a day's total over all counters. Apart from any covariates, days are taken to be alike, so a "
+        "trend or a weekly rhythm here is a reason to set `day_effects`. Unusual days, in red, had little weight.",
     )
 
 

@@ -17,20 +17,27 @@ from pdode_pyro.results.tables import positions
 LANDMARKS, MOST_LABELS, FEWEST_PLACED = 40, 15, 0.8
 
 
-def network_map(subject: Subject) -> Plot:
-    network, counted = subject.estimate.groups["network"].to_dataset(), subject.counted
+def link_segments(subject: Subject) -> tuple[Floats, Floats, bool]:
+    """(links, 2 ends, 2) where to draw each link, NaN if it has no place; (nodes, 2); and whether that is schematic."""
+    network = subject.estimate.groups["network"].to_dataset()
     ends = np.array([positions(network["node"], network[end].values) for end in ("from_node", "to_node")]).T
     xy = _given_positions(network)
     placed = np.isfinite(xy[ends]).all((1, 2))
     schematic = placed.mean() < FEWEST_PLACED or not np.ptp(xy[ends[placed]], axis=(0, 1)).any()
     if schematic:
         xy = _schematic_positions(ends, len(xy))
-    width, height = np.nanmax(xy, 0) - np.nanmin(xy, 0)
-    segments = _kept_right(xy[ends], 0.006 * max(width, height) * min(1.0, 60 / len(ends)) ** 0.5)
+    size = (np.nanmax(xy, 0) - np.nanmin(xy, 0)).max()
+    return _kept_right(xy[ends], 0.006 * size * min(1.0, 60 / len(ends)) ** 0.5), xy, bool(schematic)
+
+
+def network_map(subject: Subject) -> Plot:
+    network, counted = subject.estimate.groups["network"].to_dataset(), subject.counted
+    segments, xy, schematic = link_segments(subject)
+    placed, (width, height) = np.isfinite(segments).all((1, 2)), np.nanmax(xy, 0) - np.nanmin(xy, 0)
     flat = width > 2.2 * height
     tall = float(np.clip((9 if flat else 4.3) * height / max(width, 1e-9) + 0.9, 2.0, 6.5))
     figure, (left, right) = style.panels(2, columns=1 if flat else 2, height=tall, measured=True)
-    thickest = float(np.clip(60 / np.sqrt(len(ends)), 2.5, 5.0))
+    thickest = float(np.clip(60 / np.sqrt(len(segments)), 2.5, 5.0))
 
     flow = subject.estimate.groups["links"]["mean"].data.mean(1) * 3600 / counted.interval
     order, scale = np.argsort(flow), Normalize(0, max(flow.max(), 1e-9))

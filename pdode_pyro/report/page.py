@@ -1,8 +1,11 @@
 """The page: which parts it has, in what order, and what happens when one of them fails."""
 
 import re
+from base64 import b64encode
 from collections.abc import Callable
 from dataclasses import dataclass
+from hashlib import sha256
+from importlib.resources import files
 from typing import TypeVar
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -12,6 +15,7 @@ from pdode_pyro.io.wording import duration, plural
 from pdode_pyro.network.timegrid import clock
 from pdode_pyro.report import (
     demand_plots,
+    effect_plots,
     evidence,
     fit_plots,
     network_plot,
@@ -21,6 +25,7 @@ from pdode_pyro.report import (
     style,
     verdict,
 )
+from pdode_pyro.report.explorer import explorer_data
 from pdode_pyro.report.subject import Plot, Subject, Unavailable
 from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.sources import biases
@@ -39,6 +44,7 @@ _SECTIONS: dict[str, dict[str, Callable[[Subject], Plot]]] = {
         "Intervals of totals": demand_plots.total_intervals,
         "Intervals of single pairs": demand_plots.cell_intervals,
     },
+    "Effects": {"Effects of the day's covariates": effect_plots.effects},
     "Fit": {
         "Network map": network_plot.network_map,
         "Observed against fitted": fit_plots.observed_against_fitted,
@@ -84,7 +90,7 @@ class _Picture:
 
 
 def render(estimate: Estimate) -> Page:
-    """The report on an estimate: one page that needs no other file, no network and no script."""
+    """The report on an estimate: one page that needs no other file and no network. Only its map needs a script."""
     subject, failures = Subject(estimate), []
 
     def attempt(name: str, make: Callable[..., _T], *given: object) -> _T | None:
@@ -102,10 +108,14 @@ def render(estimate: Estimate) -> Page:
         sections = {
             section: {title: attempt(title, _picture, draw) for title, draw in plots.items()}
             for section, plots in _SECTIONS.items()
-            if section != "Sources" or (sources and sources["agreements"])
+            if {"Sources": sources and sources["agreements"], "Effects": subject.has("effects")}.get(section, True)
         }
+    script = files(__package__).joinpath("templates", "explorer.js").read_text(encoding="utf-8")
     template = environment().get_template("report.html")
     html = template.render(
+        explorer=attempt("Explore", explorer_data),
+        script=script,
+        script_hash=b64encode(sha256(script.encode()).digest()).decode(),
         run=estimate.run,
         answers=answers,
         evidence=counters,
@@ -143,4 +153,5 @@ def environment() -> Environment:
         "whole": "{:,.0f}".format,
         "signed": lambda share: f"{round(100 * share, 0) + 0.0:+.0f}%".replace("-", "−"),
     }
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return templates

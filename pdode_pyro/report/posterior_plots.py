@@ -82,7 +82,9 @@ def calibration(subject: Subject) -> Plot:
 
 def leave_one_out(subject: Subject) -> Plot:
     if not subject.has("log_likelihood"):
-        raise Unavailable(_NOT_BAYESIAN)
+        raise Unavailable(
+            "Windows that were fitted apart have no joint density." if subject.has("prior") else _NOT_BAYESIAN
+        )
     if (loo := subject.diagnostics.loo) is None:
         raise Unavailable(f"This needs at least two days and {FEWEST_DRAWS} draws.")
     figure, (left, right) = style.panels(2, height=3.0)

@@ -8,7 +8,7 @@ import numpy as np
 from pdode_pyro.io.wording import plural, some
 from pdode_pyro.report.subject import Subject
 from pdode_pyro.results.counted import GEH_TARGET
-from pdode_pyro.results.diagnostics import LARGEST_K, LARGEST_R_HAT, SMALLEST_ESS
+from pdode_pyro.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
 
 FAIR_COVERAGE = (0.8, 0.97)  # of the counts, by their 90% intervals
 POOR_MATCH = 0.6  # share of counted means with GEH < 5
@@ -47,21 +47,9 @@ def convergence(subject: Subject) -> Answer:
             f"The largest R-hat is {r_hat:.3f} (aim for {LARGEST_R_HAT} or less), the smallest effective sample size "
             f"is {ess:,.0f} (aim for {SMALLEST_ESS}), and {plural(diverged, 'transition')} diverged."
         )
-    if checks.guide_k is not None:
-        details.append(_about_the_guide(checks.guide_k))
     if not converged:
         return Answer("bad", "No. Treat every figure as provisional.", details)
     return Answer("good", "Yes.", details) if mixed else Answer("mixed", "Yes, but draw longer chains.", details)
-
-
-def _about_the_guide(k: float) -> str:
-    if k <= LARGEST_K:
-        return f"SVI's approximation, the guide, is close to the exact posterior (Pareto-k {k:.2f})."
-    return (
-        f"SVI's approximation, the guide, has a Pareto-k {f'of {k:.2f},' if np.isfinite(k) else 'far'} above "
-        f"{LARGEST_K}, as is common with many unknowns. So importance sampling cannot correct it, or tell whether its "
-        "intervals are right. Check a small case with `--method nuts`."
-    )
 
 
 def fit(subject: Subject) -> Answer:
@@ -78,7 +66,7 @@ def fit(subject: Subject) -> Answer:
         details.append(f"Suspect counters, given less weight, are on links {some(suspects, 12)}. See below.")
     if len(unusual := np.flatnonzero(~counted.ordinary)):
         named = [f"{counted.days[day]} ({counted.day_levels[day]:+.0%} in total)" for day in unusual]
-        details.append(f"Unusual days, given almost no weight and left out of these checks: {some(named, 12)}.")
+        details.append(f"Unusual days, given little weight and left out of these checks: {some(named, 12)}.")
     if not suspects and not len(unusual):
         details.append("The fit set no counter and no day aside.")
     if matched < POOR_MATCH:

@@ -14,7 +14,10 @@ from pdode_pyro.arrays import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ARVIZ_GROUPS = ("posterior", "prior", "posterior_predictive", "observed_data", "log_likelihood", "sample_stats")
+_ARVIZ_GROUPS = (
+    *("posterior", "prior", "posterior_predictive", "prior_predictive"),
+    *("observed_data", "constant_data", "log_likelihood", "sample_stats"),
+)
 
 
 @cache

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pdode_pyro.io.findings import COMPARISON_FOLDER, write_findings
 from pdode_pyro.io.wording import plural
+from pdode_pyro.results import truth
 from pdode_pyro.results.estimate import Estimate
 
 HEADINGS = {"log_score": "Log score", "crps": "CRPS", "coverage": "90% coverage", "w2": "W2", "geh": "GEH"}
@@ -26,11 +27,14 @@ class Comparison:
             ``seconds`` and ``converged`` describe the fit. NaN marks what a method cannot give.
         estimates: by method, the fit to the training counts. A method that refused the problem has none.
         run: the content of comparison.json: the seed, the split and the warnings.
+        demand_scores: against a true demand, if one was given: by ``method``, the ``_r2`` and ``_coverage`` of ``mean``
+            and ``sd``, and the ``total_error``.
     """
 
     scores: pd.DataFrame
     estimates: dict[str, Estimate]
     run: dict[str, Any]
+    demand_scores: pd.DataFrame | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -43,7 +47,8 @@ class Comparison:
         return (
             f"Fitted to {plural(run['training_days'], 'day')} on {plural(run['training_counters'], 'counter')}, with "
             f"{plural(len(run['held_out_days']), 'day')} and {plural(len(run['held_out_counters']), 'counter')} "
-            f"held out (seed {run['seed']})."
+            f"held out (seed {run['seed']}). {'Every' if run['parameter_uncertainty'] else 'No'} forecast includes the "
+            "uncertainty of its parameters."
         )
 
     def verdict(self, held_out: str) -> str:
@@ -70,11 +75,24 @@ class Comparison:
             table["Seconds"] = [_with_error(seconds, np.nan, ".1f") for seconds in rows["seconds"]]
         return table
 
+    def formatted_demand(self) -> pd.DataFrame | None:
+        """By method, the ``demand_scores`` as text."""
+        if self.demand_scores is None:
+            return None
+        rows, styles = self.demand_scores.set_index("method"), {"r2": ".3f", "error": "+.1%", "coverage": ".0%"}
+        columns = {
+            heading: [_with_error(x, np.nan, styles[name.split("_")[1]]) for x in rows[name]]
+            for name, heading in truth.HEADINGS.items()
+        }
+        return pd.DataFrame(columns, rows.index)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write comparison.csv, comparison.html and comparison.json, whole or not at all."""
         from pdode_pyro.report.comparison import comparison_page  # imports matplotlib
 
         files: dict[str, pd.DataFrame | str] = {"comparison.csv": self.scores, "comparison.html": comparison_page(self)}
+        if self.demand_scores is not None:
+            files["demand_scores.csv"] = self.demand_scores
         write_findings(COMPARISON_FOLDER, Path(path), self.run, files)
 
     def __repr__(self) -> str:

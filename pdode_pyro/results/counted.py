@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pdode_pyro.arrays import Bools, Floats
-from pdode_pyro.results.record import SUSPECT_MISFIT
+from pdode_pyro.results.record import ORDINARY_WEIGHT, SUSPECT_MISFIT
 from pdode_pyro.results.scores import geh
 
 GOOD_GEH, GEH_TARGET = 5.0, 0.85
@@ -47,7 +47,7 @@ class Counted:
         days, links = counts["day"].values.tolist(), counts["counted_link"].values.tolist()
         ordinary, suspect = np.ones(len(days), dtype=bool), np.zeros(len(links), dtype=bool)
         if "screening" in groups.children:
-            ordinary = groups["screening"]["day_weight"].data >= 1
+            ordinary = groups["screening"]["day_weight"].data >= ORDINARY_WEIGHT
             suspect = groups["screening"]["counter_misfit"].data > SUSPECT_MISFIT
         fit = groups["links"].to_dataset().sel(link=links)
         share = np.ones(counts.shape[1:])

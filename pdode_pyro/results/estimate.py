@@ -17,6 +17,8 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.result import read_result, write_report, write_result
 from pdode_pyro.results import arviz_compat
+from pdode_pyro.results.effects import Covariates, NewDays, effect_table
+from pdode_pyro.results.pointwise import by_count
 from pdode_pyro.results.sampling import new_days
 from pdode_pyro.results.select_link import select_link_table
 from pdode_pyro.results.sources import rate_table, source_table
@@ -51,7 +53,7 @@ class Estimate:
     @cached_property
     def links(self) -> pd.DataFrame:
         """One row per link and interval: fitted and observed inflow, a new day's count, and travel time."""
-        group = self.groups["links"].to_dataset().drop_vars(["count_mean", "count_sd"], errors="ignore")
+        group = self.groups["links"].to_dataset().drop_vars(["count_mean", "count_sd", "count_error"], errors="ignore")
         return link_table(group["link"].values.tolist(), group["start"].values.tolist(), _cell_variables(group))
 
     @cached_property
@@ -95,6 +97,11 @@ class Estimate:
         """
         return rate_table(self.groups)
 
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """``term, mean, lower, upper``: the factor on demand for one more unit of each term of ``day_effects``."""
+        return effect_table(self.groups)
+
     def select_link(self, link_id: str | int, *, by_interval: bool = False) -> pd.DataFrame:
         """The pairs that use a link, largest first. Their flows add up to the link's mean flow.
 
@@ -127,11 +134,20 @@ class Estimate:
         """What was assumed while reading the inputs, and what went wrong in the fit."""
         return list(self.run["warnings"])
 
-    def to_arviz(self) -> Any:
-        """The ArviZ groups that the method gives, in the installed ArviZ's own type."""
-        return arviz_compat.to_arviz(self.groups)
+    def to_arviz(self, *, unit: str = "day") -> Any:
+        """The ArviZ groups that the method gives, in the installed ArviZ's own type.
 
-    def sample_days(self, n: int, *, seed: int | None = None, uncertainty: bool = True) -> pd.DataFrame:
+        Args:
+            unit: what `log_likelihood` scores, and so what ArviZ leaves out. With "count", each count is scored and
+                replicated given all the others, on the draws that have replicates. `az.loo_pit` needs that.
+        """
+        if unit not in ("day", "count"):
+            raise InputError(f'unit is "{unit}". Use "day" or "count".')
+        return arviz_compat.to_arviz(self.groups if unit == "day" else by_count(self.groups, self.run))
+
+    def sample_days(
+        self, n: int, *, seed: int | None = None, uncertainty: bool = True, covariates: Covariates | None = None
+    ) -> pd.DataFrame:
         """Demand on ``n`` new days: ``day`` (from 1), ``o_zone_id, d_zone_id, start, volume``.
 
         A method that gives no sd has no day-to-day variation to add.
@@ -140,10 +156,14 @@ class Estimate:
             seed: None takes the seed of the fit.
             uncertainty: give each day its own posterior draw of the mean and sd, where the method has
                 draws. If false, all days come from the point estimate and show day-to-day variation alone.
+            covariates: of the new days, such as ``{"rain": 1, "date": "2027-03-05"}``, or a table with a row for each.
+                None gives days as mixed as the counted ones.
         """
         if n < 1:
             raise InputError(f"sample_days needs at least 1 day, not {n}.")
-        drawn = new_days(self.groups, self.run["seed"] if seed is None else seed, uncertainty)
+        formula = self.run["settings"].get("day_effects")
+        given = None if covariates is None else NewDays(self.groups, formula, covariates, n)
+        drawn = new_days(self.groups, self.run["seed"] if seed is None else seed, uncertainty, given)
         volume = np.array(list(islice(drawn, n)))
         cells = self._per_pair({})
         days = pd.DataFrame({"day": np.arange(1, n + 1)})
@@ -156,9 +176,8 @@ class Estimate:
             report: add report.html. It is written last, so that nothing that goes wrong with it can lose the fit.
         """
         tables = {"demand.csv": self.demand, "links.csv": self.links, "supply.csv": self.supply}
-        tables |= {
-            name: table for name, table in (("sources.csv", self.sources), ("rates.csv", self.rates)) if len(table)
-        }
+        optional = {"sources.csv": self.sources, "rates.csv": self.rates, "effects.csv": self.effects}
+        tables |= {name: table for name, table in optional.items() if len(table)}
         write_result(Path(path), tables, groups=self.groups, run=self.run)
         if not report:
             return

@@ -5,15 +5,23 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from pandas.api.types import is_numeric_dtype
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, LinkUse, Roads, SourceFit
+from pdode_pyro.results.record import (
+    INTERVAL_QUANTILES,
+    BayesianRecord,
+    Effects,
+    FitRecord,
+    HeldOut,
+    LinkUse,
+    Roads,
+    SourceFit,
+)
 from pdode_pyro.results.sources import row_dimension, source_groups
-
-INTERVAL_QUANTILES = (0.05, 0.95)
 
 
 def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
@@ -25,6 +33,7 @@ def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
         "observed_data": _observed(problem),
         "screening": _screening(problem, record),
     }
+    groups["constant_data"] = _constants(problem, record, groups["screening"]["day_weight"])
     if record.roads is not None:
         groups["supply"] = _supply(problem, record.roads)
     if record.held_out is not None:
@@ -46,7 +55,7 @@ def _add_source(groups: dict[str, xr.Dataset], fit: SourceFit) -> None:
     rows = row_dimension(fit.kind)
     groups["observed_data"][fit.kind] = (rows, fit.table["value"].to_numpy())
     for name, draws in (("posterior_predictive", fit.predicted), ("log_likelihood", fit.log_likelihood)):
-        if draws is not None:
+        if draws is not None and name in groups:
             shape = groups[name].sizes["chain"], groups[name].sizes["draw"]
             values = np.full((shape[0] * shape[1], draws.shape[1]), np.nan, np.float32)
             values[: len(draws)] = draws[: len(values)]
@@ -90,6 +99,9 @@ def _demand(problem: Problem, record: FitRecord) -> xr.Dataset:
     )
     if demand.loadings is not None and demand.n_factors:
         group["loadings"] = (("factor", "pair", "start"), demand.loadings[..., warmup:])
+    if record.bayesian is not None and record.bayesian.effects is not None:
+        explained = (group["loadings"][-len(record.bayesian.effects.days.names) :] ** 2).sum("factor")
+        group["sd_residual"] = (group["sd"] ** 2 - explained).clip(min=0.0) ** 0.5
     return group.assign_attrs(interval_seconds=problem.grid.interval)
 
 
@@ -124,7 +136,6 @@ def _bayesian_groups(problem: Problem, record: BayesianRecord, posterior: xr.Dat
     groups = {
         "prior": _demand_draws(problem, record.prior_mean, record.prior_sd),
         "posterior_predictive": _predicted(problem, record.predicted, posterior.sizes["draw"]),
-        "log_likelihood": _by_chain({"count": (("day",), record.log_likelihood)}, chains, days),
         "daily_demand": xr.Dataset(
             {name: (("day", "pair", "start"), _reported(problem, values)) for name, values in daily.items()},
             days | _demand_coords(problem),
@@ -133,11 +144,74 @@ def _bayesian_groups(problem: Problem, record: BayesianRecord, posterior: xr.Dat
     if factors := record.factor_sd.shape[1]:
         sds = _by_chain({"factor_sd": (("factor",), record.factor_sd)}, chains, {"factor": np.arange(factors)})
         groups["posterior"] = posterior.assign(sds.data_vars)
+    groups["posterior"] = groups.get("posterior", posterior).assign(_sites(problem, record, posterior).data_vars)
+    if record.log_likelihood is not None:
+        groups["log_likelihood"] = _by_chain({"count": (("day",), record.log_likelihood)}, chains, days)
+    if record.prior_predicted is not None:
+        groups["prior_predictive"] = _predicted(problem, record.prior_predicted, len(record.prior_mean))
+    if record.alone:
+        residual, scale = (_predicted(problem, x, posterior.sizes["draw"])["count"] for x in record.alone)
+        groups["conditional"] = xr.Dataset({"residual": residual, "scale": scale})
+    if record.effects is not None:
+        groups["effects"] = _effects(problem, record.effects)
     if record.diverging is not None:
         groups["sample_stats"] = _by_chain({"diverging": ((), record.diverging)}, chains)
     if record.guide_log_ratios is not None:
         groups["guide"] = xr.Dataset({"log_ratio": ("guide_draw", record.guide_log_ratios)})
     return groups
+
+
+def _sites(problem: Problem, record: BayesianRecord, posterior: xr.Dataset) -> xr.Dataset:
+    """The model's sites. Those of the built-in model that have a row for each zone, pair or link are labelled."""
+    ids, (origins, destinations) = (
+        _text(problem.network.link_ids),
+        (sorted(set(x)) for x in zip(*problem.paths.pairs, strict=True)),
+    )
+    axes = {
+        "o_zone": (origins, ("origin", "origin_time", "spread_origin", "warmup_origin", "sample_origin")),
+        "d_zone": (destinations, ("destination", "destination_time", "sample_destination")),
+        "pair": (posterior["pair"].data, ("pair", "pair_time", "spread_pair", "spread_pair_time", "sample_pair")),
+        "counted_link": (
+            ids[problem.counts.links],
+            ("road", "counter_gain", "lasting_error", "noise_counter", "local_counter"),
+        ),
+        "link": (ids, ("capacity_link",)),
+        "term": (record.effects.days.names if record.effects else (), ("day_effect",)),
+    }
+    variables, coords = {}, {}
+    for name, draws in record.sites.items():
+        dims = [f"{name}_dim_{k}" for k in range(draws.ndim - 1)]
+        for axis, (labels, names) in axes.items():
+            if name in names and draws.shape[1:2] == (len(labels),):
+                dims[0], coords[axis] = axis, _text(labels)
+        if name != "factor_sd":
+            taken = name in axes or name in posterior.variables or name == "factor"
+            variables[f"{name}_effect" if taken else name] = (tuple(dims), draws)
+    return _by_chain(variables, record.chains, coords) if variables else xr.Dataset()
+
+
+def _effects(problem: Problem, effects: Effects) -> xr.Dataset:
+    days, dims = effects.days, ("effect_draw", "term", "origin_position", "start")
+    variables = {
+        "log_factor": (dims, _reported(problem, effects.log_factor)),
+        "by_origin": ("term", days.by_origin.astype(np.int8)),
+        "by_time": ("term", days.by_time.astype(np.int8)),
+    }
+    coords = {"term": _text(days.names), "start": _text(problem.grid.labels)}
+    return xr.Dataset(variables, coords, {"covariates": "\n".join(days.table.columns)})
+
+
+def _constants(problem: Problem, record: FitRecord, weights: xr.DataArray) -> xr.Dataset:
+    """What a fit takes as given."""
+    paths, network, effects = problem.paths, problem.network, record.bayesian and record.bayesian.effects
+    group = xr.Dataset({"day_weight": weights}, _demand_coords(problem) | {"link": _text(network.link_ids)})
+    group["trip_time"] = ("pair", paths.total(network.free_time)[paths.first_of_pair], {"unit": "seconds"})
+    group["stated_capacity"] = ("link", 3600 * network.capacity, {"unit": "vehicles per hour"})
+    if problem.historical is not None:
+        group["historical"] = (("pair", "start"), problem.historical.volume[:, problem.grid.warmup :])
+    for name, values in effects.days.table.items() if effects else ():
+        group[f"covariate_{name}"] = ("day", values.to_numpy(float if is_numeric_dtype(values) else object))
+    return group
 
 
 def _predicted(problem: Problem, predicted: Floats, chain_length: int) -> xr.Dataset:
@@ -211,6 +285,7 @@ def _links(problem: Problem, record: FitRecord) -> xr.Dataset:
         "travel_time_mean": record.time_mean,
         "travel_time_p95": record.time_p95,
         "count_mean": blank if record.count_mean is None else record.count_mean,
+        "count_error": blank if record.count_error is None else record.count_error,
         "count_sd": blank if record.count_sd is None else record.count_sd,
     }
     return xr.Dataset(

@@ -7,7 +7,10 @@ import pandas as pd
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.network.covariates import DayDesign
 
+INTERVAL_QUANTILES = (0.05, 0.95)
+ORDINARY_WEIGHT = 0.5  # a day with less is unusual
 SUSPECT_MISFIT = 2.5  # a counter whose ``counter_misfit`` is above this is suspect
 
 
@@ -51,6 +54,13 @@ class LinkUse(NamedTuple):
     lag: Floats
 
 
+class Effects(NamedTuple):
+    """The covariates of the days, and (draws, effects, origins or 1, T) the log factor for one more unit of each."""
+
+    days: DayDesign
+    log_factor: Floats
+
+
 class SourceFit(NamedTuple):
     """One further source.
 
@@ -76,7 +86,10 @@ class BayesianRecord:
         chains: the draws are this many chains of equal length, end to end.
         prior_mean, prior_sd: (prior draws, pairs, T).
         predicted: (some draws, days, counted links, T) replicated counts, one set for each of the first draws.
-        log_likelihood: (draws, days) the log density of each day's counts.
+        prior_predicted: likewise, for the first prior draws.
+        log_likelihood: (draws, days) the log density of each day's counts in the window; None for joined windows.
+        alone: two arrays like ``predicted``, as `DayLaw.given_the_others` gives them; or none.
+        sites: (draws, ...) the model's sites by name.
         day_mean, day_lower, day_upper: (days, pairs, T) each observed day's own demand, with its 90% interval.
         factor_sd: (draws, factors) the sd of each day factor, relative to the mean demand.
         guide_log_ratios: (some draws,) log posterior minus log guide, for the guide's Pareto-k; None for NUTS.
@@ -87,7 +100,11 @@ class BayesianRecord:
     prior_mean: Floats
     prior_sd: Floats
     predicted: Floats
-    log_likelihood: Floats
+    prior_predicted: Floats | None = None
+    log_likelihood: Floats | None = None
+    alone: tuple[Floats, ...] = ()
+    sites: dict[str, Floats] = field(default_factory=dict)
+    effects: Effects | None = None
     day_mean: Floats
     day_lower: Floats
     day_upper: Floats
@@ -109,6 +126,7 @@ class FitRecord:
         link_mean, link_sd: (links, T) moments of link inflow over days.
         count_lower, count_upper: (links, T) 90% interval of a new day's count.
         count_mean, count_sd: (links, T) the Gaussian behind that interval, before it is cut at zero.
+        count_error: (links, T) the part of ``count_sd`` that is ignorance of the mean, as an sd.
         day_weights: (days,) one, or less for an unusual day.
         counter_misfit: (counted links,) misfit in a robust fit, as a multiple of a sound counter's; or None.
         counted_share: (counted links, T) the share of its link's vehicles that each counter sees; None for all.
@@ -133,6 +151,7 @@ class FitRecord:
     count_upper: Floats
     count_mean: Floats | None = None
     count_sd: Floats | None = None
+    count_error: Floats | None = None
     day_weights: Floats | None = None
     counter_misfit: Floats | None = None
     held_out: HeldOut | None = None

@@ -1,32 +1,38 @@
 """New days of demand from an estimate, one at a time."""
 
 from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 import xarray as xr
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.demand import DemandDistribution
+from pdode_pyro.results.effects import NewDays
 
 
-def new_days(groups: xr.DataTree, seed: int, uncertainty: bool) -> Iterator[Floats]:
+def new_days(groups: xr.DataTree, seed: int, uncertainty: bool, given: NewDays | None = None) -> Iterator[Floats]:
     """Independent (pairs, intervals) days in vehicles per interval, without end.
 
     With ``uncertainty``, each comes from a random posterior draw, if there are any, and has the point estimate's
-    correlations.
+    correlations. Days with ``given`` covariates lack the variation that those explain.
     """
     rng, group = np.random.default_rng(seed), groups["demand"].to_dataset()
-    loadings = group["loadings"].values if "loadings" in group else None
-    point = DemandDistribution(group["mean"].values, np.nan_to_num(group["sd"].values), loadings)
-    while not (uncertainty and "posterior" in groups.children):
-        yield point.sample(1, rng)[0]
-    posterior = groups["posterior"].to_dataset()
-    means = posterior["demand_mean"].values.reshape(-1, *point.mean.shape)
-    sds = np.broadcast_to(point.sd, means.shape)
-    if "demand_sd" in posterior:
-        sds = posterior["demand_sd"].values.reshape(means.shape)
-    shares = None if loadings is None else loadings / np.where(point.sd > 0, point.sd, np.inf)
-    while True:
-        draw = rng.integers(len(means))
-        mean, sd = means[draw].astype(float), sds[draw].astype(float)
-        yield DemandDistribution(mean, sd, None if shares is None else shares * sd).sample(1, rng)[0]
+    point = group["mean"].values, np.nan_to_num(group["sd"].values)
+    loadings = group["loadings"].values if "loadings" in group else np.empty((0, *point[0].shape))
+    shares, kept = loadings / np.where(point[1] > 0, point[1], np.inf), 1.0
+    if given is not None:
+        shares, explained = np.split(shares, [-given.effects])
+        kept = np.sqrt(np.maximum(1 - (explained**2).sum(0), 0.0))
+    drawn = uncertainty and "posterior" in groups.children
+    posterior = groups["posterior"].to_dataset() if drawn else xr.Dataset()
+    means, sds = (
+        posterior[name].values.reshape(-1, *usual.shape) if name in posterior else usual[None]
+        for name, usual in zip(("demand_mean", "demand_sd"), point, strict=True)
+    )
+    for day in count():
+        draw = int(rng.integers(len(means))) if drawn else 0
+        mean, sd = means[draw].astype(float), sds[draw % len(sds)].astype(float)
+        if given is not None:
+            mean = mean * given.factor(day, draw if drawn else None)
+        yield DemandDistribution(mean, sd * kept, shares * sd if len(shares) else None).sample(1, rng)[0]

@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.ids import match_labels
 from pdode_pyro.io.wording import did_you_mean
-from pdode_pyro.results.groups import INTERVAL_QUANTILES
+from pdode_pyro.results.record import INTERVAL_QUANTILES
 from pdode_pyro.results.tables import demand_table
 
 ROUTE_ERROR = 0.3  # the sd of a pair's share on a link, as a part of what it would be if that were all or nothing
+DRAWN_AT_ONCE = 2_000_000  # values, to bound memory
 
 
 def select_link_table(groups: xr.DataTree, link_id: str, by_interval: bool, seed: int) -> pd.DataFrame:
@@ -22,28 +23,37 @@ def select_link_table(groups: xr.DataTree, link_id: str, by_interval: bool, seed
     if (link := match_labels([link_id], ids)[0]) < 0:
         raise InputError(f'There is no link "{link_id}". {did_you_mean(link_id, ids, "Name one of links.csv.")}')
     uses, demand = groups["link_use"].to_dataset(), groups["demand"].to_dataset()
-    uses = uses.isel(use=np.flatnonzero(uses["link_position"].data == link))
-    uses = uses.isel(use=np.argsort(-uses["flow"].data.sum(1), kind="stable"))
-    pair, flow, share = uses["pair_position"].data, uses["flow"].data.astype(float), uses["share"].data.astype(float)
-    flow *= groups["links"]["mean"].data[link] / (flow.sum(0) + 1e-300)  # it is stored in single precision
-    draws = np.full((1, *flow.shape), np.nan)
-    if "posterior" in groups.children:
-        trips = groups["posterior"]["demand_mean"].data.reshape(-1, *demand["mean"].shape)[:, pair].astype(float)
-        draws = flow * _at_departure(trips / (trips.mean(0) + 1e-300), uses["lag"].data)
-        draws *= _share_factors(share, len(draws), np.random.default_rng(seed))[..., None]
-    if not by_interval:
-        flow, draws = flow.sum(1, keepdims=True), draws.sum(2, keepdims=True)
-    lower, upper = np.quantile(draws, INTERVAL_QUANTILES, axis=0)
+    some = np.flatnonzero(uses["link_position"].data == link)
+    some = some[np.argsort(-uses["flow"].data[some].sum(1), kind="stable")]
+    flow, lower, upper = use_flows(groups, some, by_interval, seed)
     columns = {
         "flow": flow,
         "flow_lower": lower,
         "flow_upper": upper,
         "share_of_link": flow / (flow.sum(0) + 1e-300),
-        "share_of_pair": share[:, None] * np.ones_like(flow),
+        "share_of_pair": uses["share"].data[some, None] * np.ones_like(flow),
     }
+    pair = uses["pair_position"].data[some]
     pairs = list(zip(demand["o_zone_id"].data[pair], demand["d_zone_id"].data[pair], strict=True))
     table = demand_table(pairs, demand["start"].data.tolist()[: flow.shape[1]], columns)
     return table if by_interval else table.drop(columns="start")
+
+
+def use_flows(groups: xr.DataTree, some: Ints, by_interval: bool, seed: int) -> tuple[Floats, Floats, Floats]:
+    """(some uses, intervals or 1) their flows, and the bounds of each; NaN without a posterior."""
+    uses, rng = groups["link_use"].to_dataset(), np.random.default_rng(seed)
+    flow = uses["flow"].data[some].astype(float)
+    bounds = np.full((2, len(some), flow.shape[1] if by_interval else 1), np.nan)
+    if "posterior" in groups.children:
+        trips = groups["posterior"]["demand_mean"].data.reshape(-1, *groups["demand"]["mean"].shape)
+        for part in np.array_split(np.arange(len(some)), 1 + len(trips) * flow.size // DRAWN_AT_ONCE):
+            pair, lag, share = (uses[name].data[some[part]] for name in ("pair_position", "lag", "share"))
+            draws = flow[part] * _at_departure(trips[:, pair] / (trips[:, pair].mean(0) + 1e-30), lag)
+            draws *= _share_factors(share.astype(float), len(draws), rng)[..., None]
+            bounds[:, part] = np.quantile(
+                draws if by_interval else draws.sum(2, keepdims=True), INTERVAL_QUANTILES, axis=0
+            )
+    return flow if by_interval else flow.sum(1, keepdims=True), bounds[0], bounds[1]
 
 
 def _at_departure(factors: Floats, lag: Floats) -> Floats:

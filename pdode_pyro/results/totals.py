@@ -8,7 +8,7 @@ import xarray as xr
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.results.groups import INTERVAL_QUANTILES
+from pdode_pyro.results.record import INTERVAL_QUANTILES
 from pdode_pyro.results.tables import demand_table
 
 _COLUMNS = {"origin": "o_zone_id", "destination": "d_zone_id", "period": "start"}

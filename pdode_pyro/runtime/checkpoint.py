@@ -18,6 +18,7 @@ from typing import Any, BinaryIO
 from zipfile import BadZipFile
 
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.network.problem import Problem
@@ -35,6 +36,7 @@ _INPUTS = {
     "counts": "the counts",
     "travel_times": "the travel times",
     "historical": "the historical matrix",
+    "covariates": "the covariates of the days",
     "sources": "the turning counts, totals, matches or trip sample",
 }
 
@@ -190,6 +192,8 @@ def _digest(value: Any) -> str:
         value = [_digest(getattr(value, field.name)) for field in fields(value)]
     if isinstance(value, tuple) and value and is_dataclass(value[0]):
         value = [_digest(item) for item in value]
+    if isinstance(value, pd.DataFrame):
+        value = value.to_csv()
     if isinstance(value, np.ndarray):
         value = value.shape, hashlib.sha256(value.tobytes()).hexdigest()
     return hashlib.sha256(repr(value).encode()).hexdigest()

@@ -1,5 +1,7 @@
 """Days that are unlike the others."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pdode_pyro.arrays import Floats
@@ -15,6 +17,19 @@ FEW_CELLS = 3.0  # standard errors of a departure that is the mean of few cells
 
 
 def day_weights(data: CountData, dates: tuple[str, ...]) -> tuple[Floats, list[str]]:
+    """As `_screened`, but a day is not unusual if its covariates explain it."""
+    if data.days is None:
+        return _screened(data, dates)
+    total, expected = (np.nansum(x, axis=1) for x in (data.values, np.isfinite(data.values) * data.mean))
+    level, design = np.log((total + 1) / (expected + 1)), np.column_stack([np.ones(len(dates)), data.days.matrix])
+    weights = data.weights
+    for _ in range(2):  # the second time without the unusual days' pull on the regression
+        fitted = design @ np.linalg.lstsq(design * weights[:, None], level * weights)[0]
+        weights, warnings = _screened(replace(data, values=data.values / np.exp(fitted)[:, None]), dates)
+    return weights, warnings
+
+
+def _screened(data: CountData, dates: tuple[str, ...]) -> tuple[Floats, list[str]]:
     """Down-weight holidays, incidents and the like, which would be taken for day-to-day variation, and name them.
 
     Days are compared with the median day, so that no model is needed and the unusual ones cannot hide each other.

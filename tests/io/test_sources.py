@@ -56,7 +56,8 @@ def test_short_rows_are_summed_to_whole_intervals_and_long_ones_keep_their_lengt
     rows = [f"407,12,2026-04-02 07:{minute:02d},{minute}" for minute in range(0, 60, 5) if minute != 20]
     rows += ["407,13,2026-04-02 07:00,100", "407,13,2026-04-02 07:30,200"]
     problem = read("turn_counts.csv", "\n".join([TURNS.split()[0], *rows]))
-    assert clocks(turns := problem.sources[0]) == [[0, 15], [0, 30], [15, 30], [30, 45], [30, 60], [45, 60]]
+    (turns,) = problem.sources
+    assert clocks(turns) == [[0, 15], [0, 30], [15, 30], [30, 45], [30, 60], [45, 60]]
     assert_array_equal(
         turns.values[0], [[15, np.nan, np.nan, 105, np.nan, 150], [np.nan, 100, *[np.nan] * 2, 200, np.nan]]
     )
@@ -128,7 +129,8 @@ def test_a_reader_without_a_match_all_day_was_off(read):
     (matches,) = problem.sources
     assert matches.labels == ("407 -> 12", "407 -> 13", "12 -> 407")
     assert_array_equal(matches.values[:, :, 0], [[9, 9, 1], [9, np.nan, 0]])
-    assert "off: link 13 on 2026-03-13" in (warnings := " ".join(problem.warnings))
+    warnings = " ".join(problem.warnings)
+    assert "off: link 13 on 2026-03-13" in warnings
     assert "no route passes 12 -> 407" in warnings
 
 

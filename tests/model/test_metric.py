@@ -113,13 +113,13 @@ def test_the_volume_is_the_gradient_of_half_the_log_determinant(make_model, monk
     monkeypatch.setattr(volume, "PROBES", 3000)
     monkeypatch.setattr(volume, "_signs", lambda rng, cells: np.tile(np.eye(cells), 3000 // cells) * cells**0.5)
     model, latents = make_model(missing=False)
-    groups, (jacobian, day, _) = sparsity(model), linearised(model, latents)
+    groups, (jacobian, day, found) = sparsity(model), linearised(model, latents)
     metric, moves = (
         Metric(jacobian, Sampling.of(day.matrix / 5)),
         np.random.default_rng(1).standard_normal((3, model.size)),
     )
     gradient, by_flow = volume.through_means(metric, latents, 0)
-    gradient = gradient + jacobian.backward(by_flow, errors=False) + volume.through_sampling(metric, day, latents, 0)
+    gradient = gradient + jacobian.backward(by_flow, errors=False) + volume.through_sampling(metric, found, latents, 0)
 
     def half_log_det(point):
         there, law, _ = linearised(model, point, groups)

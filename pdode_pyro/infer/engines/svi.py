@@ -58,14 +58,14 @@ class Variational:
         return self.target.traffic(point)
 
     def prepared(self, point: Point, simulation: Simulation) -> Point:
-        """Fit the variances alone first. While they are far off, a natural gradient would blame the mean."""
+        """Fit the variances and day effects first. While they are far off, a natural gradient would blame the mean."""
         if self.target.model.counts.data.one_day:
             return point
         model = self.target.under(self.target.model.counts.law.under(simulation.step), point)
         counts, latents = model.counts, point.latents
         mean = torch.from_numpy(counts.observed_mean)[None]
         for _ in range(VARIANCE_ROUNDS):
-            latents = fit_variances(self.target, model, latents, lambda x: -counts.log_likelihood(mean, x.variances))
+            latents = fit_variances(self.target, model, latents, lambda x: -counts.log_likelihood(mean, x))
         return replace(point, latents=latents)
 
     def objective(self, simulation: Simulation) -> "Elbo":
@@ -89,19 +89,19 @@ class Elbo(Descent):
 
     def bending(self) -> Metric:
         """Bending only puts a draw's mean back where it was meant to be, so no variance may move to make up for it."""
-        return Metric(self.metric.jacobian, self.metric.sampling, free=~self.target.of_spread)
+        return Metric(self.metric.jacobian, self.metric.sampling, free=~self.target.of_spread & ~self.target.of_days)
 
     def energy(self, latents: Tensor, shift: Tensor, chart: Chart | None = None) -> Tensor:
         """The negative log joint density, up to a constant, of the latents or of their coordinates in a chart."""
         counts, (values, log_weight, _, white) = self.model.counts, self.model.evaluate(latents[None], chart)
         means = counts.means(values) + shift
-        likelihood = counts.log_likelihood(means, values.variances) - counts.other_misfit(means[0])
+        likelihood = counts.log_likelihood(means, values) - counts.other_misfit(means[0])
         return white.square().sum() / 2 - log_weight[0] - likelihood
 
     def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
         metric = self.metric
         solve = partial(self._solve, precondition=metric.solve, damping=0.0, probes=INFORMATION_PROBES)
-        scatter = through_sampling(metric, self._information.day, point.latents, self.seed)
+        scatter = through_sampling(metric, self._information, point.latents, self.seed)
         scatter += through_scatter(metric, self._information, point.latents, self.seed, solve)
         return self._resampled(replace(point, scatter_volume=scatter), gradient, pull)
 

@@ -29,6 +29,7 @@ class Target:
         of_spread: (size,) those that move variances, and no traffic.
         of_scales: (size,) those that move something, but nothing at the centre of the prior: the scales of effects.
         of_supply: (size,) those that move capacities or route costs.
+        of_days: (size,) those that move the effects of the day's covariates, and no traffic.
     """
 
     model: Whitened
@@ -37,6 +38,7 @@ class Target:
     of_spread: Bools
     of_scales: Bools
     of_supply: Bools
+    of_days: Bools
 
     @classmethod
     def of(cls, model: Model, counts: CountLikelihood) -> "Target":
@@ -51,7 +53,8 @@ class Target:
         spread, errors = anywhere.moves(*Variances._fields), anywhere.moves("gain", "bias", "queue_error", "time_bias")
         traffic = anywhere.moves("mean", "supply", "link_delay")
         scales = anywhere.moves(*Parameters._fields) & ~centre.moves(*Parameters._fields)
-        return cls(whitened, groups, errors & ~spread & ~traffic, spread & ~traffic, scales, anywhere.moves("supply"))
+        supply, days = anywhere.moves("supply"), anywhere.moves("day_loadings") & ~traffic
+        return cls(whitened, groups, errors & ~spread & ~traffic, spread & ~traffic, scales, supply, days)
 
     @cached_property
     def of_numbers(self) -> Bools:

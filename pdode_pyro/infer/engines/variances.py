@@ -1,4 +1,4 @@
-"""A fit of the variances alone, with the mean of demand and the scales of the pooled effects held."""
+"""A fit of the variances and the day effects alone, with the mean of demand and the pooling scales held."""
 
 from collections.abc import Callable
 
@@ -25,7 +25,7 @@ def fit_variances(
     centre: Floats | float = 0.0,
 ) -> Floats:
     """(size,) latents after quasi-Newton steps on the ``misfit`` of one particle, plus a prior about ``centre``."""
-    free, jacobian = target.of_spread & ~target.of_scales, target.jacobian(model, latents)
+    free, jacobian = (target.of_spread | target.of_days) & ~target.of_scales, target.jacobian(model, latents)
     day = model.counts.law.at(*(x.numpy() for x in jacobian.values.variances))
     precision = BlockPrecision(Information(jacobian, day).blocks.without(~free), free)
 

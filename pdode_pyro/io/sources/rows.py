@@ -83,7 +83,7 @@ def vehicles_of(tables: Sequence[Table], noun: str, cure: str, warnings: list[st
         parts.append(count := table.numbers("count") if "count" in table else np.ones(len(table)))
         table.refuse(count < 0, "count", "is negative", "Correct it, or remove the row.")
         table.refuse(count % 1 != 0, "count", "is not a whole number", cure)
-        if "count" not in table and len(table.header) > len(table.frame.columns):
+        if "count" not in table:
             warnings.append(
                 f"{table.name}: no column is named count, so each row is read as one {noun}. If one of "
                 f"{some([text for text in table.header if text], 12)} holds their number, set columns to count=NAME."

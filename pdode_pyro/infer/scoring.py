@@ -1,0 +1,84 @@
+"""The log density of each day's counts under each posterior draw."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.model.counts import CountLikelihood, Parameters
+from pdode_pyro.model.covariance import DayLaw, Factored, log_density
+
+MOST_CELLS_FOR_OWN_COVARIANCE = 400  # beyond it a factorisation for each draw would take longer than the fit
+
+
+class DayScores:
+    """Of some of the counted ``cells``, with all others marginalised.
+
+    A small problem gives each draw its own covariance. A large one expands the density around the covariance at the
+    ``centre``: to first order in the log variances, and to second with the days' mean outer product of scores.
+    """
+
+    def __init__(self, counts: CountLikelihood, centre: Parameters, cells: Ints) -> None:
+        self._counts, self._centre, self.cells = counts, centre, cells
+        self.exact = counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE
+
+    def law(self, values: Parameters) -> DayLaw:
+        """For one particle."""
+        whole = self._counts.law.at(*(x.numpy() for x in values.variances))
+        if len(self.cells) == len(whole.matrix):
+            return whole
+        matrix = whole.matrix[np.ix_(self.cells, self.cells)]
+        return DayLaw(matrix, Factored(matrix.copy()))
+
+    @cached_property
+    def usual(self) -> DayLaw:
+        return self.law(self._centre)
+
+    def residuals(self, values: Parameters) -> Floats:
+        """(days, cells) for one particle."""
+        counts = self._counts
+        return (counts.data.values - counts.day_means(values._make(x[None] for x in values)).numpy())[:, self.cells]
+
+    def __call__(self, values: Parameters) -> Floats:
+        """(particles, days)"""
+        particles, tails = [values.particle(k) for k in range(len(values.mean))], self._counts.law.tails
+        if self.exact:
+            return np.array([self.law(one).score(self.residuals(one), tails)[0] for one in particles])
+        residuals = np.vstack([self.residuals(one) for one in particles])
+        shared = log_density(*self.usual.distances(residuals)[:3], tails).reshape(len(particles), -1)
+        linear = (
+            torch.cat([self._change(name, values) for name in values.variances._fields], 1).numpy() @ self._scores.T
+        )
+        return shared + linear - (linear**2).mean(1, keepdims=True) / 2
+
+    def _change(self, name: str, values: Parameters) -> torch.Tensor:
+        here, there = getattr(self._centre, name).ravel(), getattr(values, name).flatten(1)
+        if name == "loadings":  # they enter squared
+            here, there = here.square(), there.square()
+        return ((there + 1e-300) / (here + 1e-300)).log()
+
+    @cached_property
+    def _scores(self) -> Floats:
+        """(days, variances) the derivative of each day's density in the log of each variance, at the centre."""
+        counts, (own, loadings, noise, terms) = self._counts, (x.numpy() for x in self._centre.variances)
+        residuals, day_map = self.residuals(self._centre), counts.step.day_map
+        _, pulls, weights = self.usual.score(residuals, counts.law.tails)
+        pull, precision = np.zeros((len(pulls), len(noise))), np.zeros((len(noise), len(noise)))
+        pull[:, self.cells], present = pulls * weights[:, None] ** 0.5, np.isfinite(residuals).mean(1, keepdims=True)
+        precision[np.ix_(self.cells, self.cells)] = self.usual.precision(np.isnan(residuals), np.ones(len(pull)))
+        precision /= present.sum()  # that of a whole day, of which each day has its share
+        on_demand, moved = day_map.transposed_times(pull.T).T, day_map @ loadings.T
+        by_factor = (pull @ moved)[..., None] * on_demand[:, None] - present[..., None] * (
+            day_map.transposed_times(precision @ moved).T
+        )
+        traces = [
+            np.vdot(term, precision) if term.ndim == 2 else term @ precision.diagonal() for term in counts.law.terms
+        ]
+        parts = (
+            own * (on_demand**2 - present * day_map.quadratic_forms(precision)),
+            (loadings * by_factor).reshape(len(pull), -1),
+            noise * (pull**2 - present * precision.diagonal()),
+            terms * (np.einsum("cd,ced->de", pull.T, counts.law.terms_times(pull.T)) - present * np.array(traces)),
+        )
+        return np.hstack(parts) / 2
