@@ -117,11 +117,12 @@ def means_of(particles: list[Parameters]) -> Floats:
     return np.array([values.mean.numpy() for values in particles])
 
 
-def informed_share(prior: Floats, posterior: Floats) -> Floats:
+def informed_share(prior: Floats, posterior: Floats, *, sampled: bool = False) -> Floats:
     """(demand cells,) the share of each mean's prior uncertainty that the counts removed, from draws of both.
 
     It is judged as a ratio and in vehicles, and the worse counts: a pair that is only made large has a small relative
-    error too. The overall level is left out of the prior, since any counter at all informs that.
+    error too. The overall level is left out of the prior, since any counter at all informs that. Where
+    a trip sample has ``sampled`` each pair, a large one is known to be so, and the ratio alone counts.
     """
     before = np.log(prior * posterior.sum(1).mean() / prior.sum(1, keepdims=True) + 1e-300)
     spread = np.maximum(before.std(0), 1e-6)
@@ -129,7 +130,7 @@ def informed_share(prior: Floats, posterior: Floats) -> Floats:
     left = np.maximum(
         np.log(posterior + 1e-300).std(0) / spread, np.ptp(np.quantile(posterior, [0.05, 0.95], axis=0), axis=0) / width
     )
-    return np.clip(1 - left, 0.0, 1.0)
+    return np.clip(1 - (np.log(posterior + 1e-300).std(0) / spread if sampled else left), 0.0, 1.0)
 
 
 def centred(replicates: Draws, sd: Floats) -> Draws:

@@ -27,7 +27,7 @@ from pdode_pyro.infer.scoring import DayScores
 from pdode_pyro.infer.search import Search, search
 from pdode_pyro.infer.setup import Progress, Setup
 from pdode_pyro.infer.validation import cross_validate
-from pdode_pyro.model.counts import CountLikelihood, Parameters
+from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.covariance import DAY_TERMS
 from pdode_pyro.model.day_effects import log_factors
 from pdode_pyro.model.information import MOST_DENSE_LATENTS
@@ -83,37 +83,33 @@ def _from_latents(
 ) -> tuple[Outcome, Floats]:
     """The outcome at the posterior mean, which for a log-normal pair that the counts miss lies above its median.
 
-    Also (draws,) the log joint density. ``location`` is that of the default guide, if the draws are from it.
+    Also the log joint density of the first draws. ``location`` is that of the default guide, if the draws are from it.
     """
     counts, centre, grid = elbo.model.counts, elbo.metric.jacobian.values, setup.problem.grid
+    # The default guide is fitted to the expansion in the variances. Beyond it, a log-normal error that the counts
+    # rule out is drawn large now and then, and those few draws would make up most of a leave-one-out score.
     every, in_window = np.arange(counts.data.n_cells), counts.data.counted.cells % grid.total >= grid.warmup
-    reported, fitted = DayScores(counts, centre, every[in_window]), DayScores(counts, centre, every)
-
-    def score(values: Parameters) -> Floats:
-        scores = reported(values)
-        return np.hstack([scores, scores if in_window.all() else fitted(values)])
-
+    reported = DayScores(counts, centre, every[in_window], exact=location is None)
+    fitted = DayScores(counts, centre, every, exact=True)
     correction = (
         None if location is None else partial(straightened, elbo.metric.jacobian, location, setup.target.of_spread)
     )
-    draws = Draws.of(elbo.model, batches, correction, score, replicates_of(counts.data.values.size))
-    by_day, whole = np.split(draws.log_likelihood, 2, axis=1)
-    draws = replace(draws, mean=within_capacity(outcome.simulation, draws.mean), log_likelihood=by_day)
+    draws = Draws.of(elbo.model, batches, correction, reported, replicates_of(counts.data.values.size))
+    draws = replace(draws, mean=within_capacity(outcome.simulation, draws.mean))
     traffic = elbo.model.summary(centre, draws.mean.mean(0), draws.sd.mean(0), draws.supply.mean(0))
     before = prior_draws(elbo.model, rng)
     outcome = replace(
         outcome,
         simulation=outcome.simulation.ensemble.simulate(*traffic, outcome.simulation),
         draws=draws,
-        informed=informed_share(means_of(before), draws.mean),
+        informed=informed_share(means_of(before), draws.mean, sampled=counts.data.sample is not None),
         bayesian=replace(
             bayesian_record(counts, reported, centre, draws, before, rng), effects=_effects(counts, draws)
         ),
-        day_weights=None
-        if counts.law.tails is None
-        else fitted.usual.score(fitted.residuals(centre), counts.law.tails)[2],
+        day_weights=None if counts.law.tails is None else torch.minimum(*fitted.weighed(centre)[1:3]).numpy(),
     )
-    return outcome, whole @ counts.day_weights + draws.log_prior
+    first = centre._make(map(torch.stack, zip(*draws.first, strict=True)))
+    return outcome, fitted(first) @ counts.day_weights + draws.log_prior[: len(draws.first)]
 
 
 def _effects(counts: CountLikelihood, draws: Draws) -> Effects | None:
@@ -147,7 +143,7 @@ def by_svi(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcom
 
     outcome, joint = _from_latents(setup, outcome, elbo, batches(), rng, location)
     assert outcome.bayesian is not None
-    ratios = joint - np.concatenate(densities)
+    ratios = joint - np.concatenate(densities)[: len(joint)]
     return replace(
         outcome,
         failures=[*outcome.failures, *advice.guide_failures(np.array(usable))],
@@ -208,7 +204,11 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
     )
     draws = centred(Draws.of(objective.model, [np.concatenate(parts)]), outcome.simulation.demand.sd.ravel())
     return replace(
-        outcome, draws=draws, informed=informed_share(means_of(prior_draws(objective.model, rng)), draws.mean)
+        outcome,
+        draws=draws,
+        informed=informed_share(
+            means_of(prior_draws(objective.model, rng)), draws.mean, sampled=setup.data.sample is not None
+        ),
     )
 
 

@@ -41,10 +41,11 @@ def bayesian_record(
     for values in draws.first:
         law, residuals = scores.law(values) if scores.exact else scores.usual, scores.residuals(values)
         swing = law.covariance.coloured(rng.standard_normal(residuals.shape[::-1])).T
-        if tails is not None:
-            swing *= np.sqrt(tails / rng.chisquare(tails, (len(swing), 1)))
+        if tails is None:
+            alone.append(law.given_the_others(residuals))
+        else:
+            swing = tails.widened(swing, factor := scores.factor(values), law.covariance.solve(factor), rng)
         predicted.append(_day_means(counts, values)[:, scores.cells] + swing)
-        alone.append(law.given_the_others(residuals, tails))
     before = [_from_prior(counts, values, rng) for values in prior[: replicates_of(data.values.size)]]
     day_mean, day_sd = _own_demand(counts, centre, counts.law.at(*(x.numpy() for x in centre.variances)), draws)
     return BayesianRecord(
@@ -89,7 +90,7 @@ def _own_demand(counts: CountLikelihood, centre: Parameters, day: DayLaw, draws:
         return on_demand * own + on_demand @ loadings.T @ loadings
 
     residuals = counts.days - means.mean(0) - (day_map @ explained.T).T
-    mean = draws.mean.mean(0) + explained + to_demand(day.score(residuals)[1])
+    mean = draws.mean.mean(0) + explained + to_demand(day.distances(residuals)[2])
     # What is unknown about the mean demand carries over to a day, less what that day's counts correct.
     some = slice(MOST_REPLICATES)
     unknown = (draws.mean[some] - to_demand(day.covariance.solve((means[some] - means.mean(0)).T).T)).var(0)

@@ -7,21 +7,24 @@ import torch
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.model.counts import CountLikelihood, Parameters
-from pdode_pyro.model.covariance import DayLaw, Factored, log_density
+from pdode_pyro.model.covariance import DayLaw, Factored
+from pdode_pyro.model.likelihood import first_factor, weigh_days
+from pdode_pyro.model.tails import Weighed
 
 MOST_CELLS_FOR_OWN_COVARIANCE = 400  # beyond it a factorisation for each draw would take longer than the fit
+AT_ONCE = 2_000_000  # residuals, to bound memory
 
 
 class DayScores:
     """Of some of the counted ``cells``, with all others marginalised.
 
-    A small problem gives each draw its own covariance. A large one expands the density around the covariance at the
-    ``centre``: to first order in the log variances, and to second with the days' mean outer product of scores.
+    Unless it is ``exact``, the density is expanded around the covariance at the ``centre``: to first order in the log
+    variances, and to second with the days' mean outer product of scores. That is all that a large problem can afford.
     """
 
-    def __init__(self, counts: CountLikelihood, centre: Parameters, cells: Ints) -> None:
+    def __init__(self, counts: CountLikelihood, centre: Parameters, cells: Ints, *, exact: bool) -> None:
         self._counts, self._centre, self.cells = counts, centre, cells
-        self.exact = counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE
+        self.exact = exact and counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE
 
     def law(self, values: Parameters) -> DayLaw:
         """For one particle."""
@@ -36,17 +39,35 @@ class DayScores:
         return self.law(self._centre)
 
     def residuals(self, values: Parameters) -> Floats:
-        """(days, cells) for one particle."""
-        counts = self._counts
-        return (counts.data.values - counts.day_means(values._make(x[None] for x in values)).numpy())[:, self.cells]
+        """(..., days, cells) for one particle or several."""
+        counts, axis = self._counts, values.mean.dim() - 1
+        means = counts.day_means(values._make(x.unsqueeze(axis) for x in values)).numpy()
+        return (counts.data.values - means)[..., self.cells]
+
+    def factor(self, values: Parameters) -> Floats:
+        """(cells,) the `first_factor` of one particle."""
+        return first_factor(self._counts.law, values.loadings).numpy()[self.cells]
+
+    def weighed(self, values: Parameters, residuals: Floats | None = None) -> Weighed:
+        """The days under one particle's covariance: its own (days, cells) residuals, or any others."""
+        law = self.usual if values is self._centre else self.law(values)
+
+        def distances(rows: torch.Tensor) -> list[torch.Tensor]:
+            return [torch.from_numpy(x) for x in law.distances(rows.numpy())[:2]]
+
+        rows = torch.from_numpy(self.residuals(values) if residuals is None else residuals)
+        return weigh_days(self._counts.law.tails, distances, rows, torch.from_numpy(self.factor(values)))
 
     def __call__(self, values: Parameters) -> Floats:
         """(particles, days)"""
-        particles, tails = [values.particle(k) for k in range(len(values.mean))], self._counts.law.tails
         if self.exact:
-            return np.array([self.law(one).score(self.residuals(one), tails)[0] for one in particles])
-        residuals = np.vstack([self.residuals(one) for one in particles])
-        shared = log_density(*self.usual.distances(residuals)[:3], tails).reshape(len(particles), -1)
+            return np.array([self.weighed(values.particle(k)).log_density.numpy() for k in range(len(values.mean))])
+        parts = np.array_split(
+            np.arange(len(values.mean)), 1 + len(values.mean) * self._counts.data.values.size // AT_ONCE
+        )
+        residuals = (self.residuals(values.particle(slice(part[0], part[-1] + 1))) for part in parts if len(part))
+        shared = np.concatenate([self.weighed(self._centre, np.vstack([*x])).log_density.numpy() for x in residuals])
+        shared = shared.reshape(len(values.mean), -1)
         linear = (
             torch.cat([self._change(name, values) for name in values.variances._fields], 1).numpy() @ self._scores.T
         )
@@ -63,7 +84,8 @@ class DayScores:
         """(days, variances) the derivative of each day's density in the log of each variance, at the centre."""
         counts, (own, loadings, noise, terms) = self._counts, (x.numpy() for x in self._centre.variances)
         residuals, day_map = self.residuals(self._centre), counts.step.day_map
-        _, pulls, weights = self.usual.score(residuals, counts.law.tails)
+        _, weights, _, level = (x.numpy() for x in self.weighed(self._centre))
+        pulls = self.usual.distances(residuals - level[:, None] * self.factor(self._centre))[2]
         pull, precision = np.zeros((len(pulls), len(noise))), np.zeros((len(noise), len(noise)))
         pull[:, self.cells], present = pulls * weights[:, None] ** 0.5, np.isfinite(residuals).mean(1, keepdims=True)
         precision[np.ix_(self.cells, self.cells)] = self.usual.precision(np.isnan(residuals), np.ones(len(pull)))

@@ -25,6 +25,7 @@ from pdode_pyro.model.factors import Sampling
 from pdode_pyro.model.likelihood import NO_NOISE, DailyCounts, Variances, product
 from pdode_pyro.model.overrides import Prior, parse_priors
 from pdode_pyro.model.sources import SourceTerms, source_terms
+from pdode_pyro.model.tails import Tails
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import clock
 from pdode_pyro.results.estimate import Estimate
@@ -123,7 +124,13 @@ class CountLikelihood:
             sd=design.centre.sqrt(),
             noise_variance=torch.tensor(data.noise_floor),
             fault_sd=torch.zeros(data.n_cells, dtype=torch.float64),
-            law=CountLaw(step, len(data.values), design, data.counted.cells % grid.total, problem.settings.day_tails),
+            law=CountLaw(
+                step,
+                len(data.values),
+                design,
+                data.counted.cells % grid.total,
+                Tails(df) if (df := problem.settings.day_tails) else None,
+            ),
             data=data,
             priors=parse_priors(problem.settings.priors),
         )
@@ -414,7 +421,7 @@ def _explicit(counts: CountLikelihood, values: Parameters) -> None:
 
 def _seen(values: Floats) -> Tensor | None:
     """None under Pyro's `Predictive`, which masks all densities, so that it draws new values."""
-    return None if pyro.get_mask() is False else torch.from_numpy(values)
+    return None if pyro.poutine.get_mask() is False else torch.from_numpy(values)
 
 
 def _padded(values: Tensor, size: int) -> Tensor:

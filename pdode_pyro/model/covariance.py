@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, cho_solve, lapack, solve_triangular
-from scipy.special import gammaln
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.linear_map import LinearMap, mirror_lower
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.design import Design
+from pdode_pyro.model.tails import Tails
 
 # A factor on all trips from or to a zone; what the linear step leaves of the simulated days; vehicles that each draw
 # a time to leave, and a route; and link costs and capacities that change by the day. Only the first is demand.
@@ -60,9 +60,9 @@ class DayLaw:
     matrix: Floats
     covariance: Factored
 
-    def distances(self, residuals: Floats) -> tuple[Floats, Floats, Ints, Floats]:
-        """For (days, cells) residuals with NaN where missing: each day's squared Mahalanobis distance, log determinant
-        and number of cells; and (days, cells) its precision times its residuals, which is zero where missing."""
+    def distances(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
+        """For (days, cells) residuals with NaN where missing: each day's squared Mahalanobis distance and log
+        determinant; and (days, cells) its precision times its residuals, which is zero where missing."""
         missing = np.isnan(residuals)
         filled = np.where(missing, 0.0, residuals)
         pull = self.covariance.solve(filled.T).T
@@ -72,27 +72,17 @@ class DayLaw:
             pull[days] -= block.solve(pull[np.ix_(days, gaps)].T).T @ self.covariance.inverse[gaps]
             log_det[days] += block.log_det
         pull[missing] = 0.0
-        return (filled * pull).sum(1), log_det, (~missing).sum(1), pull
+        return (filled * pull).sum(1), log_det, pull
 
-    def score(self, residuals: Floats, tails: float | None = None) -> tuple[Floats, Floats, Floats]:
-        """Each day's log density; the (days, cells) pull of `distances`; and the (days,) weight that Student-t
-        ``tails`` give that pull, which makes it the gradient in the mean."""
-        squares, log_det, cells, pull = self.distances(residuals)
-        weights = np.ones(len(pull)) if tails is None else (tails + cells) / (tails + squares)
-        return log_density(squares, log_det, cells, tails), pull, weights
-
-    def given_the_others(self, residuals: Floats, tails: float | None) -> tuple[Floats, Floats]:
-        """(days, cells) each count's residual from its mean given that day's other counts, and the scale of that."""
-        squares, _, cells, pull = self.distances(residuals)
+    def given_the_others(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """(days, cells) each count's residual from its mean given that day's other counts, and the sd of that."""
+        pull = self.distances(residuals)[2]
         inverse, missing = self.covariance.inverse, np.isnan(residuals)
         precision = np.tile(inverse.diagonal(), (len(pull), 1))
         for days, gaps in _patterns(missing):
             precision[days] -= (Factored(inverse[np.ix_(gaps, gaps)]).whitened(inverse[gaps]) ** 2).sum(0)
         variance = 1 / np.where(missing, np.nan, precision)
-        widening = (
-            1.0 if tails is None else (tails + squares[:, None] - pull**2 * variance) / (tails + cells[:, None] - 1)
-        )
-        return pull * variance, np.sqrt(variance * widening)
+        return pull * variance, np.sqrt(variance)
 
     def precision(self, missing: np.ndarray, weights: Floats) -> Floats:
         """(cells, cells) the weighted sum over days of the precision of what each day observed."""
@@ -106,14 +96,6 @@ class DayLaw:
                 stacked.T * np.repeat([weights[days].sum() for days, _ in patterns], list(map(len, lost)))
             ) @ stacked
         return total
-
-
-def log_density(squares: Floats, log_det: Floats, cells: Ints, tails: float | None) -> Floats:
-    """Of a multivariate Gaussian, or Student-t with ``tails`` degrees of freedom, from `DayLaw.distances`."""
-    if tails is None:
-        return -0.5 * (squares + log_det + cells * np.log(2 * np.pi))
-    constant = gammaln((tails + cells) / 2) - gammaln(tails / 2) - cells * np.log(tails * np.pi) / 2
-    return np.asarray(constant - (log_det + (tails + cells) * np.log1p(squares / tails)) / 2)
 
 
 def _patterns(missing: Bools) -> list[tuple[Ints, Ints]]:
@@ -132,10 +114,10 @@ class CountLaw:
 
     Args:
         interval: (cells,) the interval of each.
-        tails: the degrees of freedom of Student-t days, for which it is the scale matrix. None gives Gaussian days.
+        tails: of Student-t days, for which it is the scale matrix. None gives Gaussian days.
     """
 
-    def __init__(self, step: LoadingStep, n_days: int, design: Design, interval: Ints, tails: float | None) -> None:
+    def __init__(self, step: LoadingStep, n_days: int, design: Design, interval: Ints, tails: Tails | None) -> None:
         self.tails = tails
         self.step, self.n_days, self._design, self._interval = step, n_days, design, interval
         self._last: tuple[Floats, DayLaw] | None = None

@@ -1,18 +1,21 @@
 """The loading step and the collapsed likelihood as differentiable torch operations."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro.distributions import Chi2, TorchDistribution, constraints
+from pyro.distributions import TorchDistribution, constraints
 from pyro.ops.integrator import register_exception_handler
+from pyro.ops.provenance import ProvenanceTensor, detach_provenance, get_provenance, track_provenance
 from scipy import sparse
 from torch import Tensor
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.model.covariance import CountLaw
+from pdode_pyro.model.tails import Tails, Weighed
 
 NO_NOISE = "noise_variance must be positive. Give it a prior such as LogNormal."
 
@@ -35,6 +38,13 @@ class _Linear(torch.autograd.Function):
         return _Linear.apply(grads[0], *ctx.maps), None, None
 
 
+def _applied(function: Any, *arguments: Any) -> Any:
+    """An autograd function that works in NumPy, without losing which sites it depends on in `pyro.render_model`."""
+    if not any(isinstance(x, ProvenanceTensor) for x in arguments):
+        return function.apply(*arguments)
+    return track_provenance(function.apply(*map(detach_provenance, arguments)), get_provenance(arguments))
+
+
 def _on_rows(function: Callable[[Floats], Floats], x: Tensor) -> Tensor:
     out = function(x.detach().reshape(x.shape[:-1].numel(), x.shape[-1]).numpy().T).T
     return torch.from_numpy(np.ascontiguousarray(out)).reshape(*x.shape[:-1], out.shape[1])
@@ -42,7 +52,7 @@ def _on_rows(function: Callable[[Floats], Floats], x: Tensor) -> Tensor:
 
 def linear(x: Tensor, function: Callable[[Floats], Floats], adjoint: Callable[[Floats], Floats]) -> Tensor:
     """Apply a linear function of columns, given in NumPy with its adjoint, to the last axis of ``x``."""
-    return _Linear.apply(x, function, adjoint)
+    return _applied(_Linear, x, function, adjoint)  # type: ignore[no-any-return]
 
 
 def product(matrix: LinearMap | sparse.sparray | Floats, x: Tensor) -> Tensor:
@@ -63,26 +73,45 @@ class Variances(NamedTuple):
     day_terms: Tensor  # (..., errors) the weight of each of `DAY_TERMS`
 
 
-class _DailyLogDensity(torch.autograd.Function):
-    """(days,) log densities. Autograd through a large Cholesky factor costs ten times this backward pass."""
+class _Distances(torch.autograd.Function):
+    """The first two of `DayLaw.distances`. Autograd through a large Cholesky factor costs ten times this."""
 
     @staticmethod
-    def forward(ctx: Any, law: CountLaw, residuals: Tensor, *variances: Tensor) -> Tensor:
+    def forward(ctx: Any, law: CountLaw, residuals: Tensor, *variances: Tensor) -> tuple[Tensor, Tensor]:
         ctx.law, ctx.loadings, ctx.missing = law, variances[1].detach().numpy(), residuals.isnan().numpy()
         ctx.day = law.at(*(x.detach().numpy() for x in variances))
-        density, ctx.pull, ctx.trust = ctx.day.score(residuals.detach().numpy(), law.tails)
-        return torch.from_numpy(density)
+        squares, log_det, ctx.pull = ctx.day.distances(residuals.detach().numpy())
+        return torch.from_numpy(squares), torch.from_numpy(log_det)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         weights, pull, day_map = grads[0].numpy(), ctx.pull, ctx.law.step.day_map
-        # The gradient in the covariance is half of this.
-        middle = (pull.T * (weights * ctx.trust)) @ pull
-        middle -= ctx.day.precision(ctx.missing, weights)
-        own, noise = day_map.quadratic_forms(middle) / 2, np.diag(middle) / 2
-        loadings = day_map.transposed_times(middle @ (day_map @ ctx.loadings.T)).T
-        errors = np.array([np.vdot(error, middle) / 2 if error.ndim == 2 else error @ noise for error in ctx.law.terms])
-        return None, *map(torch.from_numpy, (-(weights * ctx.trust)[:, None] * pull, own, loadings, noise, errors))
+        middle = ctx.day.precision(ctx.missing, grads[1].numpy())  # the gradient in the covariance
+        middle -= (pull.T * weights) @ pull
+        own, noise = day_map.quadratic_forms(middle), np.diag(middle).copy()
+        loadings = 2 * day_map.transposed_times(middle @ (day_map @ ctx.loadings.T)).T
+        errors = np.array([np.vdot(error, middle) if error.ndim == 2 else error @ noise for error in ctx.law.terms])
+        return None, *map(torch.from_numpy, (2 * weights[:, None] * pull, own, loadings, noise, errors))
+
+
+def first_factor(law: CountLaw, loadings: Tensor) -> Tensor:
+    """(cells,) what the first of (factors, demand cells) loadings does to the counts; zero without any."""
+    return product(law.step.day_map, loadings[:1].sum(0))
+
+
+def weigh_days(
+    tails: Tails | None, distances: Callable[[Tensor], Sequence[Tensor]], residuals: Tensor, factor: Tensor
+) -> Weighed:
+    """For (days, cells) residuals, given the squared distance and log determinant of any such, and `first_factor`."""
+    missing = residuals.isnan()
+    cells = (~missing).sum(1).double()
+    if tails is None:
+        (squares, log_det), one = distances(residuals), torch.ones_like(cells)
+        return Weighed(-(squares + log_det + cells * math.log(2 * math.pi)) / 2, one, one, 0 * one)
+    alone = torch.where(missing, torch.nan, factor)
+    found, log_det = distances(torch.cat([residuals, alone, residuals + factor]))
+    squares, size, both = found.chunk(3)
+    return tails.weighed(squares, (both - squares - size) / 2, size, log_det[: len(cells)], cells)
 
 
 class DailyCounts(TorchDistribution):
@@ -111,15 +140,27 @@ class DailyCounts(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         values = value.expand(self.shape()).reshape(self._outer.numel(), self.law.n_days, -1)
         each = zip(values, self._each(), strict=True)
-        densities = [_DailyLogDensity.apply(self.law, counts - mean, *rest) for counts, (mean, *rest) in each]
+        densities = [self._density(counts - mean, *rest) for counts, (mean, *rest) in each]
         return torch.stack(densities).reshape(self.batch_shape)
+
+    def _density(self, residuals: Tensor, *variances: Tensor) -> Tensor:
+        def distances(rows: Tensor) -> Sequence[Tensor]:
+            return _applied(_Distances, self.law, rows, *variances)  # type: ignore[no-any-return]
+
+        factor = residuals if self.law.tails is None else first_factor(self.law, variances[1])
+        return weigh_days(self.law.tails, distances, residuals, factor).log_density
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         particles = []
         for mean, *rest in self._each():
-            draws = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype)
-            if (tails := self.law.tails) is not None:
-                draws = draws * (tails / Chi2(torch.tensor(float(tails))).sample((*draws.shape[:-1], 1))).sqrt()
-            lower = self.law.at(*(x.detach().numpy() for x in rest)).covariance.lower
-            particles.append(mean.detach() + draws @ torch.from_numpy(lower).T)
+            draws = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype).numpy()
+            covariance = self.law.at(*(detach_provenance(x).detach().numpy() for x in rest)).covariance
+            draws = draws @ covariance.lower.T
+            if self.law.tails is not None:
+                factor, rng = (
+                    first_factor(self.law, rest[1].detach()).numpy(),
+                    np.random.default_rng(int(torch.randint(2**31, ()))),
+                )
+                draws = self.law.tails.widened(draws, factor, covariance.solve(factor), rng)
+            particles.append(mean.detach() + torch.from_numpy(draws))
         return torch.stack(particles, dim=-3).reshape(self.shape(torch.Size(sample_shape)))

@@ -16,9 +16,11 @@ from pdode_pyro.errors import InputError
 def by_count(groups: xr.DataTree, run: dict[str, Any]) -> xr.DataTree:
     """Along a dimension ``observation``, with no missing count and no unusual day."""
     if "conditional" not in groups.children:
-        raise InputError('Single counts are scored only by the methods svi and nuts, in one window. Use unit="day".')
+        raise InputError(
+            'Single counts are scored only by svi and nuts, on Gaussian days in one window. Use unit="day".'
+        )
     given, counts = groups["conditional"].to_dataset(), groups["observed_data"].to_dataset()["count"]
-    fitted = (groups["screening"]["day_weight"].data >= 1) | bool(run["settings"].get("day_tails"))
+    fitted = groups["screening"]["day_weight"].data >= 1
     seen = np.isfinite(counts.data) & fitted[:, None, None]
     labels = {
         name: ("observation", counts[name].data[k]) for name, k in zip(counts.dims, np.nonzero(seen), strict=True)
@@ -26,8 +28,6 @@ def by_count(groups: xr.DataTree, run: dict[str, Any]) -> xr.DataTree:
     coords, draws = labels | {"observation": np.arange(seen.sum())}, {name: given[name] for name in ("chain", "draw")}
     residual, scale = (given[name].data[..., seen].astype(float) for name in ("residual", "scale"))
     law = stats.norm(scale=scale)
-    if tails := run["settings"].get("day_tails"):
-        law = stats.t(tails + seen.sum((1, 2))[np.nonzero(seen)[0]] - 1, scale=scale)
     drawn = {
         "log_likelihood": law.logpdf(residual),
         "posterior_predictive": counts.data[seen] - residual + law.rvs(scale.shape, np.random.default_rng(run["seed"])),

@@ -1,12 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, multivariate_t
 
+from pdode_pyro.infer.scoring import DayScores
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.model.likelihood import DailyCounts, Variances, product
+from pdode_pyro.model.tails import Tails
 
 FORMS = {
     "complete": {"factors": 0, "missing": False},
@@ -98,3 +102,36 @@ def test_products_and_their_gradients():
     ]:
         assert_allclose(apply(x).detach(), x.detach().numpy() @ dense.T)
         assert torch.autograd.gradcheck(apply, [x])
+
+
+def test_student_t_days_have_the_density_of_their_mixture_and_its_gradient(make_model, count_moments):
+    model, latents = make_model()
+    tails, values = Tails(4.0), model.at(latents)
+    counts = replace(model.counts, law=model.counts.law.under(model.counts.step))
+    counts.law.tails = tails
+    (means, covariance), factor = count_moments(counts, values), counts.step.day_map @ values.loadings[0].numpy()
+
+    def density(loadings):
+        variances = values._replace(loadings=loadings).variances
+        law = DailyCounts(counts.law, torch.tensor(means), variances._make(x[None] for x in variances))
+        return law.log_prob(counts.observed)
+
+    for day, found in enumerate(density(values.loadings)):
+        if (seen := np.isfinite(counts.data.values[day])).any():
+            shapes = ((covariance + (x - 1) * np.outer(factor, factor))[np.ix_(seen, seen)] for x in tails._grid[0])
+            laws = [
+                multivariate_t(means[day, seen], shape, df=4).pdf(counts.data.values[day, seen]) for shape in shapes
+            ]
+            assert float(found) == pytest.approx(np.log(laws @ tails._grid[1]))
+    assert torch.autograd.gradcheck(density, values.loadings.clone().requires_grad_())
+
+
+@pytest.mark.parametrize("tails", [None, Tails(4.0)])
+def test_the_expansion_in_the_variances_follows_each_draws_own_density(make_model, tails):
+    model, latents = make_model(missing=False)
+    model.counts.law.tails, cells = tails, np.arange(1, 6)
+    moves = np.random.default_rng(1).normal(0, 0.02, (20, model.size))
+    centre, drawn = model.at(latents), model.at(latents + moves)
+    drawn = centre._make(x.expand(20, *x.shape) for x in centre)._replace(**drawn.variances._asdict())
+    exact, expanded = (DayScores(model.counts, centre, cells, exact=flag)(drawn) for flag in (True, False))
+    assert np.std(exact - expanded) < 0.2 * np.std(exact - exact.mean(0))

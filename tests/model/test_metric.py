@@ -72,7 +72,7 @@ def test_the_metric_solves_and_samples_as_its_dense_matrix_does(make_model, monk
     monkeypatch.setattr(information, "MOST_DENSE_LATENTS", 0 if large else 10_000)
     model, latents = make_model(large=large, missing=False)
     jacobian, day, found = linearised(model, latents)
-    metric, slopes, (block, diagonal) = (
+    metric, slopes, (block, diagonal, *_) = (
         Metric(jacobian, Sampling.of(day.matrix / 5), found.blocks),
         jacobian.forward(np.eye(model.size)),
         found.blocks,

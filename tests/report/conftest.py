@@ -13,7 +13,7 @@ from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.results.assemble import make_estimate
-from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut
+from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, LinkUse
 
 FLOW, SD = 250.0, 10.0  # on every link, per 15 minutes
 
@@ -31,6 +31,12 @@ def _road(links, zones, name, placed):
         head=np.arange(links) + 1,
         **{field: np.ones(links) for field in ("length", "free_time", "capacity", "storage")},
     )
+
+
+def _uses(links, mean):
+    """Each link carries the first few pairs."""
+    link, pair = np.indices((links, min(len(mean), 20))).reshape(2, -1)
+    return LinkUse(link, pair, FLOW * mean[pair] / mean[:20].sum(0), np.ones(len(link)), np.zeros(len(link)))
 
 
 def _freeway(method="svi", *, links=7, pairs=3, intervals=4, days=10, faults=False, name=str, placed=True, **changes):
@@ -67,6 +73,7 @@ def _freeway(method="svi", *, links=7, pairs=3, intervals=4, days=10, faults=Fal
         "day_weights": weights,
         "counter_misfit": misfit,
         "held_out": HeldOut(flow[counted], 1.5 * flow[counted]),
+        "link_use": _uses(links, mean),
         "converged": True,
         "history": [{"iteration": k, "loss": 9 / k, "gap": 0.01 / k, "change": 0.1 / k} for k in (1, 2, 3)],
         "diagnostics": {"equilibrium_gap": 0.003},

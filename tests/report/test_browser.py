@@ -19,7 +19,26 @@ FLAGS = (
 PROBE = """<!DOCTYPE html><meta charset="utf-8"><link rel="icon" href="data:,"><pre id="found"></pre><script>
 function inspect(page) {
   const all = (selector) => [...page.querySelectorAll(selector)];
+  const details = () => page.getElementById("details").innerText;
+  function click(element) {  // on whatever the browser shows at its middle
+    element.scrollIntoView({ block: "center" });
+    const box = element.getBoundingClientRect();
+    const shown = page.elementFromPoint(box.x + box.width / 2, box.y + box.height / 2);
+    shown.dispatchEvent(new MouseEvent("click", { bubbles: true }));
+    return details();
+  }
+  function search(text) {
+    page.getElementById("search").value = text;
+    page.getElementById("search").dispatchEvent(new Event("input"));
+    return all("#matches button");
+  }
+  const link = click(all("#map g").find((group) => group.firstChild.textContent.startsWith("L2")));
+  const explored = { link, pair: click(all("#details td button")[0]), marked: all("#map .marked").length };
+  explored.searched = click(search("z1 > z3")[0]);
+  explored.links = search("L4").map((button) => button.textContent);
+  explored.nothing = search("no such id").length;
   document.getElementById("found").textContent = JSON.stringify({
+    explored,
     title: page.title,
     first: page.querySelector("main > :first-child").innerText,
     text: page.body.innerText,
@@ -31,7 +50,7 @@ function inspect(page) {
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
   });
 }
-</script><iframe src="report.html" width="1000" onload="inspect(this.contentDocument)"></iframe>"""
+</script><iframe src="report.html" width="1000" height="800" onload="inspect(this.contentDocument)"></iframe>"""
 
 
 @pytest.fixture(scope="module")
@@ -81,6 +100,22 @@ def test_the_page_asks_for_nothing_else(seen):
 
 
 def test_markup_in_ids_and_warnings_stays_text(seen):
-    assert (seen["scripts"], seen["title"]) == (0, "OD demand estimate (svi)")
+    assert (seen["scripts"], seen["title"]) == (2, "OD demand estimate (svi)")  # its own, and its data
     assert seen["suspect"] == f"L2{MARKUP}"
     assert f"Warnings\n{MARKUP}" in seen["text"]
+
+
+def test_a_click_on_a_link_shows_its_counts_and_its_pairs(seen):
+    found = seen["explored"]
+    assert found["link"].startswith(
+        f"Link L2{MARKUP}\n\n1,000 vehicles in the window of an average day. It has a counter."
+    )
+    assert "These make 100% of its flow" in found["link"]
+    assert re.match(r"Pair Z\d.*trips in the window of an average day \(90% interval", found["pair"], re.DOTALL)
+    assert found["marked"] == 7
+
+
+def test_the_search_finds_a_pair_or_a_link(seen):
+    found = seen["explored"]
+    assert found["searched"].startswith(f"Pair Z1{MARKUP} → Z3{MARKUP}")
+    assert (found["links"], found["nothing"]) == ([f"Link L4{MARKUP}"], 0)

@@ -96,3 +96,40 @@ def test_a_fit_without_sds_samples_its_mean_draws(estimate_with, tmp_path):
     assert estimate.sample_days(2, uncertainty=False)["volume"].tolist() == [100, 200, 300, 400] * 2
     assert estimate.sample_days(2000)["volume"][::4].agg(["min", "max"]).tolist() == [80, 120]
     assert estimate.totals()["sd"].isna().all()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+def test_the_usual_arviz_calls_work_under_either_version(estimate_with, problem):
+    import arviz as az
+    from matplotlib import pyplot
+
+    rng, counts = np.random.default_rng(0), problem.counts.values
+    draws, daily = MEAN + rng.normal(size=(100, 2, 3)), MEAN + np.zeros((3, 1, 1))
+    replicates, residuals = rng.normal(20, 5, (2, 100, *counts.shape)) - np.array([0, 20])[:, None, None, None, None]
+
+    def fit(level):
+        bayesian = BayesianRecord(
+            **dict.fromkeys(("prior_mean", "prior_sd"), draws),
+            **dict.fromkeys(("predicted", "prior_predicted"), replicates),
+            **dict.fromkeys(("day_mean", "day_lower", "day_upper"), daily),
+            log_likelihood=rng.normal(level, 0.1, (100, 3)),
+            alone=(residuals / 10, 0 * residuals + 5),
+            factor_sd=np.ones((100, 0)),
+            sites={"level": rng.normal(size=100), "pair": rng.normal(size=(100, 2))},
+        )
+        return estimate_with(mean_draws=draws, sd_draws=draws / 10, bayesian=bayesian)
+
+    data, by_count = fit(-10).to_arviz(), fit(-10).to_arviz(unit="count")
+    assert az.compare({"worse": fit(-20).to_arviz(), "better": data}).index[0] == "better"
+    assert data.posterior["pair_effect"].dims == ("chain", "draw", "pair")
+    assert data.constant_data["stated_capacity"].values.tolist() == [1800, 1800]
+    if az.__version__.startswith("0."):
+        pit = az.loo_pit(by_count, y="count")
+        for group in ("prior", "posterior"):
+            az.plot_ppc(data, group=group, num_pp_samples=5)
+    else:
+        pit = az.loo_pit(by_count)["count"]
+        for group in ("prior", "posterior"):
+            az.plot_ppc_dist(data, group=f"{group}_predictive", num_samples=5)
+    pyplot.close("all")
+    assert np.asarray(pit) == pytest.approx(np.full(4, 0.5), abs=0.2)  # the four counts that are not missing
