@@ -63,11 +63,11 @@ class Draws:
         for latents in batches:
             values, log_weight, sites, _ = model.evaluate(torch.from_numpy(latents))
             means = model.counts.means(values)
-            log_prior = log_weight - model.counts.other_misfit(means) - torch.from_numpy(latents**2).sum(1) / 2
+            density = log_weight - model.counts.other_misfit(means) - torch.from_numpy(latents**2).sum(1) / 2
             reported, factor = uncut.at(latents), 1.0 if correction is None else correction(latents)
             values, reported = (x._replace(own=x.own * factor) for x in (values, reported))
-            scores = np.empty((len(latents), 0)) if score is None else score(values)
-            exact = values.mean, reported.sd, means[:, :cells], values.supply, log_prior, torch.from_numpy(scores)
+            scored = np.empty((len(latents), 0)) if score is None else score(values)
+            exact = values.mean, reported.sd, means[:, :cells], values.supply, density, torch.from_numpy(scored)
             rounded = means[:, cells:], values.rate, *(sites[name] for name in kept)
             parts.append([*(x.numpy().copy() for x in exact), *(x.float().numpy() for x in rounded)])
             particles += [values.particle(k) for k in range(min(first - len(particles), len(latents)))]

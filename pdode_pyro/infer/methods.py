@@ -27,7 +27,7 @@ from pdode_pyro.infer.scoring import DayScores
 from pdode_pyro.infer.search import Search, search
 from pdode_pyro.infer.setup import Progress, Setup
 from pdode_pyro.infer.validation import cross_validate
-from pdode_pyro.model.counts import CountLikelihood
+from pdode_pyro.model.counts import CountLikelihood, Parameters
 from pdode_pyro.model.covariance import DAY_TERMS
 from pdode_pyro.model.day_effects import log_factors
 from pdode_pyro.model.information import MOST_DENSE_LATENTS
@@ -108,7 +108,7 @@ def _from_latents(
         ),
         day_weights=None if counts.law.tails is None else torch.minimum(*fitted.weighed(centre)[1:3]).numpy(),
     )
-    first = centre._make(map(torch.stack, zip(*draws.first, strict=True)))
+    first = Parameters(*map(torch.stack, zip(*draws.first, strict=True)))
     return outcome, fitted(first) @ counts.day_weights + draws.log_prior[: len(draws.first)]
 
 

@@ -31,11 +31,14 @@ def bayesian_record(
     """``scores`` is of the cells in the window, and ``prior`` from `prior_draws`."""
     data, shape, tails = counts.data, tuple(counts.mean.shape), counts.law.tails
 
-    def laid_out(values: list[Floats], cells: np.ndarray) -> Floats:
+    def laid_out(values: list[Floats], cells: np.ndarray) -> np.ndarray:
         """(any, days, counted links, intervals) from (any, days, cells)."""
         full = np.full((len(values), len(data.values), counts.counters * shape[1]), np.nan, np.float32)
         full[..., data.counted.cells[cells]] = values
         return full.reshape(*full.shape[:2], -1, shape[1])
+
+    def stacked(demands: list[torch.Tensor]) -> np.ndarray:
+        return torch.stack(demands).float().numpy().reshape(-1, *shape)
 
     predicted, alone = [], []
     for values in draws.first:
@@ -49,8 +52,8 @@ def bayesian_record(
     before = [_from_prior(counts, values, rng) for values in prior[: replicates_of(data.values.size)]]
     day_mean, day_sd = _own_demand(counts, centre, counts.law.at(*(x.numpy() for x in centre.variances)), draws)
     return BayesianRecord(
-        prior_mean=np.array([values.mean.numpy() for values in prior], np.float32).reshape(-1, *shape),
-        prior_sd=np.array([values.sd.numpy() for values in prior], np.float32).reshape(-1, *shape),
+        prior_mean=stacked([values.mean for values in prior]),
+        prior_sd=stacked([values.sd for values in prior]),
         prior_predicted=laid_out(before, np.arange(data.n_cells)),
         predicted=laid_out(predicted, scores.cells),
         log_likelihood=draws.log_likelihood,
@@ -65,7 +68,7 @@ def bayesian_record(
 
 def _day_means(counts: CountLikelihood, values: Parameters) -> Floats:
     """(days, cells) for one particle."""
-    return np.broadcast_to(counts.day_means(values._make(x[None] for x in values)).numpy(), counts.data.values.shape)
+    return np.broadcast_to(counts.day_means(Parameters(*(x[None] for x in values))).numpy(), counts.data.values.shape)
 
 
 @torch.no_grad()

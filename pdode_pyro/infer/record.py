@@ -52,9 +52,11 @@ def make_record(
     suspects = []
     if outcome.counter_misfit is not None:
         counter = setup.data.counter
-        read, fitted = (np.bincount(counter, x).astype(float) for x in (setup.data.mean, (flows.mean * share)[cells]))
+        readings, fitted = (
+            np.bincount(counter, x).astype(float) for x in (setup.data.mean, (flows.mean * share)[cells])
+        )
         names = [problem.network.link_ids[link] for link in problem.counts.links]
-        suspects = suspect_counters(names, outcome.counter_misfit, read, fitted)
+        suspects = suspect_counters(names, outcome.counter_misfit, readings, fitted)
     failures = outcome.failures
     if outcome.found is not None:
         failures = failures + advice.rival_failures(outcome.found, None if draws is None else draws.mean)

@@ -41,7 +41,7 @@ class DayScores:
     def residuals(self, values: Parameters) -> Floats:
         """(..., days, cells) for one particle or several."""
         counts, axis = self._counts, values.mean.dim() - 1
-        means = counts.day_means(values._make(x.unsqueeze(axis) for x in values)).numpy()
+        means = counts.day_means(Parameters(*(x.unsqueeze(axis) for x in values))).numpy()
         return (counts.data.values - means)[..., self.cells]
 
     def factor(self, values: Parameters) -> Floats:

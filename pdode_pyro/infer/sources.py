@@ -1,5 +1,7 @@
 """What a fit says about the further sources: how well it matches each, and at what rates they see vehicles."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -66,7 +68,7 @@ def _sample(problem: Problem, sample: SampleData, means: Floats, rate: Floats) -
     alike = np.unique(time.round(), return_inverse=True)[1]
     trips = np.bincount(alike[pair], made.mean(0))
     third = (len(LENGTHS) * (trips.cumsum() - trips / 2) / trips.sum()).astype(np.int64)[alike]
-    groups = {
+    groups: dict[str, Any] = {
         "all": np.full(len(pair), "all"),
         "trip length": pd.Categorical.from_codes(third[pair], pd.Index(LENGTHS)),
         "start": np.array([clock(start) for start in source.periods[sample.period, 0]])[period],

@@ -130,7 +130,7 @@ def _names_in(expression: str) -> set[str]:
 def _with_calendar(table: pd.DataFrame, first: str) -> pd.DataFrame:
     """With what the dates of its index give, unless it has a column of that name. The trend is in weeks."""
     dates = pd.to_datetime(table.index)
-    calendar = {
+    calendar: dict[str, Any] = {
         "weekday": np.array(WEEKDAYS)[dates.dayofweek],
         "weekend": (dates.dayofweek >= WEEKDAYS.index("Saturday")).astype(float),
         "month": dates.strftime("%m"),

@@ -65,7 +65,7 @@ def network_map(subject: Subject) -> Plot:
     if schematic:
         reading += " The nodes have no usable coordinates, so this layout is schematic."
     elif not placed.all():
-        reading += f" Links without coordinates are not drawn ({(~placed).sum():,} of {len(placed):,})."
+        reading += f" Links without coordinates are not drawn ({(~placed).sum():,} of {placed.size:,})."
     return Plot(figure, reading)
 
 

@@ -98,7 +98,8 @@ def further_sources(problem: Problem, prior_sd: Floats | None, new_counter: Ints
             )
         )
     found = [(kind, what, max(1 - after.left / now.left, 0.0)) for kind, what, after in options]
-    return pd.DataFrame(sorted(found, key=lambda row: -row[-1]), columns=["source", "what", "variance_removed"])
+    found.sort(key=lambda row: -row[-1])
+    return pd.DataFrame(found, columns=["source", "what", "variance_removed"])
 
 
 def _junctions(problem: Problem, flows: Floats) -> dict[int, sparse.csr_array]:
