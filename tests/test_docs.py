@@ -20,6 +20,15 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
+# Run after a page's last block.
+CLAIMS = {
+    "own-model.md": """
+import pandas as pd
+true = pd.read_csv("models/weather/truth/demand.csv")["mean"].to_numpy()
+assert abs(mean.numpy().ravel() / true - 1).mean() < 0.04 and losses[-1] < losses[0]
+""",
+}
+
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), flags=re.M | re.S)
@@ -59,6 +68,7 @@ def test_the_commands_and_snippets_run(page, fits, tmp_path, monkeypatch):
                 assert re.search(rf"^{words[1]}:", (ROOT / "Makefile").read_text(), flags=re.M)
             else:
                 assert words == ["source", ".venv/bin/activate"]
+    exec(CLAIMS.get(page.name, ""), names)
 
 
 @pytest.mark.parametrize(

@@ -8,25 +8,18 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 
 # Run after the last cell, so that a tutorial cannot go on saying what is no longer so.
 CLAIMS = {
-    "1_first_estimate": """
-assert pdode.check(problem).rank == 3 and len(visibility.alike) == 4
-assert (pdode.accuracy(estimate, demand=truth).loc["OD demand"] > [0.9, 0.8]).all()
-assert cells["mean_true"].between(cells["mean_lower"], cells["mean_upper"]).all()
+    "1_workflow": """
+assert pdode.check(problem).rank == 3 and before.std() > 2 * counts.observed.std()
+assert daily_pit[rain].mean() < 0.25 and ranking.index[0] == "rain"
+assert wet.effects["lower"].item() < 0.88 < wet.effects["upper"].item()
+assert (comparison.demand_scores["mean_r2"] > 0.98).all()
 """,
-    "2_svi_against_w2": """
-assert (fits["w2"].demand["mean_lower"] < fits["w2"].demand["mean_upper"]).all()
-assert (fits["w2"].demand[["o_zone_id", "d_zone_id", "start"]] == truth.iloc[:, :3]).all(axis=None)
-""",
-    "3_arviz_diagnostics": """
-assert (to_c + to_d).std() < 0.6 * min(to_c.std(), to_d.std())
-assert loo.pareto_k.size == 40
-""",
-    "4_own_model": """
+    "2_own_model": """
 assert (table["survey", "std"] < table["default", "std"]).all()
 assert table["own model", "std"].between(11, 20).all()  # 15.5 by quadrature along the unseen direction
 assert ((table["own model", "mean"] - table["truth", "mean"]).abs() < 3 * table["own model", "std"]).all()
 """,
-    "5_other_sources": """
+    "3_other_sources": """
 assert pdode.check(counts_alone).further_sources["source"].iloc[0] == "trip_sample"
 assert table["width"].is_monotonic_decreasing and table["R²"].iloc[-1] > 0.95 and table["covered"].min() > 0.75
 """,

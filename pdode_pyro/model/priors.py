@@ -105,9 +105,8 @@ for _kind in (TURNS, TOTALS, MATCHES):
         f"{_kind}_shares_scale": _around(0.3, 0.4),
     }
 SAMPLED_PAIR_SCALE = _around(0.55, 0.4)  # the prior of `pair_scale` where a trip sample sees single pairs
-DAY_EFFECT = (
-    0.25  # the sd of a log factor on demand, for an indicator or for two sds of a number. Sunday is two of them.
-)
+# The sd of a log factor on demand, for an indicator or for two sds of a number. A Sunday lies two such sds out.
+DAY_EFFECT = 0.25
 FACTOR_SD = _around(0.02, 1.2)  # how much each day factor moves demand, relative to its mean
 
 # Effects whose sd is not learnt. Those on a log sd would otherwise grow to take up any misfit of the covariance, and
