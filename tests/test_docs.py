@@ -42,6 +42,7 @@ def fits():
     def fit(problem, *, progress=None, checkpoint=None, resume=False, **settings):
         if resume:
             return real(problem, checkpoint=checkpoint, resume=True, **settings)
+        settings = {name: value for name, value in settings.items() if value is not None}
         key = repr([sorted(problem.input_hashes.items()), problem.settings, settings])
         if key not in made or (checkpoint and progress is None):
             made[key] = real(problem, checkpoint=checkpoint, **settings)
@@ -76,7 +77,7 @@ def test_the_commands_and_snippets_run(page, fits, tmp_path, monkeypatch):
 )
 def test_the_flags_shown_exist(page):
     commands = get_command(app).commands
-    for name, rest in re.findall(r"^ *pdode ([a-z]+)(.*)", page.read_text(encoding="utf-8"), flags=re.M):
+    for name, rest in re.findall(r"^ *pdode ([a-z-]+)(.*)", page.read_text(encoding="utf-8"), flags=re.M):
         known = {flag for option in commands[name].params for flag in option.opts + option.secondary_opts}
         assert set(re.findall(r"--[a-z-]+", rest)) <= known
 

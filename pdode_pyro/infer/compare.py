@@ -63,7 +63,8 @@ def compare(
     own = {name: {key: entry.pop(key) for key in ("model", "guide") if key in entry} for name, entry in entries.items()}
     chosen = {name: _for_method(problem, entry, settings) for name, entry in entries.items()}
     reference = None if truth is None else true_demand(truth, problem)
-    held = split(with_settings(problem, {"seed": settings.get("seed")}), days=hold_days, counters=hold_counters)
+    seeded = replace(problem, settings=parse_settings({"seed": settings.get("seed")}, problem.settings))
+    held = split(seeded, days=hold_days, counters=hold_counters)
     _warm_up(held.training)
 
     estimates, seconds, refusals, warnings = {}, {}, [], list(problem.warnings)

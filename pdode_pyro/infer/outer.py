@@ -142,7 +142,7 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         radius = min(radius, run.history[-1]["change"] * run.history[-1]["step"] / 3 or radius)
     fraction = min(1.0, radius / max(change, 1e-12))
     for _ in range(TRIALS):
-        candidate = replace(proposal, latents=start.latents + fraction * (proposal.latents - start.latents))
+        candidate = replace(proposal, latents=proposal.latents - (1 - fraction) * (proposal.latents - start.latents))
         trial = here.ensemble.simulate(*method.traffic(candidate), here)
         predicted, actual = objective.loss(candidate), objective.loss(candidate, here.surprise(trial))
         gain = max(before - predicted, 0.0)

@@ -32,7 +32,8 @@ def _traced(metric: Metric, latents: Floats, offsets: Floats, left: Floats, righ
     counts, leaf = metric.jacobian.model.counts, torch.tensor(latents, requires_grad=True)
     points = leaf + torch.from_numpy(offsets)
     moved = points + torch.from_numpy(NUDGE * metric.towards(right).T)
-    before, after = (metric.jacobian.model.evaluate(x).values for x in (points, moved))
+    both = metric.jacobian.model.evaluate(torch.cat([points, moved])).values
+    before, after = both.particle(slice(len(points))), both.particle(slice(len(points), None))
     flow, pulls = counts.flows(before), torch.from_numpy(left.T) / (NUDGE * left.shape[1])
     shares = pulls * (counts.flows(after) - flow)
     trace = shares.sum() + (pulls * (counts.errors(after) - counts.errors(before))).sum()

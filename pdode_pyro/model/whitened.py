@@ -5,6 +5,7 @@ parents. Any other is moved to the real line and standardised there, and its den
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,6 +32,7 @@ from pdode_pyro.runtime.isolation import private_pyro, pyro_lock
 Model = Callable[[CountLikelihood], Any]
 
 PRIOR_SAMPLES = 400  # behind the centre and the width of a site that is not normal
+REMEMBERED = 3  # runs on one particle: the start of a step, its proposal and a trial
 CELLS_AT_ONCE = 400_000  # particles × demand cells in one run of the model; more only miss the cache
 
 
@@ -48,9 +50,13 @@ class Site:
     centre: Tensor | None = None
     width: Tensor | None = None
 
+    @cached_property
+    def size(self) -> int:
+        return self.shape.numel()
+
     @property
     def part(self) -> slice:
-        return slice(self.start, self.start + self.shape.numel())
+        return slice(self.start, self.start + self.size)
 
 
 class Evaluation(NamedTuple):
@@ -74,6 +80,9 @@ class Evaluation(NamedTuple):
 Chart = dict[str, tuple[Tensor, Tensor]]
 
 
+_NORMAL = torch.distributions.Normal, torch.distributions.LogNormal
+
+
 def _base(law: Any) -> Any:
     while isinstance(law, torch.distributions.Independent):
         law = law.base_dist
@@ -81,7 +90,7 @@ def _base(law: Any) -> Any:
 
 
 def _is_normal(law: Any) -> bool:
-    return isinstance(_base(law), torch.distributions.Normal | torch.distributions.LogNormal)
+    return isinstance(_base(law), _NORMAL)
 
 
 def _is_half_normal(law: Any) -> bool:
@@ -149,7 +158,7 @@ class _Substitute(_Capture):
         super().__init__()
         self._sites, self._batch, self._chart = sites, latents.shape[:-1], chart
         self.scales: dict[str, Tensor] = {}
-        self.parts = dict(zip(sites, latents.split([s.shape.numel() for s in sites.values()], -1), strict=True))
+        self.parts = dict(zip(sites, latents.split([s.size for s in sites.values()], -1), strict=True))
         self.log_weight = latents.new_zeros(self._batch)
         self.values: dict[str, Tensor] = {}
 
@@ -164,8 +173,8 @@ class _Substitute(_Capture):
     def latent(self, message: dict[str, Any]) -> None:
         site = self._sites[message["name"]]
         white = self.parts[site.name].reshape(self._batch + site.shape)
-        if _is_normal(message["fn"]):
-            self.scales[site.name] = scale = _base(message["fn"]).scale
+        if isinstance(base := _base(message["fn"]), _NORMAL):
+            self.scales[site.name] = scale = base.scale
             if site.name in self._chart:
                 there, ratio = self._chart[site.name][0], scale / self._chart[site.name][1]
                 white = (white + there * ratio.log()) / ratio
@@ -181,7 +190,7 @@ def _from_white(site: Site, law: Any, white: Tensor) -> tuple[Tensor, list[Tenso
     """A site's value, and the terms of its log weight."""
     if site.centre is None or site.width is None:
         base = _base(law)
-        if _is_half_normal(law):  # through the upper tail, which keeps its precision
+        if not isinstance(base, _NORMAL):  # half normal, through the upper tail, which keeps its precision
             return -base.scale * torch.special.ndtri(torch.special.log_ndtr(-white).exp() / 2), []
         value = torch.addcmul(base.loc, base.scale, white)
         return value.exp() if isinstance(base, torch.distributions.LogNormal) else value, []
@@ -232,8 +241,8 @@ class Whitened:
         check_names(counts.priors, survey.names)
         if not survey.sites:
             raise InputError("The model has no latent site. Declare one with pyro.sample.")
-        ordered = sorted(survey.sites, key=lambda site: site.shape.numel())
-        starts = np.cumsum([0, *(site.shape.numel() for site in ordered)]).tolist()
+        ordered = sorted(survey.sites, key=lambda site: site.size)
+        starts = np.cumsum([0, *(site.size for site in ordered)]).tolist()
         sites = {site.name: replace(site, start=start) for site, start in zip(ordered, starts, strict=False)}
         looped = cls(model, counts, sites)
         together = replace(looped, vectorised=True)
@@ -251,14 +260,28 @@ class Whitened:
 
     @cached_property
     def size(self) -> int:
-        return sum(site.shape.numel() for site in self.sites.values())
+        return sum(site.size for site in self.sites.values())
 
     def on(self, **changes: Any) -> "Whitened":
         """The same model, called on counts with other attributes."""
         return replace(self, counts=replace(self.counts, **changes))
 
     def evaluate(self, latents: Tensor, chart: Chart | None = None) -> Evaluation:
-        """Run the model on (particles, size) latents, or on coordinates in a chart."""
+        """Run the model on (particles, size) latents, or on coordinates in a chart. Do not write to the result."""
+        if chart or len(latents) > 1 or latents.requires_grad:
+            return self._evaluate(latents, chart)
+        # The loss, its trial and the next linearisation each ask for the same few points.
+        key, recent = latents.numpy().tobytes(), self._recent
+        found = next((run for known, run in tuple(recent) if known == key), None)
+        if found is None:
+            recent.appendleft((key, found := self._evaluate(latents.clone(), None)))
+        return found
+
+    @cached_property
+    def _recent(self) -> deque[tuple[bytes, Evaluation]]:
+        return deque(maxlen=REMEMBERED)
+
+    def _evaluate(self, latents: Tensor, chart: Chart | None) -> Evaluation:
         at_once = max(CELLS_AT_ONCE // self.counts.mean.numel(), 1)
         parts = latents.unsqueeze(1).split(at_once) if self.vectorised else latents
         runs = [self._run(part, chart or {}) for part in parts]

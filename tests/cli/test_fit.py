@@ -65,7 +65,7 @@ BAD_INPUT = {
     "negative count": ("counts.csv", ("T08:10:00,", "T08:10:00,-"), [], "negative"),
     "unreachable pair": ("od_pairs.csv", ("A,B", "B,A"), [], "route"),
     "empty window": (None, None, ["--start", "14:00", "--end", "15:00"], "14:00"),
-    "single day": ("counts.csv", (r"(?m)^.*,(?!2026-01-05)2026-.*\n", ""), [], "2026-01-05"),
+    "single day by w2": ("counts.csv", (r"(?m)^.*,(?!2026-01-05)2026-.*\n", ""), ["--method", "w2"], "day"),
     "no day": (None, None, ["--days", "weekends"], "day"),
     "unknown method": (None, None, ["--method", "magic"], "magic"),
     "unknown optimizer": (None, None, ["--method", "w2", "--optimizer", "newton"], "newton"),

@@ -169,9 +169,14 @@ def test_a_warm_up_is_not_scored():
 
 
 def test_loo_agrees_with_refits_that_leave_a_day_out():
-    """The same draws score the day that their fit did not see, by the model's own density."""
-    counts, shortcut = problem().counts, elpd(fitted()).loo_i.values
-    for day in (int(shortcut.argmin()), int(shortcut.argmax())):
+    """The same draws score the day that their fit did not see, by the model's own density.
+
+    These are the worst and the best of the days for which Pareto-k claims that the shortcut holds.
+    """
+    counts, loo = problem().counts, elpd(fitted())
+    shortcut, reliable = loo.loo_i.values, np.flatnonzero(loo.pareto_k.values < 0.7)
+    assert len(reliable) > 30
+    for day in reliable[shortcut[reliable].argsort()[[0, -1]]]:
         others = np.arange(42) != day
         without = replace(
             problem(), counts=Observations(tuple(np.array(counts.dates)[others]), counts.links, counts.values[others])

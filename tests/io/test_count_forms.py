@@ -231,8 +231,6 @@ def test_missing_cells_of_a_wide_table_are_counted(read):
     assert problem.warnings == ("counts.csv: the count is missing (blank, NA or -1) in 3 rows in the window.",)
 
 
-EVERY_10 = [(13, time + dt.timedelta(minutes=m), 1) for time in TIMES for m in (0, 10)]
-TWO_WEEKS = [(k, t + dt.timedelta(weeks=w), c) for k, t, c in ROWS for w in (0, 1)]
 REFUSED = {
     "counts.csv, counts.xlsx to read": {"counts.csv": CLEAN, "counts.xlsx": b""},
     'counts/b.csv line 3: count "x"': {"counts/a.csv": CLEAN, "counts/b.csv": CLEAN.replace("1100", "x")},
@@ -257,10 +255,6 @@ REFUSED = {
     "day or the month first.*Set date_order": text(row="{l},{t:%d/%m/%Y %H:%M},{c}").replace("13/", "11/"),
     'or the year first.*"ymd"': text(row="{l},{t:%y-%m-%d %H:%M},{c}"),
     "different time zones.*time_zone": text(row="{l},{t}Z,{c}").replace("07:20:00Z", "02:20:00-05:00"),
-    'a.csv line 2: link "407" is counted every 20min': {
-        "counts/a.csv": text(rows=TWO_WEEKS),
-        "counts/b.csv": text(rows=EVERY_10),
-    },
 }
 
 

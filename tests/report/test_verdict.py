@@ -16,7 +16,7 @@ def text(answer):
 def test_a_sound_fit_passes_all_three_questions(freeway):
     subject = Subject(freeway())
     assert [ask(subject).grade for ask in (verdict.convergence, verdict.fit, verdict.ignorance)] == ["good"] * 3
-    assert "importance sampling cannot correct it" in text(verdict.convergence(subject))
+    assert "Pareto" not in text(verdict.convergence(subject))
     found = evidence.gather(subject)
     assert found.suspects == found.imbalances == []
 

@@ -37,8 +37,8 @@ def problem():
 
 @pytest.fixture(scope="session", params=["svi", "w2"])
 def settings(request):
-    return {"method": request.param, "iterations": 4} | (
-        {"draws": 20} if request.param == "svi" else {"bootstrap": 10, "starts": 2}
+    return {"method": request.param, "iterations": 4, "starts": 2} | (
+        {"draws": 20} if request.param == "svi" else {"bootstrap": 10}
     )
 
 

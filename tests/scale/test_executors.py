@@ -60,7 +60,9 @@ def local_cluster(workers):
 
 @pytest.fixture(scope="module")
 def cluster():
-    with local_cluster(2) as cluster:
+    # Dask would otherwise close a killed worker's nanny, if the worker is down again 15 seconds later.
+    patient = pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, local_cluster(2) as cluster:
         yield cluster
 
 
@@ -75,14 +77,14 @@ def pids(cluster):
 
 
 def test_a_cluster_gives_the_local_result(cluster, problem, plain_fit, assert_same):
-    settings = {"method": "svi", "iterations": 4, "draws": 20}
+    settings = {"method": "svi", "iterations": 4, "starts": 2, "draws": 20}
     before = cluster.scheduler.n_tasks
     assert_same(pdode.fit(problem, scheduler=cluster.scheduler_address, **settings), plain_fit(**settings)[0])
-    assert cluster.scheduler.n_tasks > before + 50
+    assert cluster.scheduler.n_tasks > before + 2 * len(plain_fit(**settings)[1])  # two workers, at every step
 
 
 def test_killing_a_worker_in_the_middle_of_a_fit_changes_nothing(cluster, problem, plain_fit, assert_same):
-    settings = {"method": "w2", "iterations": 4, "bootstrap": 10, "starts": 2}
+    settings = {"method": "w2", "iterations": 4, "starts": 2, "bootstrap": 10}
     victim, finished = pids(cluster)[0], threading.Event()
 
     def kill_at_work():
