@@ -18,7 +18,7 @@ import pandas as pd
 from study.jobs import data_folder
 
 import pdode_pyro as pdode
-from pdode_pyro.io.demand import read_demand
+from pdode_pyro.io.matrices.demand import read_demand
 from pdode_pyro.results.accuracy import accuracy
 
 # The share of the published trips, and the number of counted links.

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pdode_pyro.errors import InputError
+    from pdode_pyro.estimate import Estimate, load
     from pdode_pyro.infer.compare import compare
     from pdode_pyro.infer.custom import count_likelihood
     from pdode_pyro.infer.fit import fit
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from pdode_pyro.model.counts import CountLikelihood
     from pdode_pyro.network.problem import Problem
     from pdode_pyro.results.accuracy import accuracy
-    from pdode_pyro.results.estimate import Estimate, load
     from pdode_pyro.scenarios.simulate import simulate
     from pdode_pyro.scenarios.synthetic import Scenario
     from pdode_pyro.screening.check import check
@@ -45,7 +45,7 @@ __all__ = [
 
 _MODULES = {
     "CountLikelihood": "model.counts",
-    "Estimate": "results.estimate",
+    "Estimate": "estimate",
     "InputError": "errors",
     "Problem": "network.problem",
     "Scenario": "scenarios.synthetic",
@@ -56,7 +56,7 @@ _MODULES = {
     "count_likelihood": "infer.custom",
     "default_model": "model.builtin",
     "fit": "infer.fit",
-    "load": "results.estimate",
+    "load": "estimate",
     "read_problem": "io.problem",
     "simulate": "scenarios.simulate",
 }

@@ -99,5 +99,5 @@ def test_the_readme_lists_every_page():
 
 def test_the_api_reference_has_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [*pdode.__all__, *(name for name in vars(pdode.Estimate) if not name.startswith("_"))]
+    names = [*pdode.__all__, *(name for name in dir(pdode.Estimate) if not name.startswith("_"))]
     assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []

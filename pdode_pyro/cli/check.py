@@ -24,11 +24,11 @@ def check(
 ) -> None:
     """Validate the inputs, and say what the counters can and cannot see."""
     from pdode_pyro.cli.findings import describe_visibility
-    from pdode_pyro.io.count_files import find_counts
-    from pdode_pyro.io.findings import CHECK_FOLDER
-    from pdode_pyro.io.network_files import find_network
+    from pdode_pyro.io.networks.files import find_network
+    from pdode_pyro.io.observations.count_files import find_counts
+    from pdode_pyro.io.observations.sources.read import find_source
+    from pdode_pyro.io.outputs.findings import CHECK_FOLDER
     from pdode_pyro.io.problem import read_supply
-    from pdode_pyro.io.sources.read import find_source
 
     if out is not None:
         CHECK_FOLDER.check_destination(out)

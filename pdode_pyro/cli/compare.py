@@ -27,7 +27,7 @@ def compare(
 ) -> None:
     """Fit several methods to the same counts, and score them on held-out days and counters."""
     from pdode_pyro.cli.findings import describe_comparison
-    from pdode_pyro.io.findings import COMPARISON_FOLDER
+    from pdode_pyro.io.outputs.findings import COMPARISON_FOLDER
 
     COMPARISON_FOLDER.check_destination(out)
     with terminal.working("Reading the inputs and finding routes") as report:

@@ -16,7 +16,7 @@ def demo(
 ) -> None:
     """Simulate the 13-node network, fit it, and compare the estimate with the truth."""
     from pdode_pyro.cli.summary import accuracy_table, describe_fit, describe_result, describe_scenario
-    from pdode_pyro.io.result import RESULT_FOLDER
+    from pdode_pyro.io.outputs.result import RESULT_FOLDER
     from pdode_pyro.scenarios.grid13 import example
 
     RESULT_FOLDER.check_destination(out)

@@ -8,7 +8,7 @@ import typer
 
 import pdode_pyro as pdode
 from pdode_pyro.cli import terminal
-from pdode_pyro.io.wording import plural
+from pdode_pyro.wording import plural
 
 
 class Format(StrEnum):

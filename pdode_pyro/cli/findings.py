@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from pdode_pyro.io.wording import plural, some
+from pdode_pyro.estimate import Comparison
 from pdode_pyro.network.sources import KINDS
-from pdode_pyro.results.comparison import Comparison
 from pdode_pyro.screening.check import Visibility
+from pdode_pyro.wording import plural, some
 
 SHOWN = 8  # items of a list
 

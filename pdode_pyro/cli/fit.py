@@ -22,7 +22,7 @@ def fit(
 ) -> None:
     """Estimate the mean and day-to-day standard deviation of OD demand from counts."""
     from pdode_pyro.cli.summary import describe_fit, describe_result
-    from pdode_pyro.io.result import RESULT_FOLDER
+    from pdode_pyro.io.outputs.result import RESULT_FOLDER
     from pdode_pyro.runtime.checkpoint import checkpoint_beside, discard_checkpoint
 
     began = time.perf_counter()

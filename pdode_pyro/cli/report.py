@@ -11,7 +11,7 @@ from pdode_pyro.cli import terminal
 
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result that a fit wrote.")]) -> None:
     """Write report.html again from a saved result."""
-    from pdode_pyro.io.result import write_report
+    from pdode_pyro.io.outputs.result import write_report
     from pdode_pyro.report.page import render
 
     estimate = pdode.load(folder)

@@ -18,9 +18,9 @@ def select_link(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A new CSV file for the whole table.")] = None,
 ) -> None:
     """Say which OD pairs use a link, and how much."""
-    from pdode_pyro.io.spreadsheet import write_csv
-    from pdode_pyro.io.staging import new_file
-    from pdode_pyro.io.wording import plural
+    from pdode_pyro.io.outputs.staging import new_file
+    from pdode_pyro.io.tables.spreadsheet import write_csv
+    from pdode_pyro.wording import plural
 
     table = pdode.load(folder).select_link(link, by_interval=by_interval)
     pairs = plural(len(table.drop_duplicates(["o_zone_id", "d_zone_id"])), "OD pair")

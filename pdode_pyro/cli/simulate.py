@@ -46,7 +46,7 @@ def simulate(
 ) -> None:
     """Simulate days of counts from a known demand, as a problem folder that is ready to fit."""
     from pdode_pyro.cli.summary import describe_scenario
-    from pdode_pyro.io.simulated import SIMULATED_FOLDER
+    from pdode_pyro.io.outputs.simulated import SIMULATED_FOLDER
 
     if links is not None and counters is not None:
         raise InputError("--links and --counters both choose the counted links. Give one of them.")

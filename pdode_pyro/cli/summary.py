@@ -6,12 +6,12 @@ import pandas as pd
 from rich import box
 from rich.table import Table
 
-from pdode_pyro.io.wording import plural, some
-from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.estimate import Estimate
 from pdode_pyro.results.scores import geh
 from pdode_pyro.results.sources import agreements
 from pdode_pyro.results.validation import Validation
 from pdode_pyro.scenarios.synthetic import Scenario
+from pdode_pyro.wording import plural, some
 
 _METHOD_NAMES = {"deterministic": "the deterministic baseline", "bhattacharyya": "the Bhattacharyya distance"}
 

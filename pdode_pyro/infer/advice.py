@@ -8,8 +8,8 @@ from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.links import LinkFlows
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import Search, distance
-from pdode_pyro.io.wording import some
 from pdode_pyro.results.record import INTERVAL_QUANTILES, ORDINARY_WEIGHT
+from pdode_pyro.wording import some
 
 LARGEST_GAP = 0.05  # share of trips that would change route; more moves the link flows beyond their usual error
 MOST_OUTSIDE = 0.2  # share of a rival's trips outside the 90% intervals: twice what a posterior draw has

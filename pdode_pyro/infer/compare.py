@@ -12,6 +12,7 @@ import torch
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
+from pdode_pyro.estimate import Comparison, Estimate
 from pdode_pyro.infer.fit import ONLY_BAYESIAN, fit, with_settings
 from pdode_pyro.infer.methods import DISTANCES
 from pdode_pyro.infer.starts import empty_roads
@@ -22,8 +23,6 @@ from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import READING, Settings
-from pdode_pyro.results.comparison import Comparison
-from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.holdout import score_table, split
 from pdode_pyro.results.truth import demand_scores, true_demand
 

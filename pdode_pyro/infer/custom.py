@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.estimate import make_estimate
 from pdode_pyro.infer.fit import with_settings
 from pdode_pyro.infer.methods import by_svi
 from pdode_pyro.infer.record import make_record
@@ -14,7 +15,6 @@ from pdode_pyro.infer.setup import Setup
 from pdode_pyro.model.builtin import default_model
 from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.results.assemble import make_estimate
 from pdode_pyro.runtime.threads import suitable_threads
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.estimate import Estimate, make_estimate
 from pdode_pyro.infer.engines.own_guide import Guide
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.methods import METHODS, by_own_guide
@@ -28,12 +29,11 @@ from pdode_pyro.model.builtin import default_model
 from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import READING
-from pdode_pyro.results.assemble import make_estimate
-from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.record import FitRecord
 from pdode_pyro.runtime.budget import refuse_if_too_large
 from pdode_pyro.runtime.checkpoint import Checkpoint, CheckpointFolder
-from pdode_pyro.runtime.executor import Executor, open_executor
+from pdode_pyro.runtime.executor import Executor
+from pdode_pyro.runtime.opening import open_executor
 from pdode_pyro.runtime.threads import suitable_threads
 
 BAYESIAN, ONLY_BAYESIAN = ("svi", "nuts"), ("day_effects", "day_tails")

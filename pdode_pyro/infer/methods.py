@@ -16,12 +16,12 @@ from pdode_pyro.infer.engines.descent import Descent
 from pdode_pyro.infer.engines.minimise import Minimiser
 from pdode_pyro.infer.engines.nuts import CHAINS, sample_chains
 from pdode_pyro.infer.engines.own_guide import Guide, fit_own_guide
-from pdode_pyro.infer.engines.paper import published_algorithm
 from pdode_pyro.infer.engines.svi import Elbo, Variational
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.overload import within_capacity
+from pdode_pyro.infer.paper import published_algorithm
 from pdode_pyro.infer.predictive import bayesian_record, replicates_of
 from pdode_pyro.infer.scoring import DayScores
 from pdode_pyro.infer.search import Search, search

@@ -12,10 +12,10 @@ from pdode_pyro.infer.ensemble import CHEAP, COSTLY, Ensemble, Ensembles, Simula
 from pdode_pyro.infer.outer import Estimator, Point, Run, at_its_best, begin, descend, iterate
 from pdode_pyro.infer.starts import scattered
 from pdode_pyro.infer.supply_starts import DECISIVE, at_capacity, heedless, suggested
-from pdode_pyro.io.wording import plural
 from pdode_pyro.runtime.checkpoint import Checkpoint
 from pdode_pyro.runtime.executor import Executor
 from pdode_pyro.runtime.tasks import side_by_side
+from pdode_pyro.wording import plural
 
 ROUGH = 3.0  # how much looser the test of convergence is during the search
 FIRST_STARTS = 3  # if so many agree, no more are tried

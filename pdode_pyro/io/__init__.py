@@ -1,1 +1,1 @@
-"""One module per file format. Units are converted here and nowhere else."""
+"""Reading and writing, with a module for each file format. Units are converted here and nowhere else."""

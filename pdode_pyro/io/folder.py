@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.delimited import read_table
-from pdode_pyro.io.gmns import ReadNetwork
-from pdode_pyro.io.network_files import find_network, read_network
-from pdode_pyro.io.pairs import PAIR_COLUMNS
+from pdode_pyro.io.networks.files import find_network, read_network
+from pdode_pyro.io.networks.gmns import ReadNetwork
+from pdode_pyro.io.networks.pairs import PAIR_COLUMNS
 from pdode_pyro.io.settings import parse_settings, read_settings
-from pdode_pyro.io.table import Table
-from pdode_pyro.io.text import file_hash, find_file
+from pdode_pyro.io.tables.delimited import read_table
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import file_hash, find_file
 
 
 class ProblemFolder:

@@ -10,6 +10,18 @@ COLUMNS = 20_000
 ROWS = 50_000_000  # of one table, and of all counts together; a cell of a wide table is a row
 CELLS = 200_000_000  # days times counted links times intervals
 INTERVALS = 3000  # with the warm-up
+NODES = 500_000
+LINKS = 1_000_000
+PAIRS = 1_000_000
+DEFAULT_PAIRS = 250_000  # that are made up where none are listed
+SPACED_BYTES = 500_000_000  # of a TNTP or MAC-POSTS network, which is read whole
+MATRIX_ZONES = 50_000
+MATRIX_CELLS = 50_000_000  # that hold trips
+OMX_CELLS = 5_000_000_000  # of all chosen matrices, zeros included
+OMX_CHUNK_BYTES = 2**30  # that HDF5 would have to hold at once
+READERS = 300  # of matched vehicles; every ordered pair of them is a series
+XML_DEPTH = 32  # of elements within each other. Their number is limited as rows are.
+XML_ELEMENT_BYTES = 2 * 10**7  # between the starts of two elements
 
 _LESS = "Keep only the days and counters that you need."
 
@@ -62,3 +74,13 @@ def check_intervals(intervals: int) -> None:
             f"The window and its warm-up have {intervals:,} intervals, and the limit is {INTERVALS:,}. Set a longer "
             "interval, or a shorter window or warm-up."
         )
+
+
+def check_network(source: str, *, nodes: int = 0, links: int = 0) -> None:
+    """Refuse more nodes or links than the limits."""
+    for noun, number, most in (("nodes", nodes, NODES), ("links", links, LINKS)):
+        if number > most:
+            raise InputError(
+                f"{source}: there are {number:,} {noun}, and the limit is {most:,}. "
+                "Cut out the area around the counters, or leave out minor roads."
+            )

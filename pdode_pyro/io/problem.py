@@ -11,23 +11,22 @@ import numpy as np
 import pandas as pd
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.count_files import find_counts, find_detectors, read_counts
-from pdode_pyro.io.counts import sum_counts
-from pdode_pyro.io.days import find_days, read_days
 from pdode_pyro.io.folder import ProblemFolder
-from pdode_pyro.io.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
-from pdode_pyro.io.gmns_units import Declared
-from pdode_pyro.io.historical import parse_historical
 from pdode_pyro.io.limits import check_intervals
-from pdode_pyro.io.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
-from pdode_pyro.io.prior_files import find_prior, read_prior
+from pdode_pyro.io.matrices.historical import parse_historical
+from pdode_pyro.io.matrices.prior_files import find_prior, read_prior
+from pdode_pyro.io.networks.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
+from pdode_pyro.io.networks.gmns_units import Declared
+from pdode_pyro.io.networks.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
+from pdode_pyro.io.networks.timetable import Window
+from pdode_pyro.io.networks.zones import ZoneNodes, members_from_argument
+from pdode_pyro.io.observations.count_files import find_counts, find_detectors, read_counts
+from pdode_pyro.io.observations.counts import sum_counts
+from pdode_pyro.io.observations.days import find_days, read_days
+from pdode_pyro.io.observations.sources.read import Given, SourceReader, find_source
+from pdode_pyro.io.observations.window import choose_window, warmup_intervals
 from pdode_pyro.io.settings import parse_settings
-from pdode_pyro.io.sources.read import Given, SourceReader, find_source
-from pdode_pyro.io.table import Table
-from pdode_pyro.io.timetable import Window
-from pdode_pyro.io.window import choose_window, warmup_intervals
-from pdode_pyro.io.wording import plural, some
-from pdode_pyro.io.zones import ZoneNodes, members_from_argument
+from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.capacity import raise_capacities
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.covariates import DayDesign
@@ -36,6 +35,7 @@ from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.network.routing import Pair, find_paths
 from pdode_pyro.network.sources import KINDS, TURNS
 from pdode_pyro.network.timegrid import TimeGrid
+from pdode_pyro.wording import plural, some
 
 __all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
 
@@ -125,7 +125,7 @@ def build_problem(
     parsed = parse_settings({"length_unit": length_unit or None, "speed_unit": speed_unit or None, **settings})
     warnings: list[str] = []
     if graph is not None and nodes is None and links is None:
-        from pdode_pyro.io.graphs import read_graph  # NetworkX is slow to import
+        from pdode_pyro.io.networks.graphs import read_graph  # NetworkX is slow to import
 
         read = read_graph(graph, zones, parsed, warnings)
     elif graph is None and nodes is not None and links is not None:

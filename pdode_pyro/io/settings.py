@@ -16,12 +16,13 @@ from pathlib import Path
 from typing import Any
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io import cells, units
-from pdode_pyro.io.header import COLUMN_NAMES, column_name
-from pdode_pyro.io.text import detect_encoding
-from pdode_pyro.io.wording import did_you_mean
+from pdode_pyro.io import units
+from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.header import COLUMN_NAMES, column_name
+from pdode_pyro.io.tables.text import detect_encoding
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
+from pdode_pyro.wording import did_you_mean
 
 Parser = Callable[[object], Any]
 

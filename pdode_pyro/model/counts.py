@@ -15,6 +15,7 @@ from torch import Tensor
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
+from pdode_pyro.estimate import Estimate
 from pdode_pyro.loading.linear_map import symmetric_root
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.covariance import DAY_TERMS, CountLaw
@@ -28,7 +29,6 @@ from pdode_pyro.model.sources import SourceTerms, source_terms
 from pdode_pyro.model.tails import Tails
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import clock
-from pdode_pyro.results.estimate import Estimate
 
 
 class Parameters(NamedTuple):

@@ -10,7 +10,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.wording import did_you_mean
+from pdode_pyro.wording import did_you_mean
 
 FAMILIES = (
     *("Normal", "LogNormal", "HalfNormal", "StudentT", "Cauchy", "HalfCauchy", "Laplace"),

@@ -34,3 +34,8 @@ class TimeGrid:
     def labels(self) -> list[str]:
         """HH:MM:SS of the start of each reported interval."""
         return [clock(self.start + k * self.interval) for k in range(self.reported)]
+
+
+def late_clock(seconds: int) -> str:
+    """HH:MM:SS, with hours that run on past midnight."""
+    return f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"

@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 
 from pdode_pyro.report import style
 from pdode_pyro.report.page import environment
-from pdode_pyro.results.comparison import HEADINGS, Comparison
+from pdode_pyro.results.comparison import HEADINGS, Compared
 from pdode_pyro.results.holdout import COVERAGE
 
 
-def comparison_page(comparison: Comparison) -> str:
+def comparison_page(comparison: Compared) -> str:
     """HTML that needs no other file, no network and no script."""
     with style.styled():
         sections = {

@@ -11,7 +11,6 @@ from typing import TypeVar
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from pdode_pyro.io.wording import duration, plural
 from pdode_pyro.network.timegrid import clock
 from pdode_pyro.report import (
     demand_plots,
@@ -27,8 +26,9 @@ from pdode_pyro.report import (
 )
 from pdode_pyro.report.explorer import explorer_data
 from pdode_pyro.report.subject import Plot, Subject, Unavailable
-from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.fitted import Fitted
 from pdode_pyro.results.sources import biases
+from pdode_pyro.wording import duration, plural
 
 _T = TypeVar("_T")
 
@@ -89,7 +89,7 @@ class _Picture:
     url: str | None = None
 
 
-def render(estimate: Estimate) -> Page:
+def render(estimate: Fitted) -> Page:
     """The report on an estimate: one page that needs no other file and no network. Only its map needs a script."""
     subject, failures = Subject(estimate), []
 

@@ -6,11 +6,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.special import ndtr
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.io.wording import plural
 from pdode_pyro.report import style
 from pdode_pyro.report.subject import Plot, Subject, Unavailable
 from pdode_pyro.results import arviz_compat
 from pdode_pyro.results.diagnostics import FEWEST_DRAWS, LARGEST_K, LARGEST_R_HAT, SMALLEST_ESS
+from pdode_pyro.wording import plural
 
 SHOWN_REPLICATES, PIT_BINS = 20, 10
 _NOT_BAYESIAN = "This needs a posterior, which only `--method svi` and `--method nuts` give."

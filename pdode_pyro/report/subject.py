@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from pdode_pyro.results.counted import Counted
 from pdode_pyro.results.diagnostics import Diagnostics
-from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.fitted import Fitted
 from pdode_pyro.results.roads import Bottleneck, bottlenecks
 from pdode_pyro.results.sources import Agreement, agreements
 from pdode_pyro.results.validation import Validation
@@ -18,7 +18,7 @@ from pdode_pyro.results.validation import Validation
 class Subject:
     """An estimate, with what several parts of the page derive from it."""
 
-    estimate: Estimate
+    estimate: Fitted
 
     @cached_property
     def counted(self) -> Counted:

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from pdode_pyro.io.wording import plural, some
 from pdode_pyro.report.subject import Subject
 from pdode_pyro.results.counted import GEH_TARGET
 from pdode_pyro.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
+from pdode_pyro.wording import plural, some
 
 FAIR_COVERAGE = (0.8, 0.97)  # of the counts, by their 90% intervals
 POOR_MATCH = 0.6  # share of counted means with GEH < 5

@@ -5,16 +5,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.table import Table
+from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import clock
-from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.fitted import Fitted
 
 _MOMENTS = ("mean", "sd")
 
 
 def accuracy(
-    estimate: Estimate, *, demand: pd.DataFrame | None = None, links: pd.DataFrame | None = None
+    estimate: Fitted, *, demand: pd.DataFrame | None = None, links: pd.DataFrame | None = None
 ) -> pd.DataFrame:
     """R² of an estimate against reference values, at the paper's three levels (OL, AL and OD).
 

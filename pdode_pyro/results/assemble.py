@@ -7,11 +7,11 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from pdode_pyro.io.result import FORMAT_VERSION
+from pdode_pyro.io.outputs.result import FORMAT_VERSION
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.counted import Counted
-from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.groups import build_groups
 from pdode_pyro.results.misses import missed_counters
 from pdode_pyro.results.record import FitRecord
@@ -22,7 +22,7 @@ from pdode_pyro.results.validation import Validation
 _RECORDED_PACKAGES = ("pdode-pyro", "pyro-ppl", "torch", "numpy", "scipy", "numba", "networkx", "pandas", "xarray")
 
 
-def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
+def assemble(problem: Problem, record: FitRecord) -> tuple[xr.DataTree, dict[str, Any]]:
     """Label a fit's arrays, drop the warm-up, and record how the fit was run."""
     grid, groups = problem.grid, build_groups(problem, record)
     checked = Validation.of(groups, counted := Counted.of(groups))
@@ -73,7 +73,7 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
         "diagnostics": diagnostics,
         "history": record.history,
     }
-    return Estimate(groups, _as_json(run))
+    return groups, _as_json(run)
 
 
 def _version(package: str) -> str | None:

@@ -1,25 +1,23 @@
 """The result of comparing methods on held-out counts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pdode_pyro.io.findings import COMPARISON_FOLDER, write_findings
-from pdode_pyro.io.wording import plural
 from pdode_pyro.results import truth
-from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.fitted import Fitted
+from pdode_pyro.wording import plural
 
 HEADINGS = {"log_score": "Log score", "crps": "CRPS", "coverage": "90% coverage", "w2": "W2", "geh": "GEH"}
 FEWEST_UNITS = 5  # with fewer days or counters, a standard error is too rough to name a winner
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """Methods fitted to the same counts and scored on the same others. Get one from `compare`.
+class Compared:
+    """Methods fitted to the same counts and scored on the same others.
 
     Attributes:
         scores: a row for each ``held_out`` set ("days" or "counters") and ``method``. Each of ``log_score``, ``crps``,
@@ -32,7 +30,7 @@ class Comparison:
     """
 
     scores: pd.DataFrame
-    estimates: dict[str, Estimate]
+    estimates: Mapping[str, Fitted]
     run: dict[str, Any]
     demand_scores: pd.DataFrame | None = None
 
@@ -85,15 +83,6 @@ class Comparison:
             for name, heading in truth.HEADINGS.items()
         }
         return pd.DataFrame(columns, rows.index)
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write comparison.csv, comparison.html and comparison.json, whole or not at all."""
-        from pdode_pyro.report.comparison import comparison_page  # imports matplotlib
-
-        files: dict[str, pd.DataFrame | str] = {"comparison.csv": self.scores, "comparison.html": comparison_page(self)}
-        if self.demand_scores is not None:
-            files["demand_scores.csv"] = self.demand_scores
-        write_findings(COMPARISON_FOLDER, Path(path), self.run, files)
 
     def __repr__(self) -> str:
         return f"Comparison(methods={self.scores['method'].unique().tolist()}, warnings={len(self.warnings)})"

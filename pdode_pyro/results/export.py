@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.cells import time_of_day
-from pdode_pyro.io.export import FORMATS, Cells, format_warnings, write_days, write_moments
+from pdode_pyro.io.outputs.export import FORMATS, Cells, format_warnings, write_days, write_moments
+from pdode_pyro.io.tables.cells import time_of_day
 from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.results.sampling import new_days
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from pdode_pyro.io.wording import some
 from pdode_pyro.results.conservation import cordons, nearest_counters
 from pdode_pyro.results.counted import GOOD_GEH, Counted, known_mean
+from pdode_pyro.wording import some
 
 FULL = 0.95  # of its capacity, in some interval
 QUEUED = 1.2  # times its least travel time

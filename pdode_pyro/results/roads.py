@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.io.wording import some
 from pdode_pyro.results.counted import Counted, known_mean
+from pdode_pyro.wording import some
 
 LEAST_QUEUE = 2.0  # vehicles, as a mean over days in the worst interval
 FAR = 1.45  # a factor on a capacity, either way, which a lane too few or too many would explain

@@ -6,10 +6,10 @@ import xarray as xr
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.ids import match_labels
-from pdode_pyro.io.wording import did_you_mean
+from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.results.record import INTERVAL_QUANTILES
 from pdode_pyro.results.tables import demand_table
+from pdode_pyro.wording import did_you_mean
 
 ROUTE_ERROR = 0.3  # the sd of a pair's share on a link, as a part of what it would be if that were all or nothing
 DRAWN_AT_ONCE = 2_000_000  # values, to bound memory

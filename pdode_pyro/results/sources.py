@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pdode_pyro.io.wording import some
 from pdode_pyro.network.sources import KINDS, MATCHES, SAMPLE
 from pdode_pyro.network.timegrid import clock
 from pdode_pyro.results.counted import GOOD_GEH
 from pdode_pyro.results.record import SourceFit
 from pdode_pyro.results.scores import geh
+from pdode_pyro.wording import some
 
 COLUMNS = "source", "id", "start", "seconds", "days", "observed", "fitted"
 RATE_COLUMNS = "source", "by", "id", *(name + end for name in ("rate", "relative") for end in ("", "_lower", "_upper"))

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.delimited import read_table
-from pdode_pyro.io.table import Table
+from pdode_pyro.io.tables.delimited import read_table
+from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import clock
 from pdode_pyro.results.accuracy import r_squared
-from pdode_pyro.results.estimate import Estimate
+from pdode_pyro.results.fitted import Fitted
 from pdode_pyro.results.tables import demand_table
 
 KEYS = ["o_zone_id", "d_zone_id", "start"]
@@ -41,7 +41,7 @@ def true_demand(source: pd.DataFrame | str | PathLike[str], problem: Problem) ->
     return found
 
 
-def demand_scores(estimates: Mapping[str, Estimate], truth: pd.DataFrame) -> pd.DataFrame:
+def demand_scores(estimates: Mapping[str, Fitted], truth: pd.DataFrame) -> pd.DataFrame:
     """A row for each ``method``, over the cells that the truth has. NaN marks what a method cannot give."""
     rows = []
     for name, estimate in estimates.items():

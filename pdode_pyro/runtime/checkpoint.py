@@ -7,20 +7,20 @@ fit starts from the top, so that it draws the same random numbers, and takes up 
 
 import hashlib
 import json
-import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.outputs.swap import replacing
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.runtime.snapshot import from_arrays, to_arrays
 
@@ -93,10 +93,10 @@ class CheckpointFolder(Checkpoint):
             if not self._ours:
                 _empty(self._folder)
                 self._folder.mkdir(parents=True, exist_ok=True)
-                with _replacing(self._folder / _HEADER) as file:
+                with replacing(self._folder / _HEADER) as new, new.open("wb") as file:
                     file.write(json.dumps(self._header, indent=2).encode())
                 self._ours = True
-            with _replacing(self._file) as file:
+            with replacing(self._file) as new, new.open("wb") as file:
                 np.savez(file, **to_arrays(runs, self._kinds, self._context))
 
     @property
@@ -159,20 +159,6 @@ def _empty(folder: Path) -> None:
     own = [path for path in folder.glob("*") if _OWN_FILE.fullmatch(path.name)]
     for path in sorted(own, key=lambda path: int(re.sub(r"\D", "", path.name) or 0), reverse=True):
         path.unlink()
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of ``path`` only once it is whole and on the disk."""
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _differences(stored: dict[str, Any], now: dict[str, Any]) -> list[str]:

@@ -82,8 +82,11 @@ class Cluster:
     ) -> list[Result]:
         with self._explaining_loss():
             parcels = [self._send(constant) for constant in constants]
-            tasks = [self._submit(_work, _pack((function, item), constants), *parcels) for item in items]
-            return [_unpack(result, constants) for result in self._client.gather(tasks)]
+            tasks = [(_pack((function, item), constants), *parcels) for item in items]
+            results = self._client.gather([self._submit(_attempt, *work) for work in tasks])
+        if failures := [result for result in results if isinstance(result, OSError)]:
+            raise failures[0]
+        return [_unpack(result, constants) for result in results]
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         """Work that is already on a worker stays there, on one thread."""
@@ -115,6 +118,14 @@ class Cluster:
             raise InputError(
                 f"The connection to the Dask scheduler at {self._address} was lost. Start it again, and resume the fit."
             ) from error
+
+
+def _attempt(*work: Any) -> Any:
+    """An OSError of the task is returned, since one that is raised stands for a lost connection."""
+    try:
+        return _work(*work)
+    except OSError as error:
+        return error
 
 
 @contextmanager

@@ -3,11 +3,8 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import Protocol, TypeVar
-
-from pdode_pyro.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -54,18 +51,3 @@ class Threads:
             return [function(item) for item in items]
         with ThreadPoolExecutor(threads, initializer=_IN_POOL.set, initargs=(True,)) as pool:
             return list(pool.map(function, items))
-
-
-def open_executor(scheduler: str | None) -> AbstractContextManager[Executor]:
-    """This machine's cores, or the workers of the Dask scheduler at an address."""
-    if scheduler is None:
-        return nullcontext(Threads())
-    if not scheduler.strip():
-        raise InputError("The address of the scheduler is empty. Give one such as tcp://HOST:8786, or leave it out.")
-    try:
-        from pdode_pyro.runtime.cluster import connect
-    except ImportError as error:
-        raise InputError(
-            "A scheduler needs Dask, which is not installed. Install it with: pip install 'pdode-pyro[dask]'"
-        ) from error
-    return connect(scheduler)

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.demand import read_demand
+from pdode_pyro.io.matrices.demand import read_demand
+from pdode_pyro.io.outputs.simulated import read_network_files
 from pdode_pyro.io.problem import read_supply
 from pdode_pyro.io.settings import read_settings
-from pdode_pyro.io.simulated import read_network_files
-from pdode_pyro.io.text import find_file
+from pdode_pyro.io.tables.text import find_file
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.scenarios.surveys import Choice, Surveys
 from pdode_pyro.scenarios.synthetic import Counters, Scenario, TimedLinks, make_scenario

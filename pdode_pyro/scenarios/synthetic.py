@@ -11,7 +11,8 @@ import pandas as pd
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.simulated import write_simulated
+from pdode_pyro.estimate import Estimate
+from pdode_pyro.io.outputs.simulated import write_simulated
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.simulation import SimulatedDays, ensemble_days, simulate_days
 from pdode_pyro.network.counts import Observations
@@ -19,7 +20,6 @@ from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.results.accuracy import accuracy
-from pdode_pyro.results.estimate import Estimate
 from pdode_pyro.results.tables import demand_table, link_table
 from pdode_pyro.scenarios.surveys import Surveys, as_counted, chosen, survey
 

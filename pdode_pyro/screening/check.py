@@ -9,7 +9,7 @@ import pandas as pd
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.findings import CHECK_FOLDER, write_findings
+from pdode_pyro.io.outputs.findings import CHECK_FOLDER, write_findings
 from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.screening.further import further_sources
 from pdode_pyro.screening.visibility import alike_groups, link_shares, place_counters, rank

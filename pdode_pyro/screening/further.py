@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.io.wording import some
 from pdode_pyro.model.rough_flows import RoughFlows
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import ANY, MATCHES, SAMPLE, TURNS, passing
 from pdode_pyro.results.select_link import ROUTE_ERROR
+from pdode_pyro.wording import some
 
 PRIOR_SPREAD = 0.7  # a pair's sd a priori, as a share of its trips, unless a historical matrix says otherwise
 COUNT_ERROR, MATCH_ERROR, SAMPLE_ERROR = 0.03, 0.1, 0.25  # lasting, as shares; the last two include unknown rates

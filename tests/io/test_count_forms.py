@@ -15,10 +15,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io import counts as counts_module
-from pdode_pyro.io import delimited, limits
+from pdode_pyro.io import limits
+from pdode_pyro.io.observations import counts as counts_module
 from pdode_pyro.io.problem import build_problem, read_problem
 from pdode_pyro.io.settings import parse_settings
+from pdode_pyro.io.tables import delimited
 
 DATES = ("2026-03-12", "2026-03-13")
 TIMES = [dt.datetime(2026, 3, day, 7, minute) for day in (12, 13) for minute in (0, 20)]

@@ -1,7 +1,7 @@
 import pytest
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.demand import read_demand
+from pdode_pyro.io.matrices.demand import read_demand
 from pdode_pyro.network.timegrid import TimeGrid
 
 

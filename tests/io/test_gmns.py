@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io import network_size, pairs
+from pdode_pyro.io import limits
+from pdode_pyro.io.networks.unit_check import Distances, check_lengths
 from pdode_pyro.io.problem import read_supply
-from pdode_pyro.io.unit_check import Distances, check_lengths
 from pdode_pyro.network import routing
 
 HEAD = "link_id,from_node_id,to_node_id,length"
@@ -183,17 +183,17 @@ def test_longitudes_and_latitudes_tell_every_unit_from_every_other(seed, latitud
 @pytest.mark.parametrize(
     ("module", "limit", "message"),
     [
-        (network_size, "MOST_NODES", "node.csv: there are 3 nodes, and the limit is 1"),
-        (network_size, "MOST_LINKS", "link.csv: there are 4 links, and the limit is 1"),
-        (pairs, "MOST_DEFAULT_PAIRS", "2 zones make up to 2 OD pairs.*od_pairs.csv"),
-        (pairs, "MOST_PAIRS", "there are 2 OD pairs, and the limit is 1"),
+        (limits, "NODES", "node.csv: there are 3 nodes, and the limit is 1"),
+        (limits, "LINKS", "link.csv: there are 4 links, and the limit is 1"),
+        (limits, "DEFAULT_PAIRS", "2 zones make up to 2 OD pairs.*od_pairs.csv"),
+        (limits, "PAIRS", "there are 2 OD pairs, and the limit is 1"),
         (routing, "MOST_ROUTE_LINKS", "about 4 links in all.*Lower paths"),
     ],
 )
 def test_limits(read, monkeypatch, module, limit, message):
     monkeypatch.setattr(module, limit, 1)
     with pytest.raises(InputError, match=message):
-        read(two_way("12", "23"), pairs=[("a", "b"), ("b", "a")] if limit == "MOST_PAIRS" else None)
+        read(two_way("12", "23"), pairs=[("a", "b"), ("b", "a")] if limit == "PAIRS" else None)
 
 
 def test_arlington_keeps_its_ten_links_for_cars(shared_data):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.demand import read_demand
+from pdode_pyro.io.matrices.demand import read_demand
 from pdode_pyro.io.problem import read_problem
 
 ZONES = [b"30", "Zürich".encode(), b"20"]

@@ -4,8 +4,8 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdode_pyro.io.findings import CHECK_FOLDER, write_findings
-from pdode_pyro.io.spreadsheet import as_text, original
+from pdode_pyro.io.outputs.findings import CHECK_FOLDER, write_findings
+from pdode_pyro.io.tables.spreadsheet import as_text, original
 
 
 @given(st.text("'=+-@\t\r 1.a", max_size=5))

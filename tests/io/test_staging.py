@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io import swap
-from pdode_pyro.io.staging import FolderKind
+from pdode_pyro.io.outputs import swap
+from pdode_pyro.io.outputs.staging import FolderKind
 
 KIND = FolderKind("ours", frozenset({"a", "b"}), lambda folder: (folder / "a").exists())
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and file locks")

@@ -3,7 +3,7 @@ import datetime as dt
 import pytest
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io import delimited
+from pdode_pyro.io.tables import delimited
 from pdode_pyro.network.settings import Settings
 
 

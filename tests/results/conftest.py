@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from pdode_pyro.estimate import make_estimate
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.results.assemble import make_estimate
 from pdode_pyro.results.record import FitRecord
 
 

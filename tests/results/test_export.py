@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pdode_pyro as pdode
-from pdode_pyro.io.demand import read_demand
-from pdode_pyro.io.historical import parse_historical
-from pdode_pyro.io.prior_files import read_prior
+from pdode_pyro.io.matrices.demand import read_demand
+from pdode_pyro.io.matrices.historical import parse_historical
+from pdode_pyro.io.matrices.prior_files import read_prior
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.timegrid import TimeGrid
@@ -96,7 +96,7 @@ def test_exported_days_are_the_sampled_days(estimate_with, problem, tmp_path):
 def test_memory_does_not_grow_with_the_days(estimate_with, tmp_path, monkeypatch):
     estimate = estimate_with()
     monkeypatch.setattr(DemandDistribution, "sample", lambda *_: np.ones((1, 500_000, 2)))  # 8 MB a day
-    monkeypatch.setattr("pdode_pyro.io.export.write_gmns_day", lambda *_: [])
+    monkeypatch.setattr("pdode_pyro.io.outputs.export.write_gmns_day", lambda *_: [])
     tracemalloc.start()
     estimate.export(tmp_path, "gmns", days=30)
     peak = tracemalloc.get_traced_memory()[1]

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import pdode_pyro as pdode
 from pdode_pyro.cli.app import app
-from pdode_pyro.io.demand import read_demand
+from pdode_pyro.io.matrices.demand import read_demand
 
 MEAN, SD = [205.619, 191.914, 96.8436, 99.7267], [18.3676, 18.7333, 12.0366, 11.481]
 
@@ -95,7 +95,7 @@ def test_ctrl_c_gives_no_traceback_and_leaves_nothing(saved, tmp_path, monkeypat
             raise SystemError from KeyboardInterrupt()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pdode_pyro.io.export.write_gmns_day", interrupted)
+    monkeypatch.setattr("pdode_pyro.io.outputs.export.write_gmns_day", interrupted)
     result = run("export", saved, "--format", "gmns", "--days", 2)
     assert (result.exit_code, result.stderr.splitlines()[-1]) == (130, "Interrupted.")
     assert list(tmp_path.iterdir()) == [saved]

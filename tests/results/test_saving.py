@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import pdode_pyro as pdode
-from pdode_pyro.io import swap
+from pdode_pyro.io.outputs import swap
 from pdode_pyro.loading.demand import DemandDistribution
 
 WITH_FACTORS = DemandDistribution(np.full((2, 3), 50.0), np.full((2, 3), 5.0), np.ones((1, 2, 3)))

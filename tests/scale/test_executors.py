@@ -12,13 +12,14 @@ import numpy as np
 import pytest
 
 import pdode_pyro as pdode
-from pdode_pyro.runtime.executor import Threads, open_executor
+from pdode_pyro.runtime.executor import Threads
+from pdode_pyro.runtime.opening import open_executor
 
 
 def test_the_number_of_threads_changes_nothing(problem, settings, plain_fit, assert_same, monkeypatch):
     expected, _ = plain_fit(**settings)
     threads = 3 if Threads().workers == 1 else 1
-    monkeypatch.setattr("pdode_pyro.runtime.executor.Threads", lambda: Threads(threads))
+    monkeypatch.setattr("pdode_pyro.runtime.opening.Threads", lambda: Threads(threads))
     assert_same(pdode.fit(problem, **settings), expected)
 
 

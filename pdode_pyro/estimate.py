@@ -1,0 +1,91 @@
+"""What `fit` and `compare` return: their results, with the means to write them and their pages."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from pdode_pyro.io.outputs.findings import COMPARISON_FOLDER, write_findings
+from pdode_pyro.io.outputs.result import read_result, write_report, write_result
+from pdode_pyro.network.problem import Problem
+from pdode_pyro.results.assemble import assemble
+from pdode_pyro.results.comparison import Compared
+from pdode_pyro.results.fitted import Fitted
+from pdode_pyro.results.record import FitRecord
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Fitted):
+    """A fitted demand distribution. Get one from `fit` or `load`.
+
+    Flows are vehicles per interval, times are seconds and intervals are 90%. A column that the method
+    cannot fill is NaN.
+
+    Attributes:
+        groups: the labelled arrays of posterior.nc.
+        run: the content of run.json: settings, seed, versions, input hashes, timings and history.
+    """
+
+    def save(self, path: str | PathLike[str], *, report: bool = True) -> None:
+        """Write a result folder, whole or not at all. It may replace an earlier result, and nothing else.
+
+        Args:
+            report: add report.html. It is written last, so that nothing that goes wrong with it can lose the fit.
+        """
+        tables = {"demand.csv": self.demand, "links.csv": self.links, "supply.csv": self.supply}
+        optional = {"sources.csv": self.sources, "rates.csv": self.rates, "effects.csv": self.effects}
+        tables |= {name: table for name, table in optional.items() if len(table)}
+        write_result(Path(path), tables, groups=self.groups, run=self.run)
+        if not report:
+            return
+        try:
+            from pdode_pyro.report.page import render  # slow to import
+
+            write_report(Path(path), render(self).html)
+        except Exception as error:
+            message = f"The result is saved in {path}, but without report.html: {error!r}. Try `pdode report {path}`."
+            warnings.warn(message, stacklevel=2)
+
+    def export(
+        self, path: str | PathLike[str], format: str, *, days: int | None = None, seed: int | None = None
+    ) -> None:
+        """Write the demand for another traffic model, whole or not at all. It may replace only an earlier export.
+
+        Args:
+            path: a folder. The mean and sd may also go to one file that ends in .omx.
+            format: "omx" for the mean and sd, or "gmns" for the mean.
+            days: write this many sampled days in their place. They are those that `sample_days` gives.
+            seed: of the sampled days. None takes the seed of the fit.
+        """
+        from pdode_pyro.results.export import export_demand  # imports h5py
+
+        for message in export_demand(self.groups, self.run, Path(path), format, days, seed):
+            warnings.warn(message, stacklevel=2)
+
+
+def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
+    return Estimate(*assemble(problem, record))
+
+
+def load(path: str | PathLike[str]) -> Estimate:
+    """Read a result folder that `Estimate.save` or ``pdode fit`` wrote."""
+    return Estimate(*read_result(Path(path)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Compared):
+    """The scores of several methods. Get one from `compare`; `Compared` describes its attributes."""
+
+    estimates: Mapping[str, Estimate]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write comparison.csv, comparison.html and comparison.json, whole or not at all."""
+        from pdode_pyro.report.comparison import comparison_page  # imports matplotlib
+
+        files: dict[str, pd.DataFrame | str] = {"comparison.csv": self.scores, "comparison.html": comparison_page(self)}
+        if self.demand_scores is not None:
+            files["demand_scores.csv"] = self.demand_scores
+        write_findings(COMPARISON_FOLDER, Path(path), self.run, files)

@@ -1,0 +1,1 @@
+"""OD matrices, as a prior or as the demand of a simulation."""

@@ -1,0 +1,148 @@
+"""OD matrices as tables: long, with a row per cell, or square, with a row per origin and a column per destination."""
+
+import csv
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table
+from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.delimited import DELIMITERS, read_table
+from pdode_pyro.io.tables.header import TITLE_ROWS, column_name
+from pdode_pyro.io.tables.ids import match_labels
+from pdode_pyro.io.tables.spreadsheet import original
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import file_hash, open_text
+from pdode_pyro.network.settings import Settings
+from pdode_pyro.wording import some
+
+_OPTIONAL = ("volume", "mean", "start", "end", "sd")
+_GMNS_EXAMPLE = {"o_zone_id": "orig_taz", "d_zone_id": "dest_taz", "volume": "total"}
+_LONG_NAMES = {*ENDS, *_OPTIONAL, "orig_taz", "dest_taz"}
+_MARGINS = {"total", "totals", "sum", "all", "grand total"}
+
+_Row = tuple[int, list[str]]
+
+
+def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings: list[str]) -> Matrix:
+    """Read a long or square file, or a long DataFrame. Appends to ``warnings``."""
+    if not isinstance(source, Path):
+        return _long(Table.from_frame(source, "prior", ENDS, _OPTIONAL, settings))
+    heads = {mark: _head(source, settings.encoding, mark) for mark in DELIMITERS}
+    names = {column_name(text) for head in heads.values() for _, row in head for text in row[1:]}
+    if "dest_taz" in names and "d_zone_id" not in names:
+        aliases = {ours: theirs for ours, theirs in _GMNS_EXAMPLE.items() if ours not in names}
+        settings = replace(settings, columns=tuple((aliases | dict(settings.columns)).items()))
+    if not names & _LONG_NAMES:
+        for mark in (mark for mark, head in heads.items() if any(len(row) > 2 for _, row in head)):
+            rows, numbers = _without_blank_columns(list(_rows(source, settings.encoding, mark)))
+            if rows := _from_square_header(rows):
+                return _square(source, rows, numbers, settings, "." if mark == "," else None, warnings)
+    return _long(read_table(source, ENDS, _OPTIONAL, settings))
+
+
+def _long(table: Table) -> Matrix:
+    if ("mean" in table) == ("volume" in table):
+        what = "there are two columns of trips" if "mean" in table else 'there is no column "volume"'
+        raise InputError(f'{table.name}: {what}. The header must name one of "mean" and "volume", and not both.')
+    column = "mean" if "mean" in table else "volume"
+    volume, sd = table.numbers(column), table.numbers("sd", optional=True)
+    table.refuse(volume < 0, column, "is negative", "Give a number of trips, zero or more.")
+    table.refuse(sd < 0, "sd", "is negative", "Give a number of trips, or leave it blank.")
+    frame = table.frame.copy(deep=False)
+    for end in ENDS:
+        if any(isinstance(label, str) and original(label) != label for label in frame[end].cat.categories):
+            frame[end] = pd.Categorical([original(x) if isinstance(x, str) else x for x in frame[end]])
+    return Matrix(replace(table, frame=frame), volume, sd, daily_sd=column == "mean")
+
+
+def _head(path: Path, encoding: str | None, delimiter: str) -> list[_Row]:
+    """The first rows; none if the file cannot be split so, which the reader of long tables then explains."""
+    try:
+        return list(islice(_rows(path, encoding, delimiter), TITLE_ROWS))
+    except InputError:
+        return []
+
+
+def _rows(path: Path, encoding: str | None, delimiter: str) -> Iterator[_Row]:
+    """The line and the trimmed texts of each row that holds anything."""
+    with open_text(path, encoding) as file:
+        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                if any(texts := [cells.clean(text).lstrip("\ufeff") for text in row]):
+                    yield reader.line_num, texts
+        except csv.Error:
+            raise InputError(
+                f"{path.name} line {reader.line_num}: the file cannot be split into rows up to here. Look for a "
+                "quote that is never closed."
+            ) from None
+
+
+def _without_blank_columns(rows: list[_Row]) -> tuple[list[_Row], list[int]]:
+    """The rows, and the number in the file of each column that is left."""
+    kept = sorted({k for _, row in rows for k, text in enumerate(row) if text})
+    return [(line, [row[k] for k in kept if k < len(row)]) for line, row in rows], [k + 1 for k in kept]
+
+
+def _from_square_header(rows: list[_Row]) -> list[_Row]:
+    """The rows from the header of a square matrix on; none if no line names zones as the first column does."""
+    for k, (line, header) in enumerate(rows[:TITLE_ROWS]):
+        origins = {cells.loose_label(row[0]) for _, row in rows[k + 1 :]}
+        named = {cells.loose_label(text) for text in header[1:] if text}
+        corner = cells.loose_label(header[0])
+        if origins == named | {corner} and all(len(row) == len(header) + 1 for _, row in rows[k + 1 :]):
+            return [(line, ["", *header]), *rows[k + 1 :]]  # R leaves out the corner
+        labelled = not corner.isdecimal() and bool(named & origins)
+        if len(named) > 1 and origins and (named == origins or labelled or column_name(corner) in ("", ENDS[0])):
+            return rows[k:]
+    return []
+
+
+def _square(
+    path: Path, rows: list[_Row], numbers: list[int], settings: Settings, decimal: str | None, warnings: list[str]
+) -> Matrix:
+    """Origins are rows. A blank cell is not listed."""
+    (top, header), *body = rows
+    width = max(k for k, text in enumerate(header) if text) + 1
+    if "" in header[1:width]:
+        raise InputError(f"{path.name} line {top}: column {numbers[header.index('', 1)]} has no zone id. Fill it in.")
+    for line, row in body:
+        if len(row) < width or any(row[width:]):
+            raise InputError(
+                f"{path.name} line {line}: the row has {len(row)} values and the header has {width}. Give the origin, "
+                "and then one value for each zone of the header."
+            )
+    margins = []
+    if header[width - 1].lower() in _MARGINS:
+        width -= 1
+        margins.append(f'the last column ("{header[width]}")')
+    if body[-1][1][0].lower() in _MARGINS:
+        margins.append(f'the last row ("{body.pop()[1][0]}")')
+    if margins:
+        warnings.append(f"{path.name}: left out {some(margins)}, taken to hold totals.")
+
+    codes, texts = pd.factorize(np.array([text for _, row in body for text in row[1:width]], dtype=object))
+    filled = np.flatnonzero(~cells.is_missing(pd.Series(texts, dtype=str))[codes])
+    origin, destination = np.divmod(filled, width - 1)
+    origins, named = [row[0] for _, row in body], header[1:width]
+    same = match_labels(named, origins)
+    if len({*same[same >= 0]}) == (same >= 0).sum():  # one spelling for a zone, unless that would merge two
+        named = [origins[k] if k >= 0 else text for k, text in zip(same, named, strict=True)]
+    columns = {
+        ENDS[0]: (origins, origin),
+        ENDS[1]: (named, destination),
+        "volume": (texts.tolist(), codes[filled]),
+    }
+    table = cell_table(
+        path.name,
+        file_hash(path),
+        columns,
+        lambda k: f"line {body[origin[k]][0]}, column {numbers[destination[k] + 1]}",
+    )
+    return _long(replace(table, settings=settings, decimal=decimal))

@@ -1,0 +1,125 @@
+"""Finding the files of a network, whatever its format, and reading them."""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import Literal
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.networks import macposts
+from pdode_pyro.io.networks.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
+from pdode_pyro.io.networks.gmns_units import CONFIG_COLUMNS, parse_config
+from pdode_pyro.io.networks.streets import STREET_FILES, read_streets
+from pdode_pyro.io.networks.tntp import read_tntp
+from pdode_pyro.io.networks.zones import NODE_LISTS, ZONE_COLUMNS, members_from_file
+from pdode_pyro.io.tables.delimited import read_table
+from pdode_pyro.io.tables.header import TITLE_ROWS, column_name
+from pdode_pyro.io.tables.text import file_hash, find_file, open_text
+from pdode_pyro.network.settings import Settings
+from pdode_pyro.wording import did_you_mean, some
+
+_NET, _NODE = "_net.tntp", "_node.tntp"
+_TNTP_NET, _TNTP_NODE = "network" + _NET, "network" + _NODE
+_ZONE_FILES = ("zone.csv", "syn_zone.csv")
+_GMNS = ("node.csv", "link.csv", "config.csv", *_ZONE_FILES, *STREET_FILES)
+_MACPOSTS = (macposts.LINKS, macposts.NODES, macposts.ZONES, macposts.GRAPH, macposts.DEMAND)
+NETWORK_FILES = (*_GMNS, _TNTP_NET, _TNTP_NODE, *_MACPOSTS)
+
+_GIVE = "Give a folder with node.csv and link.csv, a MAC-POSTS folder, or a TNTP file named *_net.tntp."
+
+
+@dataclass(frozen=True)
+class NetworkFiles:
+    """Where one network is stored.
+
+    Attributes:
+        files: each file by its name in `NETWORK_FILES`. Under those names they are the same network in any folder.
+        folder: where they are.
+        alone: whether it is the folder's only network, so that the counts and settings there are its own.
+    """
+
+    format: Literal["gmns", "tntp", "macposts"]
+    files: dict[str, Path]
+    folder: Path
+    alone: bool = True
+
+
+def find_network(path: Path) -> NetworkFiles:
+    """The network in a folder, or that of a ``*_net.tntp`` file."""
+    if not path.exists():
+        hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")), _GIVE)
+        raise InputError(f"{path}: there is no such {'file' if path.suffix == '.tntp' else 'folder'}. {hint}")
+    if not path.is_dir():
+        if not path.name.lower().endswith(_NET):
+            raise InputError(f"{path}: this is neither a folder nor a TNTP network. {_GIVE}")
+        others = _tntp_networks(path.parent)[1:] or _present(path.parent, ("link.csv", macposts.LINKS))
+        return _tntp(path, alone=not others)
+    gmns = _present(path, _GMNS)
+    if "link.csv" not in gmns:
+        if find_file(path / macposts.LINKS):
+            return _macposts(path)
+        if len(networks := _tntp_networks(path)) > 1:
+            raise InputError(
+                f"{path}: there are {len(networks)} TNTP networks ({some([file.name for file in networks])}). "
+                f"Name one in place of the folder, such as {networks[0]}."
+            )
+        if networks:
+            return _tntp(networks[0], alone=True)
+    for name, (columns, _) in (("link.csv", LINK_COLUMNS), ("node.csv", NODE_COLUMNS)):
+        if name not in gmns:
+            cure = f"Add it, with the columns {', '.join(columns)}." if gmns else _GIVE
+            raise InputError(f"{path / name}: there is no such file. {cure}")
+    return NetworkFiles("gmns", gmns, path)
+
+
+def read_network(found: NetworkFiles, settings: Settings, warnings: list[str]) -> ReadNetwork:
+    """Appends to ``warnings``."""
+    files = found.files
+    if found.format == "tntp":
+        return read_tntp(files[_TNTP_NET], files.get(_TNTP_NODE), settings, warnings)
+    if found.format == "macposts":
+        return macposts.read_macposts(files, settings, warnings)
+    declared, members, hashes = None, None, {}
+    if "config.csv" in files and not (settings.length_unit and settings.speed_unit):
+        config = read_table(files["config.csv"], *CONFIG_COLUMNS, settings)
+        declared, hashes = parse_config(config, settings), {config.name: config.digest}
+    nodes = read_table(files["node.csv"], *NODE_COLUMNS, settings)
+    links = read_table(files["link.csv"], *LINK_COLUMNS, settings)
+    for name in _ZONE_FILES:
+        if members is None and name in files and _lists_nodes(files[name], settings):
+            members = members_from_file(read_table(files[name], *ZONE_COLUMNS, settings))
+    read = parse_network(nodes, links, members, declared, settings, warnings)
+    assert read.streets is not None
+    network, streets = read_streets(files, read.network, read.streets, read.settings, warnings)
+    hashes |= {files[name].name: file_hash(files[name]) for name in STREET_FILES if name in files}
+    return replace(read, network=network, streets=streets, hashes=hashes | read.hashes)
+
+
+def _present(folder: Path, names: tuple[str, ...]) -> dict[str, Path]:
+    return {name: file for name in names if (file := find_file(folder / name))}
+
+
+def _tntp_networks(folder: Path) -> list[Path]:
+    return sorted(file for file in folder.glob("*") if file.name.lower().endswith(_NET) and file.name[0] != ".")
+
+
+def _tntp(net: Path, *, alone: bool) -> NetworkFiles:
+    node = find_file(net.with_name(net.name[: -len(_NET)] + _NODE))
+    return NetworkFiles("tntp", {_TNTP_NET: net} | ({_TNTP_NODE: node} if node else {}), net.parent, alone)
+
+
+def _macposts(folder: Path) -> NetworkFiles:
+    files = _present(folder, _MACPOSTS)
+    if graph := find_file(folder / macposts.graph_name(folder)):
+        files[macposts.GRAPH] = graph
+    for name in _MACPOSTS[:-1]:
+        if name not in files:
+            raise InputError(f"{folder / name}: there is no such file. A MAC-POSTS network needs it.")
+    return NetworkFiles("macposts", files, folder)
+
+
+def _lists_nodes(path: Path, settings: Settings) -> bool:
+    """Whether a zone file has a column of nodes. The standard's own has only outlines, which are not needed."""
+    with open_text(path, settings.encoding) as file:
+        top = column_name("".join(islice(file, TITLE_ROWS)))
+    return any(column in top for column in NODE_LISTS)

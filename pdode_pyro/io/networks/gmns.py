@@ -1,0 +1,235 @@
+"""GMNS node and link tables to a `Network`, in the standard's form or that of osm2gmns, Path4GMNS and DTALite."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.errors import InputError
+from pdode_pyro.io import limits, units
+from pdode_pyro.io.networks.gmns_units import TELLING_COLUMNS, Declared, with_units
+from pdode_pyro.io.networks.roads import (
+    CLASS_COLUMNS,
+    USE_COLUMNS,
+    kinds_of,
+    named,
+    open_to_cars,
+    usual_storage,
+    with_defaults,
+)
+from pdode_pyro.io.networks.signals import is_signal
+from pdode_pyro.io.networks.streets import REVERSE, Streets
+from pdode_pyro.io.networks.timetable import Window
+from pdode_pyro.io.networks.unit_check import Distances
+from pdode_pyro.io.networks.zones import with_zones
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.network.capacity import least_storage
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.settings import Settings
+from pdode_pyro.wording import plural, some
+
+_MINUTES, _TOTAL_CAPACITY = ("vdf_fftt1", "vdf_fftt"), ("vdf_cap1", "vdf_cap")
+NODE_COLUMNS = ("node_id",), ("zone_id", "x_coord", "y_coord", "node_type", "is_boundary", "ctrl_type")
+LINK_COLUMNS = (
+    ("link_id", "from_node_id", "to_node_id", "length"),
+    (
+        *("free_speed", "capacity", "lanes", "jam_density", "directed", "dir_flag", "geometry_id"),
+        *(*CLASS_COLUMNS, *USE_COLUMNS, *_MINUTES, *_TOTAL_CAPACITY, *TELLING_COLUMNS),
+    ),
+)
+
+_ONE_WAY = ("", "1", "1.0", "true", "t", "yes", "y")
+_TWO_WAY = ("0", "0.0", "false", "f", "no", "n")
+
+
+@dataclass(frozen=True, eq=False)
+class ReadNetwork:
+    """A network as any format gives it.
+
+    Attributes:
+        settings: with the length and speed units filled in.
+        zone_source, link_source: what messages call the inputs that define zones and links.
+        hashes: SHA-256 of each input, by name.
+        pairs: ``o_zone_id, d_zone_id``, if the format lists its OD pairs.
+        streets: what is known about junctions and times of day.
+    """
+
+    network: Network
+    settings: Settings
+    zone_source: str
+    link_source: str
+    hashes: dict[str, str] = field(default_factory=dict)
+    pairs: Table | None = None
+    streets: Streets | None = None
+
+    def during(self, window: Window, warnings: list[str]) -> Network:
+        """The network with the signals and the lanes of a window. Appends to ``warnings``."""
+        return self.network if self.streets is None else self.streets.during(self.network, window, warnings)
+
+
+def parse_network(
+    nodes: Table,
+    links: Table,
+    members: Table | None,
+    declared: Declared | None,
+    settings: Settings,
+    warnings: list[str],
+) -> ReadNetwork:
+    """The network in metres, seconds and vehicles, in the tables' row order. Appends to ``warnings``.
+
+    Args:
+        members: ``zone_id, node_id``, in place of the zone_id of ``nodes``.
+        declared: the units that the source claims, if any. Those of ``settings`` win.
+    """
+    limits.check_network(nodes.name, nodes=len(nodes))
+    limits.check_network(links.name, links=len(links))
+    node_ids, all_links = nodes.unique_labels("node_id"), links.unique_labels("link_id")
+    tail, head = (links.positions(end, node_ids, "node", nodes.name) for end in ("from_node_id", "to_node_id"))
+    if loose := [node_ids[node] for node in np.setdiff1d(np.arange(len(node_ids)), [tail, head])]:
+        warnings.append(f"{nodes.name}: no link touches {plural(len(loose), 'node')} ({some(loose)}).")
+    kept = open_to_cars(links)
+    if not kept.any():
+        raise InputError(f'{links.name}: no link is open to cars. Write "auto" or "all" under allowed_uses.')
+    if not kept.all():
+        warnings.append(f"{links.name}: left out {named(all_links, ~kept)} that cars may not use.")
+        links, tail, head = replace(links, frame=links.frame[kept]), tail[kept], head[kept]
+
+    xy = np.column_stack([nodes.numbers(axis, optional=True) for axis in ("x_coord", "y_coord")])
+    length, minutes = links.numbers("length"), _first_number(links, _MINUTES)
+    links.refuse(length < 0, "length", "is negative", "Give the link's length, or 0 for a connector.")
+    distances = Distances(length, xy, tail, head, declared.crs if declared else "")
+    settings = with_units(settings, declared, links, minutes, distances, warnings)
+    metres = units.METRES[str(settings.length_unit)]
+    length = metres * length
+    free_time = _free_time(links, length, minutes, units.METRES_PER_SECOND[str(settings.speed_unit)], warnings)
+    lanes = with_defaults(links, "lanes", _positive(links, "lanes"), warnings)
+    capacity = _capacity(links, lanes, warnings)
+    storage = length * lanes * _positive(links, "jam_density") / metres
+    link_ids = tuple(label for label, keep in zip(all_links, kept, strict=True) if keep)
+    if (crowded := (storage <= capacity * free_time) & (length > 0)).any():
+        warnings.append(
+            f"{links.name}: jam_density is too low to carry the capacity at free speed on {named(link_ids, crowded)}. "
+            "Twice the density at capacity is used. Check that it is given per lane and length unit."
+        )
+    usual, least = usual_storage(length, lanes, capacity, free_time), least_storage(capacity, free_time)
+    network = Network(
+        node_ids=node_ids,
+        node_xy=xy,
+        centroid=np.zeros(len(node_ids), dtype=bool),
+        zones={},
+        link_ids=link_ids,
+        tail=tail,
+        head=head,
+        length=length,
+        free_time=free_time,
+        capacity=capacity,
+        storage=np.select([np.isnan(storage), crowded], [usual, least], storage),
+        kinds=tuple(kinds_of(links)),
+    )
+    report_loops(network, links.name, warnings)
+    network = with_zones(_with_directions(network, links, warnings), nodes, members, warnings)
+    hashes = {table.name: table.digest for table in (nodes, links, members) if table is not None}
+    link_source = links.name if kept.all() else f"{links.name} as a link for cars"
+    lanes = np.append(lanes, lanes[_directions(links)[0]])
+    streets = Streets(links.name, all_links, lanes, is_signal(nodes)[network.head])
+    return ReadNetwork(network, settings, (members or nodes).name, link_source, hashes, streets=streets)
+
+
+def report_loops(network: Network, source: str, warnings: list[str]) -> None:
+    """Append a warning if any link ends where it starts."""
+    if (loops := network.tail == network.head).any():
+        warnings.append(f"{source}: no route uses {named(network.link_ids, loops)} with the same node at both ends.")
+
+
+def _free_time(links: Table, length: Floats, minutes: Floats, speed_unit: float, warnings: list[str]) -> Floats:
+    """(links,) seconds. As in Path4GMNS and DTALite, a stated time wins; but they also write 0 for none."""
+    speed = links.numbers("free_speed", optional=True)
+    timed = (minutes > 0) | ((minutes == 0) & ~(speed > 0))
+    _refuse_not_positive(links, "free_speed", (speed <= 0) & ~timed)
+    stated = 60 * minutes
+    if (differs := timed & (speed > 0) & (np.abs(stated * speed * speed_unit - length) > 0.1 * length + 20)).any():
+        warnings.append(
+            f"{links.name}: VDF_fftt differs from length over free_speed on {named(links.labels('link_id'), differs)}. "
+            "VDF_fftt is used, in minutes. Remove that column to go by free_speed."
+        )
+    speed = with_defaults(links, "free_speed", np.where(timed, 1.0, speed_unit * speed), warnings, 1 / 3.6)
+    return np.where(timed, stated, length / speed)
+
+
+def _capacity(links: Table, lanes: Floats, warnings: list[str]) -> Floats:
+    """(links,) vehicles per second over all lanes."""
+    per_lane, total = _positive(links, "capacity"), _first_number(links, _TOTAL_CAPACITY)
+    if (filled := np.isnan(per_lane) & (total > 0)).any():
+        warnings.append(
+            f"{links.name}: capacity is not given on {named(links.labels('link_id'), filled)}. VDF_cap is used, as "
+            "vehicles per hour over all lanes. If its period is not an hour, fill in capacity."
+        )
+    return lanes * with_defaults(links, "capacity", np.where(filled, total / lanes, per_lane), warnings) / 3600
+
+
+def _directions(links: Table) -> tuple[Bools, Bools]:
+    """(links,) which are two-way, and which run only from to_node_id to from_node_id.
+
+    In GMNS ``directed`` governs travel, and ``dir_flag`` only the order of a shared geometry's points. DTALite has
+    neither ``directed`` nor shared geometries, and its ``dir_flag`` governs travel.
+    """
+    if "directed" in links or "geometry_id" in links:
+        directed = links.words("directed")
+        known = np.isin(directed, _ONE_WAY + _TWO_WAY)
+        links.refuse(~known, "directed", "is not true or false", "Write true or false.")
+        return np.isin(directed, _TWO_WAY), np.zeros(len(links), dtype=bool)
+    flag = np.nan_to_num(links.numbers("dir_flag", optional=True), nan=1)
+    cure = "Write 1 for one way, 0 for both ways, or -1 for the opposite way."
+    links.refuse(~np.isin(flag, (-1, 0, 1, 2)), "dir_flag", "is not a direction", cure)
+    return np.isin(flag, (0, 2)), flag == -1
+
+
+def _with_directions(network: Network, links: Table, warnings: list[str]) -> Network:
+    """Turn the links that are written backwards, and add the opposite direction of two-way links after all others."""
+    ids, (two_way, turned) = network.link_ids, _directions(links)
+    tail, head = np.where(turned, network.head, network.tail), np.where(turned, network.tail, network.head)
+    if turned.any():
+        warnings.append(
+            f"{links.name}: dir_flag is -1 on {named(ids, turned)}, so traffic runs from to_node_id to from_node_id, "
+            "as in DTALite. If it only orders the shape points, add the column directed."
+        )
+    if two_way.any():
+        taken = np.isin([label + REVERSE for label in ids], ids) & two_way
+        links.refuse(taken, "link_id", f'is two-way, and its id with "{REVERSE}" is taken', "Rename one of the two.")
+        warnings.append(
+            f"{links.name}: both directions are open on {named(ids, two_way)}. The link's id means the direction from "
+            f'from_node_id to to_node_id, and the id followed by "{REVERSE}" means the other.'
+        )
+    size = len(network.node_ids)
+    if (doubled := two_way & (tail != head) & np.isin(head * size + tail, tail * size + head)).any():
+        warnings.append(
+            f"{links.name}: another row gives the opposite direction of two-way {named(ids, doubled)}, so that "
+            "direction has two parallel links. If each row is one direction, set directed to true."
+        )
+    rows = np.concatenate([np.arange(len(ids)), np.flatnonzero(two_way)])
+    return replace(
+        network,
+        link_ids=ids + tuple(ids[link] + REVERSE for link in np.flatnonzero(two_way)),
+        tail=np.concatenate([tail, head[two_way]]),
+        head=np.concatenate([head, tail[two_way]]),
+        length=network.length[rows],
+        free_time=network.free_time[rows],
+        capacity=network.capacity[rows],
+        storage=network.storage[rows],
+        kinds=tuple(network.kinds[row] for row in rows),
+    )
+
+
+def _first_number(links: Table, columns: tuple[str, ...]) -> Floats:
+    return links.numbers(next((column for column in columns if column in links), columns[0]), optional=True)
+
+
+def _positive(links: Table, column: str) -> Floats:
+    values = links.numbers(column, optional=True)
+    _refuse_not_positive(links, column, values <= 0)
+    return values
+
+
+def _refuse_not_positive(links: Table, column: str, bad: Bools) -> None:
+    cure = "Correct it, leave it blank for a default, or remove the link if it is closed to traffic."
+    links.refuse(bad, column, "is not above zero", cure)

@@ -1,0 +1,78 @@
+"""Which OD pairs a problem has."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.io import limits
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.routing import Pair, connected_pairs, joined
+from pdode_pyro.wording import plural, some
+
+PAIR_COLUMNS = ("o_zone_id", "d_zone_id"), ()
+
+_PASSABLE = 'Routes do not pass through a zone\'s node unless it has a node_type such as "intersection".'
+
+
+def default_pairs(network: Network, node_source: str, warnings: list[str]) -> list[Pair]:
+    """Every connected pair. Appends to ``warnings``."""
+    starts, ends = (
+        {zone for zone, nodes in network.zones.items() if not linked.isdisjoint(nodes)}
+        for linked in (set(network.tail.tolist()), set(network.head.tolist()))
+    )
+    if (possible := len(starts) * len(ends) - len(starts & ends)) > limits.DEFAULT_PAIRS:
+        raise InputError(
+            f"{node_source}: {len(network.zones):,} zones make up to {possible:,} OD pairs, and without a list of "
+            f"pairs the limit is {limits.DEFAULT_PAIRS:,}. List the pairs that have trips in od_pairs.csv, or give "
+            "fewer zones."
+        )
+    pairs = connected_pairs(network)
+    if not pairs:
+        raise InputError(f"{node_source}: no route joins any two zones. Check the direction of the links. {_PASSABLE}")
+    served = {zone for pair in pairs for zone in pair}
+    if idle := [zone for zone in network.zones if zone not in served]:
+        warnings.append(f"{node_source}: no route starts or ends in {plural(len(idle), 'zone')} ({some(idle)}).")
+    if len(pairs) < possible and network.centroid.any():
+        passable = connected_pairs(replace(network, centroid=np.zeros_like(network.centroid)))
+        if cut := [f"{origin} to {destination}" for origin, destination in sorted({*passable} - {*pairs})]:
+            warnings.append(
+                f"{node_source}: left out {plural(len(cut), 'pair')} joined only through a centroid ({some(cut)}). "
+                + _PASSABLE
+            )
+    return pairs
+
+
+def parse_pairs(table: Table, network: Network, node_source: str, warnings: list[str] | None) -> list[Pair]:
+    """The table's pairs in row order, each of which a route must join.
+
+    Repeated and intrazonal pairs are left out with a line in ``warnings``, or refused if that is None.
+    """
+    if len(table) > limits.PAIRS:
+        raise InputError(
+            f"{table.where(limits.PAIRS)}: there are {len(table):,} OD pairs, and the limit is {limits.PAIRS:,}. "
+            "Leave out those with next to no trips, or merge zones."
+        )
+    zones = list(network.zones)
+    origins, destinations = (table.positions(column, zones, "zone", node_source) for column in PAIR_COLUMNS[0])
+    listed = [(zones[origin], zones[destination]) for origin, destination in zip(origins, destinations, strict=True)]
+    intrazonal = origins == destinations
+    if (rows := np.flatnonzero(~intrazonal & ~joined(network, origins, destinations))).size:
+        origin, destination = listed[rows[0]]
+        cure = f"Remove the pair, or check the direction of the links. {_PASSABLE}"
+        table.fail(rows, f'no route leads from zone "{origin}" to zone "{destination}"', cure)
+    pairs = list(dict.fromkeys(pair for pair in listed if pair[0] != pair[1]))
+    repeats = len(listed) - int(intrazonal.sum()) - len(pairs)
+    if warnings is None or not pairs:
+        table.refuse(
+            intrazonal, "o_zone_id", "is also the destination", "Remove trips within a zone: they use no link."
+        )
+        if repeats:
+            raise InputError(f"{table.name}: {plural(repeats, 'pair')} listed twice. List each pair once.")
+        return pairs
+    if intrazonal.any():
+        warnings.append(f"{table.name}: left out {plural(int(intrazonal.sum()), 'pair')} within a zone, using no link.")
+    if repeats:
+        warnings.append(f"{table.name}: left out {plural(repeats, 'row')} repeating an earlier pair.")
+    return pairs

@@ -1,0 +1,127 @@
+"""Road classes: which links cars may use, and what is assumed where speed, lanes or capacity are not given."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.network.capacity import least_storage
+from pdode_pyro.wording import plural, some
+
+CLASS_COLUMNS = ("facility_type", "link_type_name", "highway")
+USE_COLUMNS = ("allowed_uses", "allowed_use")
+JAM_DENSITY = 0.125  # vehicles per metre and lane: one every 8 m
+
+
+class RoadClass(NamedTuple):
+    """Defaults in km/h, lanes in one direction, and vehicles per lane and hour."""
+
+    name: str
+    free_speed: float
+    lanes: float
+    capacity: float
+
+
+# Capacities are on the high side: one that is too low makes a queue that does not exist.
+_CLASSES = {
+    RoadClass("motorway", 110, 2, 2200): ("motorway", "freeway", "interstate"),
+    RoadClass("trunk", 90, 2, 2000): ("trunk", "highway", "expressway"),
+    RoadClass("primary", 60, 2, 1800): ("primary", "arterial", "principal_arterial", "major_arterial"),
+    RoadClass("ramp", 60, 1, 1800): ("ramp", "on_ramp", "off_ramp", "onramp", "offramp"),
+    RoadClass("secondary", 50, 1, 1600): ("secondary", "minor_arterial"),
+    RoadClass("tertiary", 40, 1, 1200): ("tertiary", "collector", "major_collector", "minor_collector"),
+    RoadClass("local", 30, 1, 1000): ("local", "residential", "unclassified", "living_street", "service", "track"),
+    RoadClass("connector", 50, 1, 99999): ("connector", "centroid_connector"),
+}
+_OTHER = RoadClass("other", 50, 1, 1800)
+_BY_NAME = {name: road for road, names in _CLASSES.items() for name in names}
+_NO_CAR_CLASSES = frozenset(
+    {
+        *("footway", "footpath", "sidewalk", "crosswalk", "pedestrian", "steps", "path", "bridleway", "elevator"),
+        *("cycleway", "bikeway", "shared_use_path", "busway", "bus_guideway", "platform", "railway", "aeroway"),
+        *("construction", "proposed"),
+    }
+)
+_NO_CAR_USES = frozenset(
+    {
+        *("walk", "w", "walking", "ped", "pedestrian", "foot", "bike", "b", "bicycle", "cycle"),
+        *("bus", "transit", "rail", "railway", "tram", "aeroway", "none", "closed"),
+    }
+)
+
+
+def road_class(name: str) -> RoadClass:
+    """The class of a facility type or an OpenStreetMap highway tag."""
+    name = _plain(name)
+    return _BY_NAME["ramp"] if name.endswith("_link") else _BY_NAME.get(name, _OTHER)
+
+
+def bars_cars(class_name: str) -> bool:
+    """Whether a facility type or highway tag is a way for walking, cycling or transit only."""
+    return _plain(class_name) in _NO_CAR_CLASSES
+
+
+def open_to_cars(links: Table) -> Bools:
+    """(links,) false where every allowed use is known not to be a car; without uses, the class decides."""
+    cases = list(zip(_first_given(links, USE_COLUMNS), _first_given(links, CLASS_COLUMNS), strict=True))
+    verdict = {}
+    for uses, name in set(cases):
+        listed = set(re.findall(r"\w+", uses))
+        verdict[uses, name] = not (listed <= _NO_CAR_USES if listed else bars_cars(name))
+    return np.array([verdict[case] for case in cases])
+
+
+def kinds_of(links: Table) -> list[str]:
+    """(links,) each one's facility type or highway tag, in one spelling; "" where there is none."""
+    return [_plain(name) for name in _first_given(links, CLASS_COLUMNS)]
+
+
+def with_defaults(links: Table, column: str, values: Floats, warnings: list[str], km_per_hour: float = 1.0) -> Floats:
+    """(links,) ``values`` with the default of the link's class in place of NaN. Appends to ``warnings``.
+
+    Args:
+        column: "free_speed", "lanes" or "capacity".
+        km_per_hour: for speeds, the size of 1 km/h in the unit of ``values``.
+    """
+    blank = np.isnan(values)
+    if not blank.any():
+        return values
+    names = _first_given(links, CLASS_COLUMNS)
+    classes = {name: road_class(name) for name in set(names)}
+    roads = [classes[names[link]] for link in np.flatnonzero(blank)]
+    unit = {"free_speed": "km/h", "lanes": "lanes in one direction", "capacity": "vehicles per lane and hour"}[column]
+    used = [f"{road.name} {getattr(road, column):g}" for road, _ in Counter(roads).most_common()]
+    renamed = "" if column in links else f" If the column has another name, set columns to {column}=NAME."
+    warnings.append(
+        f"{links.name}: {column} is not given on {named(links.labels('link_id'), blank)}. Assumed by road class, in "
+        f"{unit}: {', '.join(used)}.{renamed}"
+    )
+    filled = values.copy()
+    filled[blank] = [km_per_hour * getattr(road, column) for road in roads]
+    return filled
+
+
+def usual_storage(length: Floats, lanes: Floats, capacity: Floats, free_time: Floats) -> Floats:
+    """(links,) vehicles held when jammed, from metres, lanes, vehicles per second and seconds."""
+    return np.maximum(JAM_DENSITY * length * lanes, least_storage(capacity, free_time))
+
+
+def named(link_ids: Sequence[str], chosen: Bools) -> str:
+    """For example "2 links (7, 9)"."""
+    return f"{plural(int(chosen.sum()), 'link')} ({some([link_ids[link] for link in np.flatnonzero(chosen).tolist()])})"
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s-]+", "_", name.strip().lower())
+
+
+def _first_given(links: Table, columns: Sequence[str]) -> list[str]:
+    texts = [""] * len(links)
+    for column in columns:
+        if column in links:
+            texts = [text or other for text, other in zip(texts, links.words(column), strict=True)]
+    return texts

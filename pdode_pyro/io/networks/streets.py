@@ -1,0 +1,196 @@
+"""The GMNS tables beyond nodes and links: turns, signals, and lanes or capacities by time of day."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.networks.roads import USE_COLUMNS, named, open_to_cars
+from pdode_pyro.io.networks.signals import (
+    PHASE_COLUMNS,
+    PLAN_COLUMNS,
+    SERVED_COLUMNS,
+    Plans,
+    is_signal,
+    parse_plans,
+    with_signals,
+)
+from pdode_pyro.io.networks.timetable import SET_COLUMNS, TIME_COLUMNS, Periods, Window, parse_periods
+from pdode_pyro.io.tables.delimited import read_table
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.network.graph import Network, TimedChange, Turns
+from pdode_pyro.network.settings import Settings
+from pdode_pyro.network.timegrid import DAY
+from pdode_pyro.wording import plural, some
+
+REVERSE = ":reverse"  # ends the id of the second direction of a two-way link
+BANNING_PENALTY = 3600.0  # seconds; programs without bans write such a penalty in place of one
+
+_COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "movement.csv": (
+        ("ib_link_id", "ob_link_id"),
+        ("mvmt_id", "node_id", "penalty", "capacity", "ctrl_type", *USE_COLUMNS),
+    ),
+    "link_tod.csv": (("link_id",), (*TIME_COLUMNS, "lanes", "capacity", "free_speed", *USE_COLUMNS)),
+    "time_set_definitions.csv": SET_COLUMNS,
+    "signal_timing_plan.csv": PLAN_COLUMNS,
+    "signal_timing_phase.csv": PHASE_COLUMNS,
+    "signal_phase_mvmt.csv": SERVED_COLUMNS,
+}
+_PLAN_FILES = ("signal_timing_plan.csv", "signal_timing_phase.csv", "signal_phase_mvmt.csv")
+_UNREAD = ("movement_tod.csv", "lane_tod.csv", "segment.csv", "segment_tod.csv", "segment_lane_tod.csv")
+STREET_FILES = (*_COLUMNS, *_UNREAD)
+
+
+class LinkTimes(NamedTuple):
+    """The rows of link_tod.csv: (rows, 2) each one's directions or -1, and the factor on their capacity."""
+
+    table: Table
+    periods: Periods
+    links: Ints
+    factor: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Streets:
+    """What is needed to give a network the signals and the lanes of a window.
+
+    Attributes:
+        source, ids: the name of the link table, and its ids, with those that cars may not use.
+        lanes, marked: (links,) the second is true where a link ends at a signal.
+    """
+
+    source: str
+    ids: tuple[str, ...]
+    lanes: Floats
+    marked: Bools
+    plans: Plans | None = None
+    times: LinkTimes | None = None
+
+    def links_of(self, table: Table, column: str, network: Network) -> Ints:
+        """(rows, 2) the link that each row names, and its other direction; -1 where cars have no such link."""
+        known = list(dict.fromkeys([*network.link_ids, *self.ids]))
+        labels = np.array(known, object)[table.positions(column, known, "link", self.source)]
+        return np.column_stack(
+            [pd.Index(network.link_ids).get_indexer(pd.Index(labels + end)) for end in ("", REVERSE)]
+        )
+
+    def during(self, network: Network, window: Window, warnings: list[str]) -> Network:
+        """Appends to ``warnings``."""
+        green = cycle = np.full(network.n_links, np.nan)
+        if self.plans is not None:
+            green, cycle = self.plans.during(window, network.n_links, warnings)
+        network = with_signals(network, self.lanes, self.marked, green, cycle, self.source, warnings)
+        if self.times is not None:
+            with _or_unused(self.times.table.name, warnings):
+                network = replace(network, changes=_changes(self.times, window, warnings))
+        return network
+
+
+def read_streets(
+    files: Mapping[str, Path], network: Network, streets: Streets, settings: Settings, warnings: list[str]
+) -> tuple[Network, Streets]:
+    """The network with its turns, and ``streets`` with what the other ``files`` add. Appends to ``warnings``."""
+    tables = {}
+    for name in (name for name in _COLUMNS if name in files):
+        with _or_unused(name, warnings):
+            tables[name] = read_table(files[name], *_COLUMNS[name], settings)
+    if unread := [name for name in _UNREAD if name in files]:
+        warnings.append(f"{some(unread)}: not read. Put any lanes or capacities there into link.csv or link_tod.csv.")
+    sets, movements, link = tables.get("time_set_definitions.csv"), tables.get("movement.csv"), None
+    if movements is not None:
+        with _or_unused(movements.name, warnings):
+            network, link = _with_turns(movements, network, streets, warnings)
+            marked = np.isin(range(network.n_links), link[is_signal(movements)])
+            streets = replace(streets, marked=streets.marked | marked)
+    plan, phases, served = (tables.get(name) for name in _PLAN_FILES)
+    if plan and phases and served and movements and link is not None and "mvmt_id" in movements:
+        with _or_unused("The signal timing", warnings):
+            streets = replace(streets, plans=parse_plans(plan, phases, served, sets, movements, link))
+    elif plan or phases or served:
+        warnings.append(
+            f"The signal timing is not used, so the signals' delay is estimated. It needs {', '.join(_PLAN_FILES)}, "
+            "and movement.csv with mvmt_id."
+        )
+    if (timed := tables.get("link_tod.csv")) is not None:
+        with _or_unused(timed.name, warnings):
+            streets = replace(streets, times=_link_times(timed, sets, network, streets, warnings))
+    return network, streets
+
+
+@contextmanager
+def _or_unused(what: str, warnings: list[str]) -> Iterator[None]:
+    """An error in these tables is a warning, since any folder that the first release opened must still open."""
+    try:
+        yield
+    except InputError as error:
+        warnings.append(f"{error} {what} is not used until then.")
+
+
+def _with_turns(table: Table, network: Network, streets: Streets, warnings: list[str]) -> tuple[Network, Ints]:
+    """Also (rows,) the link that each movement comes from, or -1 if it is not for cars."""
+    inbound, outbound = (streets.links_of(table, column, network) for column in ("ib_link_id", "ob_link_id"))
+    inbound, outbound = np.repeat(inbound, 2, axis=1), np.tile(outbound, 2)
+    joined = (inbound >= 0) & (outbound >= 0) & (network.head[inbound] == network.tail[outbound])
+    if "node_id" in table:
+        joined &= network.head[inbound] == table.positions("node_id", network.node_ids, "node", "node.csv")[:, None]
+    roads = (inbound[:, 0] >= 0) & (outbound[:, 0] >= 0)
+    cure = "The first must end, and the second begin, at the movement's node."
+    table.refuse(roads & ~joined.any(1), "ob_link_id", "does not follow ib_link_id", cure)
+    before, after = (x[np.arange(len(table)), joined.argmax(1)] for x in (inbound, outbound))
+    penalty = np.nan_to_num(table.numbers("penalty", optional=True))
+    table.refuse(penalty < 0, "penalty", "is negative", "Give it in seconds, or leave it blank.")
+    if not np.isnan(table.numbers("capacity", optional=True)).all():
+        warnings.append(f"{table.name}: the capacities of movements are not read. A link has one, that of link.csv.")
+    allowed = roads & open_to_cars(table) & (penalty < BANNING_PENALTY)
+    rows = pd.DataFrame({"before": before, "after": after, "penalty": np.where(allowed, penalty, np.inf)})[roads]
+    turns = rows.groupby(["before", "after"], as_index=False)["penalty"].min()
+    listed = np.isin(range(network.n_links), before[roads])
+    if (free := ~listed & np.isin(network.head, network.head[listed])).any():
+        warnings.append(
+            f"{table.name}: there is no movement from {named(network.link_ids, free)}, though there are others at the "
+            "same node. All turns from there are allowed."
+        )
+    network = replace(network, turns=Turns(*(turns[name].to_numpy() for name in turns)) if len(turns) else None)
+    return network, np.where(allowed, before, -1)
+
+
+def _link_times(table: Table, sets: Table | None, network: Network, streets: Streets, warnings: list[str]) -> LinkTimes:
+    periods, links = parse_periods(table, sets), streets.links_of(table, "link_id", network)
+    table.refuse(~periods.stated, "time_day", "", "Give the period, such as 01111100_0700_0900.")
+    lanes, per_lane = (table.numbers(column, optional=True) for column in ("lanes", "capacity"))
+    for column, values in (("lanes", lanes), ("capacity", per_lane)):
+        table.refuse(values < 0, column, "is negative", "Correct it. Zero closes the link.")
+    if not np.isnan(table.numbers("free_speed", optional=True)).all():
+        warnings.append(f"{table.name}: free_speed is not read. A link has one, that of {streets.source}.")
+    usual = streets.lanes[links[:, 0]]
+    lanes = np.nan_to_num(lanes / usual, nan=1.0) * open_to_cars(table)
+    per_lane = np.nan_to_num(per_lane * usual / (3600 * network.capacity[links[:, 0]]), nan=1.0)
+    return LinkTimes(table, periods, links, lanes * per_lane)
+
+
+def _changes(times: LinkTimes, window: Window, warnings: list[str]) -> tuple[TimedChange, ...]:
+    """Those that hold on most of the window's days. All days are loaded on one network."""
+    periods, table = times.periods, times.table
+    days = periods.share_of_days(window)
+    mixed = (days > 0) & (days < 1 - 1e-9) & (periods.share_of_hours(window) > 0) & (times.links[:, 0] >= 0)
+    if mixed.any():
+        warnings.append(
+            f"{table.where(int(mixed.argmax()))}: {plural(int(mixed.sum()), 'row')} hold on only some of the days. "
+            "Each is applied to all days if it holds on most, and otherwise to none. Set days to fit them apart."
+        )
+    changes: dict[int, list[TimedChange]] = {}
+    for row in np.flatnonzero(days > 0.5).tolist():
+        start, end = int(periods.start[row]), int(periods.end[row])
+        for link in times.links[row][times.links[row] >= 0].tolist():
+            for other in changes.setdefault(link, []):
+                if (start - other.start) % DAY < other.end - other.start or (other.start - start) % DAY < end - start:
+                    table.fail(np.array([row]), "its period overlaps another of the same link", "Keep one of the two.")
+            changes[link].append(TimedChange(link, start, end, float(times.factor[row])))
+    return tuple(change for of_link in changes.values() for change in of_link)

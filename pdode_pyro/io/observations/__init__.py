@@ -1,0 +1,1 @@
+"""Counts, and whatever else was observed."""

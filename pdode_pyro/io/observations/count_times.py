@@ -1,0 +1,80 @@
+"""When each row of counts starts: one column or two, the order of day and month, and time zones."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pdode_pyro.arrays import Ints
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.tables import stamps
+from pdode_pyro.io.tables.header import TIME_COLUMNS
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.network.timegrid import DAY
+from pdode_pyro.wording import plural, some
+
+
+def time_columns(table: Table) -> list[str]:
+    """The one or two columns that tell the time."""
+    return ["timestamp"] if "timestamp" in table else [column for column in TIME_COLUMNS if column in table]
+
+
+def without_totals(table: Table, warnings: list[str]) -> Table:
+    """Without a last row that is marked as the total of the others, and has no date."""
+    last = len(table) - 1
+    words = [table.cell(column, last).lower().rstrip(":") for column in table.frame.columns[:3]]
+    dated = any(char.isdigit() for char in table.cell(time_columns(table)[0], last))
+    if not last or dated or not {"total", "totals", "grand total", "sum"} & {*words}:
+        return table
+    warnings.append(f"{table.where(last)}: left out this row of totals.")
+    return replace(table, frame=table.frame.iloc[:last])
+
+
+def share_date_order(tables: Sequence[Table], warnings: list[str]) -> list[Table]:
+    """Give a file whose dates could be read either way the order that the other files show, if they agree."""
+    if len(tables) == 1:
+        return list(tables)
+    orders = [table.date_orders(time_columns(table)[0]) if not table.settings.date_order else () for table in tables]
+    shown = {found[0] for found in orders if len(found) == 1}
+    if len(shown) != 1:
+        return list(tables)
+    order = shown.pop()
+    unclear = [len(found) > 1 and order in found for found in orders]
+    if names := [table.name for table, taken in zip(tables, unclear, strict=True) if taken]:
+        warnings.append(
+            f"{some(names, 3)}: the dates of {plural(len(names), 'file')} could be read in more than one order, and "
+            f'are read as those of the other files are: date_order = "{order}".'
+        )
+    return [
+        replace(table, settings=replace(table.settings, date_order=order)) if taken else table
+        for table, taken in zip(tables, unclear, strict=True)
+    ]
+
+
+def row_times(table: Table) -> tuple[Ints, set[int]]:
+    """(rows,) seconds since 1970 on the local clock, and the UTC offsets (seconds) that no time zone converted."""
+    first, *second = time_columns(table)
+    (seconds, offset), codes = table.stamps(first), table.distinct(first)[1]
+    if second:
+        texts, clock_codes = table.distinct("time")
+        clock, clock_offset = stamps.clock_times(texts)
+        table.refuse(np.isnan(clock)[clock_codes], "time", "is not a time of day", "Write it as 07:15 or 07:15:00.")
+        pairs, codes = np.unique(codes.astype(np.int64) * len(texts) + clock_codes, return_inverse=True)
+        date, time = np.divmod(pairs, len(texts))
+        seconds, offset = seconds[date] // DAY * DAY + clock[time], clock_offset[time]
+    local = np.nan_to_num(seconds).astype(np.int64)
+    marked = np.isfinite(seconds + offset) & (np.bincount(codes, minlength=len(local)) > 0)
+    if zone := table.settings.time_zone:
+        local[marked] = stamps.local_clock((seconds - offset)[marked], zone)
+        return local[codes], set()
+    return local[codes], {int(value) for value in np.unique(offset[marked])}
+
+
+def check_offsets(name: str, offsets: Collection[int], warnings: list[str]) -> None:
+    """Without a time zone the clock is read as written, which needs the offsets to be those of one place."""
+    cure = 'Set time_zone to that of the roads, such as "Europe/Paris"'
+    if len(offsets) > 1 and max(offsets) - min(offsets) > 3600:
+        spelled = [f"{'-' if s < 0 else '+'}{abs(s) // 3600:02d}:{abs(s) // 60 % 60:02d}" for s in sorted(offsets)]
+        raise InputError(f"{name}: the timestamps are in different time zones ({some(spelled)}). {cure}.")
+    if 0 in offsets:
+        warnings.append(f"{name}: timestamps marked as UTC are read as local time. {cure}, to convert them.")

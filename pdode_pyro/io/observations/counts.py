@@ -1,0 +1,158 @@
+"""Counts and travel times, brought to the intervals of each chosen day."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.errors import InputError
+from pdode_pyro.io import limits
+from pdode_pyro.io.observations.count_rows import CountRows
+from pdode_pyro.io.observations.count_totals import describe, link_totals, mean_times
+from pdode_pyro.io.settings import DAY_GROUPS, DAY_NAMES
+from pdode_pyro.network.counts import Observations
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.settings import Settings
+from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
+from pdode_pyro.wording import duration, plural, some
+
+_EPOCH_WEEKDAY = DAY_NAMES.index("thursday")
+_ROWS_AT_ONCE = 500_000
+
+
+def sum_counts(
+    rows: CountRows, grid: TimeGrid, network: Network, settings: Settings, warnings: list[str]
+) -> tuple[Observations, Observations | None]:
+    """Counts per interval, and mean travel times if there are any. Appends to ``warnings``.
+
+    A day is dated by the start of its reported window, so a warm-up may lie in the day before.
+    """
+    name = rows.name
+    days, in_window = _chosen_days(rows.time, grid, settings)
+    in_window &= ~rows.is_longer
+    sizes = np.bincount(rows.link[in_window], minlength=len(network.link_ids))
+    links = np.flatnonzero(sizes)
+    limits.check_cells(name, len(days), len(links), grid.total)
+    counts = np.full((len(days), len(links), grid.total), np.nan)
+    times = np.full(counts.shape, np.nan) if np.isfinite(rows.travel_time).any() else counts[:, :0]
+    counted = np.zeros(len(days), dtype=bool)
+    tally: Counter[str] = Counter()
+    for block in _blocks(sizes[links]):
+        among = links[block]
+        row = np.flatnonzero(in_window & (rows.link >= among[0]) & (rows.link <= among[-1]))
+        readings = link_totals(rows, row, network.link_ids, settings.duplicates, tally)
+        row, day, offset = _place(readings.time, grid, days)
+        shape, size = (len(days), len(among), grid.total), len(days) * len(among) * grid.total
+        cell = np.ravel_multi_index((day, np.searchsorted(among, readings.link[row]), offset // grid.interval), shape)
+        count = readings.count[row]
+        covered = np.bincount(cell, np.isfinite(count), size).reshape(shape)
+        whole = covered == grid.interval // rows.spacing
+        counts[:, block] = np.where(whole, np.bincount(cell, count, size).reshape(shape), np.nan)
+        tally["partial"] += int(((covered > 0) & ~whole).sum())
+        counted |= covered.any(axis=(1, 2))
+        if times.size:
+            times[:, block] = mean_times(cell, readings.travel_time[row], count, size).reshape(shape)
+    cleaned = describe(name, tally, settings)
+    warnings += cleaned
+    if partial := tally["partial"]:
+        warnings.append(
+            f"{name}: {plural(partial, 'interval')} of a link and day had only some of their {duration(rows.spacing)} "
+            "counts, and are treated as missing."
+        )
+
+    complete = np.isfinite(counts)
+    usable = complete[:, :, grid.warmup :].any(axis=(1, 2))
+    dates = iso_dates(days[usable])
+    _check_days(name, dates, grid, settings, cleaned)
+    if len(dates) == 1:
+        warnings.append(
+            f"{name}: only one day ({dates[0]}) has counts in the window. The mean is estimated from it, but the "
+            "day-to-day sd rests on the prior alone. Add days to estimate that too."
+        )
+    if (lost := days[~usable & (counted | ~np.isfinite(times).any(axis=(1, 2)))]).size:
+        warnings.append(f"{name}: left out {some(iso_dates(lost))}, with no complete interval in the window.")
+    observed = _observations(dates, links, counts, usable)
+    if (silent := np.setdiff1d(pd.unique(rows.link[rows.at_counter]), observed.links)).size:
+        warnings.append(
+            f"{name}: left out {plural(len(silent), 'link')} ({some([network.link_ids[k] for k in silent])}) with no "
+            f"complete interval in the window. An interval needs a count every {duration(rows.spacing)}."
+        )
+    if (unseen := np.flatnonzero(~complete[:, :, grid.warmup :].any(axis=(0, 1)))).size:
+        warnings.append(
+            f"{name}: no link is counted in {plural(len(unseen), 'interval')} of the window "
+            f"({some([grid.labels[k] for k in unseen])}). Check start and end."
+        )
+    if (uncounted := days[~usable & np.isfinite(times).any(axis=(1, 2))]).size:
+        warnings.append(
+            f"{name}: left out the travel times of {some(iso_dates(uncounted))}, with no counts in the window."
+        )
+    travel_times = _observations(dates, links[: times.shape[1]], times, usable)
+    only_timed = np.unique(rows.link[~rows.at_counter & ~rows.is_longer])
+    if (unused := np.setdiff1d(only_timed, travel_times.links)).size:
+        warnings.append(
+            f"{name}: left out {plural(len(unused), 'link')} ({some([network.link_ids[k] for k in unused])}) with no "
+            "count, and no travel time in the window on a day with counts."
+        )
+    return observed, travel_times if len(travel_times.links) else None
+
+
+def _blocks(sizes: Ints) -> Iterator[slice]:
+    """Runs of links that together have few enough rows, given the (links,) rows of each, to keep memory small."""
+    starts = np.flatnonzero(np.diff(np.cumsum(sizes) // _ROWS_AT_ONCE, prepend=-1)).tolist()
+    yield from map(slice, starts, [*starts[1:], len(sizes)])
+
+
+def _chosen_days(time: Ints, grid: TimeGrid, settings: Settings) -> tuple[Ints, Bools]:
+    """The chosen days since 1970 with a row in the window, and (rows,) true in their windows and warm-ups."""
+    codes, distinct = pd.factorize(time)
+    day, offset = np.divmod(distinct - grid.start, DAY)
+    days = np.unique(day[offset < grid.reported * grid.interval])
+    days = days[is_chosen(days, settings)]
+    used = np.zeros(len(distinct), dtype=bool)
+    used[_place(distinct, grid, days)[0]] = True
+    return days, used[codes]
+
+
+def is_chosen(days: Ints, settings: Settings) -> Bools:
+    """For days since 1970, by the settings ``days`` and ``exclude_dates``."""
+    weekdays = [DAY_NAMES.index(name) for word in settings.days for name in DAY_GROUPS.get(word, (word,))]
+    excluded = np.array(settings.exclude_dates, dtype="datetime64[D]").astype(np.int64)
+    return np.isin((days + _EPOCH_WEEKDAY) % 7, weekdays) & ~np.isin(days, excluded)
+
+
+def _place(time: Ints, grid: TimeGrid, days: Ints) -> tuple[Ints, Ints, Ints]:
+    """The times that serve one of ``days``, with that day's position and their seconds after its warm-up starts.
+
+    Where window and warm-up together pass 24 hours, a time serves two days and is listed twice.
+    """
+    length = grid.total * grid.interval
+    day, offset = np.divmod(time - (grid.start - grid.warmup * grid.interval), DAY)
+    parts = []
+    for back in range(-(-length // DAY)):
+        row = np.flatnonzero((offset < length - back * DAY) & np.isin(day - back, days))
+        parts.append((row, np.searchsorted(days, day[row] - back), offset[row] + back * DAY))
+    row, day, offset = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return row, day, offset
+
+
+def _check_days(name: str, dates: tuple[str, ...], grid: TimeGrid, settings: Settings, causes: list[str]) -> None:
+    if dates:
+        return
+    window = f"from {clock(grid.start)} to {clock(grid.start + grid.reported * grid.interval)}"
+    chosen = f'with days = "{", ".join(settings.days)}"' + " and exclude_dates" * bool(settings.exclude_dates)
+    also = "".join(f" Also, {cause.removeprefix(name + ': ')}" for cause in causes)
+    raise InputError(
+        f"{name}: no day has a fully counted interval of {duration(grid.interval)} {window} {chosen}. "
+        f"Check start, end, interval and days against the timestamps.{also}"
+    )
+
+
+def iso_dates(days: Ints) -> tuple[str, ...]:
+    return tuple(str(date) for date in days.astype("datetime64[D]"))
+
+
+def _observations(dates: tuple[str, ...], links: Ints, values: Floats, usable: Bools) -> Observations:
+    seen = np.asarray(np.isfinite(values)[usable].any(axis=(0, 2)))
+    return Observations(dates, links[seen], values if usable.all() and seen.all() else values[np.ix_(usable, seen)])

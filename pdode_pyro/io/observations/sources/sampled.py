@@ -1,0 +1,130 @@
+"""Sources that see some of the vehicles: trip samples, and matches between readers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from pdode_pyro.arrays import Ints
+from pdode_pyro.errors import InputError
+from pdode_pyro.io import limits
+from pdode_pyro.io.observations.count_times import time_columns
+from pdode_pyro.io.observations.sources.rows import (
+    Members,
+    SourceRows,
+    one_length,
+    require_one,
+    start_times,
+    vehicles_of,
+)
+from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.header import TIME_COLUMNS
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.network.graph import Network
+from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.sources import Source
+from pdode_pyro.network.timegrid import DAY
+from pdode_pyro.wording import plural, some
+
+ZONES, READERS = ("o_zone_id", "d_zone_id"), ("from_link_id", "to_link_id")
+SAMPLE_COLUMNS = (*TIME_COLUMNS, "start", "duration", "end", "count", "days")
+MATCH_COLUMNS = (*TIME_COLUMNS, "duration", "end", "count")
+
+SURELY_SOME = 10  # matches on a reader's usual day, from which a day without any is an outage
+
+
+def parse_sample(name: str, tables: list[Table], problem: Problem, source: str, warnings: list[str]) -> SourceRows:
+    """A series for every pair of the problem. ``source`` is the file that defines the zones."""
+    zones, pairs = {zone: k for k, zone in enumerate(problem.network.zones)}, problem.paths.pairs
+    origin, destination = (np.concatenate([table.matches(end, list(zones)) for table in tables]) for end in ZONES)
+    count = vehicles_of(tables, "trip", "Give the trips as sampled. An expanded matrix belongs in prior.csv.", warnings)
+    keys = np.array([zones[o] * len(zones) + zones[d] for o, d in pairs])
+    wanted, order = origin * len(zones) + destination, np.argsort(keys)
+    pair = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+    in_zones = (origin >= 0) & (destination >= 0)
+    known = in_zones & (keys[pair] == wanted)
+    if not count[known].any():
+        raise InputError(f"{name}: none of its trips is of a pair of this problem. Use the zone ids of {source}.")
+    for left, why in ((~in_zones, f"a zone that is not in {source}"), (in_zones & ~known, "a pair that is not fitted")):
+        if left.any():
+            warnings.append(
+                f"{name}: left out {plural(int(count[left].sum()), 'trip')} of {count.sum():,.0f} with {why}, such as "
+                f"{_example(tables, int(left.argmax()))}."
+            )
+    time, length, summed = _sample_times(name, tables, problem, warnings)
+    members: list[Members] = [(k,) for k in range(len(pairs))]
+    _note_repeats(name, tables, [pair[known], time[known]], warnings)
+    return SourceRows(name, (), members, pair[known], time[known], length[known], count[known], summed)
+
+
+def _example(tables: Sequence[Table], row: int) -> str:
+    for table in tables:
+        if row < len(table):
+            break
+        row -= len(table)
+    return f'"{table.cell(ZONES[0], row)}" to "{table.cell(ZONES[1], row)}" on {table.line(row)}'
+
+
+def _sample_times(name: str, tables: list[Table], problem: Problem, warnings: list[str]) -> tuple[Ints, Ints, int]:
+    """(rows,) starts and lengths, and how many days each row sums, or zero."""
+    first, grid, rows = tables[0], problem.grid, sum(map(len, tables))
+    if "start" in first and not time_columns(first):
+        tables = [replace(table, frame=table.frame.rename(columns={"start": "timestamp"})) for table in tables]
+    columns = time_columns(tables[0])
+    undated = not columns or cells.time_of_day(tables[0].cell(columns[0], 0)) is not None
+    summed = 0
+    if "days" in first:
+        summed = int(require_one(np.concatenate([table.numbers("days") for table in tables]), tables, "days"))
+    elif undated:
+        summed = len(problem.counts.dates)
+        warnings.append(
+            f"{name}: it has no dates and no column days, so it is taken as the sum of {plural(summed, 'day')}, like "
+            "the counts. That changes the reported sampling rates, and hardly the demand."
+        )
+    if not columns:
+        warnings.append(f"{name}: it has no times, so it is taken to cover the window. If not, add start and end.")
+        return np.full(rows, grid.start), np.full(rows, grid.reported * grid.interval), summed
+    if undated:
+        time = np.concatenate([table.times_of_day(columns[0]) for table in tables])
+    else:
+        time = start_times(tables, name, warnings)
+    return time % DAY if summed else time, one_length(tables, time), summed
+
+
+def _note_repeats(name: str, tables: Sequence[Table], keys: list[Ints], warnings: list[str]) -> None:
+    if "count" not in tables[0]:
+        return
+    order = np.lexsort(keys)
+    if repeats := int(np.all([np.diff(key[order]) == 0 for key in keys], axis=0).sum()):
+        warnings.append(f"{name}: added up {plural(repeats, 'row')} with the place and time of another.")
+
+
+def parse_matches(name: str, tables: list[Table], network: Network, source: str, warnings: list[str]) -> SourceRows:
+    """A series for every ordered pair of the readers. ``source`` is the file that defines the links."""
+    ends = [[table.positions(end, network.link_ids, "link", source) for end in READERS] for table in tables]
+    for table, (first, second) in zip(tables, ends, strict=True):
+        table.refuse(
+            first == second, READERS[1], "is also the first link", "A match needs two readers; remove the row."
+        )
+    readers, reader = np.unique(np.hstack(ends), return_inverse=True)
+    if len(readers) > limits.READERS:
+        raise InputError(f"{name}: there are {len(readers):,} readers, and the limit is {limits.READERS}. Keep fewer.")
+    first, second = reader.reshape(2, -1)
+    series = first * (len(readers) - 1) + second - (second > first)
+    time = start_times(tables, name, warnings)
+    count = vehicles_of(tables, "match", "Give the vehicles as matched, without any expansion.", warnings)
+    _note_repeats(name, tables, [series, time], warnings)
+    members: list[Members] = list(permutations(readers.tolist(), 2))
+    return SourceRows(name, (), members, series, time, one_length(tables, time), count)
+
+
+def without_outages(name: str, matches: Source, link_ids: Sequence[str], warnings: list[str]) -> Source:
+    """With the matches of a busy reader missing, and not zero, on a day on which it has none at all."""
+    readers, ends = np.unique(matches.members, return_inverse=True)
+    ends, totals = ends.reshape(-1, 2), matches.values.sum(2)
+    daily = np.array([np.bincount(ends.ravel(), day.repeat(2)) for day in totals])
+    down = (daily == 0) & (daily.sum(0) >= SURELY_SOME * np.maximum((daily > 0).sum(0), 1))
+    if named := [f"{link_ids[readers[k]]} on {matches.dates[day]}" for day, k in np.argwhere(down)]:
+        warnings.append(f"{name}: a reader without any match all day is taken to have been off: link {some(named)}.")
+    return replace(matches, values=np.where(down[:, ends].any(2)[..., None], np.nan, matches.values))

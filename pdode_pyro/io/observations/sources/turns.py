@@ -1,0 +1,148 @@
+"""Turning counts: by the two links, or by a junction and a code such as NBL; in rows, or in a column each."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.observations.count_rows import BLANK, CountRows, fail
+from pdode_pyro.io.observations.counters import WHOLE_LINK
+from pdode_pyro.io.observations.sources.rows import (
+    SourceRows,
+    counts_of,
+    lengths_by_series,
+    numbered,
+    start_times,
+    without_repeats,
+)
+from pdode_pyro.io.observations.wide import in_rows
+from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.header import COUNT_OF, TIME_COLUMNS, no_column
+from pdode_pyro.io.tables.ids import match_labels
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import printable
+from pdode_pyro.network.graph import Network
+from pdode_pyro.wording import duration, plural, some
+
+COLUMNS = ("from_link_id", "to_link_id", "node_id", "movement", *TIME_COLUMNS, "duration", "end", "count")
+
+_USUAL = ("from_link_id", "to_link_id", "timestamp", "count")
+_BETWEEN = re.compile(r"\s*(?:->|=>|>|→)\s*|[\s_]+to[\s_]+|\s*[-_:/]\s*", re.IGNORECASE)
+_CODE = re.compile(r"([enws])b?[ _-]?(l|t|r|u)(?:eft|hru|hrough|ight|[ _-]?turn|t)?")
+_HEADINGS, _TURNS = {"e": 0, "n": 90, "w": 180, "s": 270}, {"t": 0, "l": 90, "u": 180, "r": 270}  # degrees
+_SECTOR = 45  # degrees to either side
+
+
+def is_wide(names: Sequence[str]) -> bool:
+    return not {"from_link_id", "to_link_id", "movement", "count"} & {*names}
+
+
+def parse_turns(name: str, tables: list[Table], network: Network, source: str, warnings: list[str]) -> SourceRows:
+    """``source`` is the file that defines the links. Appends to ``warnings``."""
+    tables = [
+        _lengthened(table, network, warnings) if is_wide(list(table.frame.columns)) else table for table in tables
+    ]
+    tables, links = map(list, zip(*(_movements(table, network, source) for table in tables), strict=True))
+    before, after = np.hstack(links)
+    if len(apart := np.flatnonzero(network.head[before] != network.tail[after])):
+        a, b = before[apart[0]], after[apart[0]]
+        cure = "They join the other way: check the order." if network.head[b] == network.tail[a] else "Check the ids."
+        fail(
+            tables, apart, f'link "{network.link_ids[a]}" does not end where link "{network.link_ids[b]}" begins', cure
+        )
+    (members, series), time = numbered(before, after), start_times(tables, name, warnings)
+    rows = SourceRows(
+        name, tables, members, series, time, lengths_by_series(tables, series, time), counts_of(tables, time)
+    )
+    return without_repeats(rows, tables[0].settings.duplicates, warnings)
+
+
+def as_link_counts(rows: SourceRows, n_links: int) -> CountRows:
+    """For each link, the sum of the counted movements into it, at the times at which they all have a count."""
+    spacing = int(rows.length.min())
+    into = np.array(rows.members)[:, 1]
+    frame = pd.DataFrame({"link": into[rows.series], "time": rows.time, "count": rows.count})[rows.length == spacing]
+    groups = frame.groupby(["link", "time"])["count"]
+    link, time = (groups.size().index.get_level_values(k).to_numpy() for k in range(2))
+    counted = np.bincount(into[np.unique(rows.series[np.isfinite(rows.count)])], minlength=n_links)
+    count = np.where(groups.count() == counted[link], groups.sum(), np.nan)
+    if not (np.isfinite(count) & (counted[link] > 0)).any():
+        raise InputError(
+            f"{rows.name}: there is no time at which all counted movements into one link have a count of "
+            f"{duration(spacing)}. Fill in the gaps, or add counts.csv."
+        )
+    link, time, count = (column[counted[link] > 0] for column in (link, time, count))
+    missing, lanes = (BLANK * np.isnan(count)).astype(np.int8), np.zeros(n_links, np.int64)
+    whole, untimed = np.full(len(link), WHOLE_LINK), np.full(len(link), np.nan)
+    return CountRows(rows.name, (), link, whole, time, count, untimed, missing, link >= 0, lanes, spacing)
+
+
+def _lengthened(table: Table, network: Network, warnings: list[str]) -> Table:
+    columns = [column for column in table.frame.columns if column.startswith(COUNT_OF)]
+    titles = {column: cells.clean(table.header[int(column.removeprefix(COUNT_OF))]) for column in columns}
+    if "node_id" in table and (codes := {k: title for k, title in titles.items() if _CODE.fullmatch(title.lower())}):
+        taken, naming = codes, {"movement": list(codes.values())}
+    else:
+        found = {column: links for column, title in titles.items() if (links := _two_links(title, network))}
+        taken = {column: titles[column] for column in found}
+        naming = {name: [network.link_ids[links[k]] for links in found.values()] for k, name in enumerate(_USUAL[:2])}
+    if not taken:
+        raise InputError(
+            f"{no_column(table.name, 'from_link_id', table.header, _USUAL, ())} In a table with a column for each "
+            'movement, name the columns after two links, as in "3>5", or add node_id and name them as in NBL.'
+        )
+    filled = [column for column in columns if column not in taken and (table.distinct(column)[0] != "").any()]
+    if others := [f'"{printable(titles[column])}"' for column in filled]:
+        warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not a movement.")
+    return in_rows(table, taken, naming, [column for column in table.frame.columns if column not in columns])
+
+
+def _two_links(title: str, network: Network) -> tuple[int, int] | None:
+    """Ids may hold a separator themselves, so the title is cut at each in turn."""
+    cuts = [
+        match_labels([title[: cut.start()], title[cut.end() :]], network.link_ids) for cut in _BETWEEN.finditer(title)
+    ]
+    found = [(int(a), int(b)) for a, b in cuts if min(a, b) >= 0]
+    return min(found, key=lambda links: network.head[links[0]] != network.tail[links[1]], default=None)
+
+
+def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints]:
+    """The table without the empty rows of movements that a junction lacks, and (2, rows) the links of the others."""
+    if "movement" not in table or "node_id" not in table or "from_link_id" in table:
+        for column in _USUAL[:2]:
+            if column not in table:
+                raise no_column(table.name, column, table.header, _USUAL, ())
+        return table, np.array([table.positions(column, network.link_ids, "link", source) for column in _USUAL[:2]])
+    node = table.positions("node_id", network.node_ids, "node", f"the nodes of {source}")
+    texts, code = table.distinct("movement")
+    parsed = [_CODE.fullmatch(text.lower()) for text in texts]
+    table.refuse(np.array([not x for x in parsed])[code], "movement", "is unknown", "Write it as NBL, EBT, SBR or WBU.")
+    step = network.node_xy[network.head] - network.node_xy[network.tail]
+    heading = np.degrees(np.arctan2(step[:, 1], step[:, 0]))
+    members, series = numbered(node, code.astype(np.int64))
+    links = np.array([_by_compass(network, heading, at, *parsed[k].groups()) for at, k in members])[series].T  # type: ignore[union-attr]
+    unplaced, counted = links.min(0) < 0, table.numbers("count", optional=True) > 0
+    table.refuse(
+        unplaced & counted,
+        "movement",
+        "fits no single pair of links at that node, by their coordinates",
+        "Check x_coord and y_coord, or name the movement by from_link_id and to_link_id.",
+    )
+    if unplaced.all():
+        raise InputError(f"{table.name}: no movement has a count. Add the data.")
+    return replace(table, frame=table.frame[~unplaced]), links[:, ~unplaced]
+
+
+def _by_compass(network: Network, heading: Floats, node: int, bound: str, turn: str) -> tuple[int, int]:
+    """The only approach that heads that way, and the only exit for that turn; -1 where there is none or several."""
+
+    def only(links: Ints, wanted: float) -> int:
+        near = links[np.abs((heading[links] - wanted + 180) % 360 - 180) < _SECTOR]
+        return int(near[0]) if len(near) == 1 else -1
+
+    approach = only(np.flatnonzero(network.head == node), _HEADINGS[bound])
+    return approach, only(np.flatnonzero(network.tail == node), heading[approach] + _TURNS[turn])

@@ -1,0 +1,49 @@
+"""Reading a Parquet file into a table."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.io import limits
+from pdode_pyro.io.tables.categories import categorical, stack
+from pdode_pyro.io.tables.header import Wanted, check_size, is_untimed
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import file_hash
+
+_CELLS_AT_ONCE = 3_000_000
+_UNNAMED_INDEX = "__index_level_0__"  # as pandas saves it
+
+
+def read_parquet(path: Path, name: str, wanted: Wanted) -> Table:
+    """The wanted columns, with their blank rows. Messages count rows from 1."""
+    import pyarrow as pa  # type: ignore[import-untyped]
+    import pyarrow.parquet as pq  # type: ignore[import-untyped]
+
+    try:
+        with pq.ParquetFile(path) as file:
+            fields = [f for f in file.schema_arrow if f.name != _UNNAMED_INDEX or pa.types.is_timestamp(f.type)]
+            untimed = is_untimed(wanted.names([field.name for field in fields]))
+            header = ["timestamp" if untimed and field.name == _UNNAMED_INDEX else field.name for field in fields]
+            picked = wanted.pick(name, header)
+            check_size(name, file.metadata.num_rows, picked)
+            size = sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups))
+            limits.check_bytes(name, size, unpacked=True)
+            parts: dict[int, list[pd.Categorical]] = {k: [] for k in picked}
+            columns = [fields[k].name for k in picked]
+            for batch in file.iter_batches(_CELLS_AT_ONCE // (len(picked) + 1) + 1, columns=columns):
+                for k, column in parts.items():
+                    column.append(categorical(_values(batch.column(fields[k].name))))
+    except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
+        raise InputError(f"{name}: the Parquet file cannot be read ({error}). Copy or save it again.") from None
+    frame = pd.DataFrame({picked[k]: stack(column) for k, column in parts.items() if column})
+    return Table(name, frame, lambda row: f"row {row + 1}", file_hash(path), wanted.settings, header=tuple(header))
+
+
+def _values(column: Any) -> "pd.Series[Any]":
+    """Whole numbers stay whole beside a null, and decimals become floats."""
+    kind = str(column.type)
+    column = column.cast("float64") if kind.startswith("decimal") else column
+    values: pd.Series[Any] = column.to_pandas(integer_object_nulls=True)
+    return values

@@ -1,0 +1,43 @@
+"""Text files whose values are parted by spaces and known by their position, as TNTP and MAC-POSTS write them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.io import limits
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import file_hash, open_text
+from pdode_pyro.network.settings import Settings
+
+Row = tuple[int, list[str]]  # a line's number and its values
+
+
+def read_lines(path: Path, settings: Settings) -> list[tuple[int, str]]:
+    """The number and the trimmed text of each line that is not blank."""
+    if path.is_file() and (size := path.stat().st_size) > limits.SPACED_BYTES:
+        raise InputError(
+            f"{path.name}: the file has {size / 1e6:,.0f} MB, "
+            f"and the limit for a network is {limits.SPACED_BYTES / 1e6:.0f}. "
+            "Cut out the area around the counters."
+        )
+    with open_text(path, settings.encoding) as file:
+        return [(number, text) for number, line in enumerate(file, start=1) if (text := line.strip("\0\x1a").strip())]
+
+
+def spaced_table(path: Path, rows: Sequence[Row], columns: Sequence[str], settings: Settings) -> Table:
+    """The first values of each row, under the names ``columns``. Numbers have a decimal point."""
+    if not rows:
+        raise InputError(f"{path.name}: there are no rows. Each must give {', '.join(columns)}.")
+    for number, values in rows:
+        if len(values) < len(columns):
+            raise InputError(
+                f"{path.name} line {number}: the row has {len(values)} of {len(columns)} values. "
+                f"Give {', '.join(columns)}, with spaces or tabs between them."
+            )
+    frame = pd.DataFrame([values[: len(columns)] for _, values in rows], columns=list(columns), dtype=object)
+    table = Table.from_frame(frame, path.name, columns, (), replace(settings, columns=(), decimal="."))
+    numbers = [number for number, _ in rows]
+    return replace(table, place=lambda row: f"line {numbers[row]}", digest=file_hash(path))
