@@ -56,7 +56,7 @@ class Estimate(Fitted):
 
         Args:
             path: a folder. The mean and sd may also go to one file that ends in .omx.
-            format: "omx" for the mean and sd, or "gmns" for the mean.
+            format: "omx" for the mean and sd, or "gmns" or "sumo" for the mean.
             days: write this many sampled days in their place. They are those that `sample_days` gives.
             seed: of the sampled days. None takes the seed of the fit.
         """

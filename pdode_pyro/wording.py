@@ -26,3 +26,12 @@ def duration(seconds: int) -> str:
     """A duration as a setting spells it, for example "15min"."""
     size, unit = next((size, unit) for size, unit in ((3600, "h"), (60, "min"), (1, "s")) if seconds % size == 0)
     return f"{seconds // size}{unit}"
+
+
+def merged(warnings: Iterable[str]) -> tuple[str, ...]:
+    """Each once, and as one those that say the same of several files in a folder."""
+    alike: dict[tuple[str, str], list[str]] = {}
+    for warning in dict.fromkeys(warnings):
+        name, _, text = warning.partition(": ")
+        alike.setdefault((name.partition("/")[0], text), []).append(name)
+    return tuple(some(names, 2) + f": {text}" * bool(text) for (_, text), names in alike.items())

@@ -14,14 +14,15 @@ from pdode_pyro.wording import plural
 class Format(StrEnum):
     OMX = "omx"
     GMNS = "gmns"
+    SUMO = "sumo"
 
 
 def export(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result that a fit wrote.")],
-    format: Annotated[Format, typer.Option(case_sensitive=False, help="Open Matrix, or GMNS demand files.")],
+    format: Annotated[Format, typer.Option(case_sensitive=False, help="Open Matrix, or demand for GMNS or SUMO.")],
     days: Annotated[int | None, typer.Option(metavar="N", help="Write N sampled days in place of the mean.")] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="A folder, or one .omx file. Default: DIR-omx or DIR-gmns.")
+        Path | None, typer.Option(metavar="PATH", help="A folder, or one .omx file. Default: DIR-FORMAT.")
     ] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Of the sampled days. Default: the fit's.")] = None,
 ) -> None:

@@ -16,7 +16,7 @@ def describe_visibility(found: Visibility) -> str:
     """The problem's size, what the counters miss, and where to add some."""
     seen = _seen(found) if found.size["counted_links"] else ["There is no counts.csv, so no pair is seen yet."]
     caveat = "This judges mean counts on free-flow routes. Queues can hide more."
-    parts = _size(found.size), seen, _suggestions(found), _further(found), [caveat]
+    parts = _size(found.size), _reading(found), seen, _suggestions(found), _further(found), [caveat]
     return "\n\n".join(filter(None, map("\n".join, parts)))
 
 
@@ -33,6 +33,20 @@ def _size(size: dict[str, int]) -> Iterator[str]:
         )
     for kind in (kind for kind in KINDS if kind in size):
         yield f"{kind} has {size[kind]:,} series on {plural(size[f'{kind}_days'], 'day')}."
+
+
+def _reading(found: Visibility) -> Iterator[str]:
+    if found.reading is None:
+        return
+    yield "The counts were read so:"
+    yield from (f"  {note}" for note in found.reading.notes[-SHOWN:])
+    for row, link, start, end, count in found.reading.rows.to_numpy():
+        yield f"  {row}: {count:g} vehicles on link {link}, {start} to {end}"
+    if (snapped := found.reading.snapped) and len(doubtful := snapped.table[snapped.table["doubt"] != ""]):
+        yield "Detectors whose link is in doubt:"
+        for detector, link, _, doubt, *_ in doubtful[:SHOWN].to_numpy():
+            yield f"  {detector} is {f'on {link}' if link else 'left out'}: {doubt}"
+        yield from [f"  and {len(doubtful) - SHOWN:,} more"] * (len(doubtful) > SHOWN)
 
 
 def _further(found: Visibility) -> Iterator[str]:

@@ -112,6 +112,20 @@ _FLAGS: dict[str, Any] = {
         float | None, _setting("PERCENT", "A PeMS row observed less is missing. Default: 90.", _FILES)
     ],
 }
+_LAYOUT = {
+    "stamps": ("WHICH", "start or end: what a timestamp marks of its period. Default: detected."),
+    "duration": ("TIME", "That each row of counts covers, such as 1h. Default: their spacing."),
+    "clock_unit": ("UNIT", "Of times that are plain numbers: 1h, 1min, 1s, 15min or hhmm. Default: detected."),
+    "first_date": ("DATE", "Of counts that have no dates."),
+    "count_unit": ("UNIT", "vehicles or per_hour. Default: detected."),
+    "missing_codes": ("LIST", "Numbers that stand for a missing count, such as -1023,9999."),
+    "valid_flags": ("LIST", "The flags of a sound count. Any other makes it missing."),
+    "keep": ("MAP", "Read only the rows with these values, such as class=car,truck."),
+    "directions": ("MAP", "What codes of direction mean, such as 1=along,2=against or 3=E,7=W."),
+    "absent": ("WHAT", "missing (the default) or zero: a count that has no row."),
+    "outages": ("WHAT", "missing (the default) or keep: the readings of a counter that has failed."),
+}
+_FLAGS |= {name: Annotated[str | None, _setting(*about, "Layout of the counts")] for name, about in _LAYOUT.items()}
 _SOURCES = {
     "turn_counts": "Turning counts, in place of turn_counts.csv.",
     "totals": "Counts of several links together or of longer periods, in place of totals.csv.",
@@ -122,7 +136,7 @@ _FLAGS |= {name: Annotated[Path | None, _setting("PATH", text, "Other sources")]
 SOURCES = tuple(_SOURCES)
 WINDOW = ("start", "end", "interval", "warmup", "days", "exclude_dates")
 NETWORK_FILES = ("length_unit", "speed_unit", "time_unit", "encoding", "decimal", "columns")
-COUNT_FILES = ("date_order", "time_zone", "duplicates", "min_observed")
+COUNT_FILES = ("date_order", "time_zone", "duplicates", "min_observed", *_LAYOUT)
 EVERY = tuple(_FLAGS)
 
 

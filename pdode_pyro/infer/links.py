@@ -11,7 +11,7 @@ from pdode_pyro.loading.conditions import capacity_shocks
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.simulation import balanced_normals
 from pdode_pyro.loading.step import on_every_link
-from pdode_pyro.results.record import LinkUse
+from pdode_pyro.results.record import LinkUse, Routes
 
 FEWEST_DAYS = 16
 LEAST_USE = 1e-4  # a use that is a smaller share both of its link and of its pair is left out
@@ -82,3 +82,9 @@ def _link_use(simulation: Simulation, ratios: sparse.sparray, inflow: Floats) ->
     shares = sparse.csr_array((by_path, (paths.pair, np.arange(paths.n_paths)))) @ paths.incidence(len(inflow))
     share = shares[pair, link] if len(pair) else np.empty(0)
     return LinkUse(link, pair, flow * (inflow / (total + 1e-300))[link], np.minimum(share, 1.0), lag)
+
+
+def used_routes(simulation: Simulation) -> Routes:
+    paths, shares = simulation.traffic.paths, simulation.equilibrium.shares
+    used, size = shares.max(1) > LEAST_USE, np.diff(paths.offsets)
+    return Routes(paths.pair[used], size[used], paths.links[np.repeat(used, size)], shares[used])

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer import advice
-from pdode_pyro.infer.links import link_flows
+from pdode_pyro.infer.links import link_flows, used_routes
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.predictive import MOST_REPLICATES
 from pdode_pyro.infer.roads import roads_of
@@ -78,6 +78,7 @@ def make_record(
         counter_misfit=outcome.counter_misfit,
         counted_share=None if counted.surveyed is None else by_link(share)[counted.links],
         link_use=flows.use,
+        routes=used_routes(outcome.simulation),
         sources=source_fits(setup.problem, outcome, rng),
         held_out=outcome.held_out,
         bayesian=outcome.bayesian,

@@ -16,7 +16,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import HistoricalMatrix, Problem
 from pdode_pyro.network.sources import SAMPLE
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, LinkUse, Roads, SourceFit
+from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, LinkUse, Roads, Routes, SourceFit
 
 MOST_CELLS = 4500  # counted cells in one window, with those of turning counts, totals and matches
 MOST_INTERVALS = 32
@@ -140,6 +140,7 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
         roads=_joined_roads(windows, [r.roads for r in records if r.roads is not None]),
         bayesian=bayesian,
         link_use=_joined_uses(problem, windows, [r.link_use for r in records if r.link_use is not None]),
+        routes=_joined_routes(windows, [r.routes for r in records if r.routes is not None]),
         sources=_joined_sources(windows, records),
         counted_share=None if records[0].counted_share is None else checked[2],
         converged=all(record.converged for record in records),
@@ -166,6 +167,24 @@ def _joined_roads(windows: list[Window], roads: list[Roads]) -> Roads | None:
     best = np.lexsort((by_link[:, 0], [part.queue.sum(1) for part in roads]), axis=0)[-1]
     in_time = np.concatenate([np.array(part[4:])[..., w.kept] for part, w in zip(roads, windows, strict=True)], axis=-1)
     return Roads(*by_link[best, :, np.arange(len(best))].T, *in_time)
+
+
+def _joined_routes(windows: list[Window], parts: list[Routes]) -> Routes | None:
+    """Windows may have found different routes around queues."""
+    if not parts:
+        return None
+    number: dict[tuple[int, tuple[int, ...]], int] = {}
+    rows = []
+    for part in parts:
+        links = (tuple(route.tolist()) for route in np.split(part.link_position, np.cumsum(part.size)[:-1]))
+        rows.append(
+            [number.setdefault(key, len(number)) for key in zip(part.pair_position.tolist(), links, strict=True)]
+        )
+    shares = [np.zeros((len(number), window.kept.stop - window.kept.start)) for window in windows]
+    for share, row, part, window in zip(shares, rows, parts, windows, strict=True):
+        share[row] = part.share[:, window.kept]
+    pairs, routes = zip(*number, strict=True)
+    return Routes(np.array(pairs), np.array(list(map(len, routes))), np.concatenate(routes), np.hstack(shares))
 
 
 def _joined_uses(problem: Problem, windows: list[Window], uses: list[LinkUse]) -> LinkUse | None:

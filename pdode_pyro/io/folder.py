@@ -1,17 +1,44 @@
 """A problem folder: its network, its settings, and which of its other files belong to that network."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.matrices.taz_relations import read_taz_relations
 from pdode_pyro.io.networks.files import find_network, read_network
 from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.networks.pairs import PAIR_COLUMNS
+from pdode_pyro.io.observations.files import DATA_SUFFIX
 from pdode_pyro.io.settings import parse_settings, read_settings
 from pdode_pyro.io.tables.delimited import read_table
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import file_hash, find_file
+from pdode_pyro.wording import some
+
+_INPUTS = (
+    "counts",
+    "detectors",
+    "turn_counts",
+    "totals",
+    "matches",
+    "trip_sample",
+    "prior",
+    "od_pairs",
+    "days",
+    "pdode",
+)
+BESIDE_COUNTS = _INPUTS[1:]
+_OF_OTHER_PROGRAMS = re.compile(r"(?:measurement|sensor_data)\.csv|.*\.(?:tll|add)\.xml")
+_NO_DATA = re.compile(r".*\.(?:md|py|r|ipynb|png|pdf|html|bak|log|checkpoint)")
+
+
+def _looks_like_input(name: str, read: set[str]) -> bool:
+    """By a name like that of an input which is not among those ``read``, or as in another program's folder."""
+    like = get_close_matches(name.partition(".")[0], [stem for stem in _INPUTS if stem not in read], 1, 0.88)
+    return bool((like and not _NO_DATA.fullmatch(name)) or _OF_OTHER_PROGRAMS.fullmatch(name))
 
 
 class ProblemFolder:
@@ -39,9 +66,35 @@ class ProblemFolder:
         return replace(read, hashes={self._toml.name: file_hash(self._toml)} | read.hashes) if self._toml else read
 
     def pairs(self) -> Table | None:
-        """od_pairs.csv, if there is one."""
+        """od_pairs.csv if there is one, or else the pairs of a SUMO matrix od.xml that has no trips."""
         file = self.own(lambda folder: find_file(folder / "od_pairs.csv"))
-        return None if file is None else read_table(file, *PAIR_COLUMNS, self._settings)
+        if file is not None:
+            return read_table(file, *PAIR_COLUMNS, self._settings)
+        if self._files.format != "sumo" or (file := find_file(self._files.folder / "od.xml")) is None:
+            return None
+        if (matrix := read_taz_relations(file, self._settings, [])).volume.any():
+            self._warnings.append(f"{file.name}: not used unless it is named with --prior, or renamed prior.xml.")
+            return None
+        self._warnings.append(f"{file.name}: it has no trips, so it is read as the list of OD pairs.")
+        return matrix.cells
+
+    def unread(self, hashes: Mapping[str, str], given: Collection[str]) -> list[str]:
+        """A warning of files that look like inputs, from the names of those that were read and their kinds."""
+        read = {name.partition("/")[0].lower() for name in hashes}
+        stems = {name.partition(".")[0] for name in read} | {*given}
+        unread = [
+            path.name
+            for path in sorted(self._files.folder.glob("*"))
+            if (name := path.name.lower()) not in read and self._files.alone and _looks_like_input(name, stems)
+        ]
+        cure = "An input needs its name and format from the manual, such as counts.csv, or to be named by its flag."
+        return [f"{some(unread)}: not read. {cure}"] if unread else []
+
+    @property
+    def lacks_counts(self) -> bool:
+        return self._files.alone and not any(
+            re.fullmatch(f"counts{DATA_SUFFIX}?", x.name.lower()) for x in self._files.folder.glob("*")
+        )
 
     def no_counts(self) -> InputError:
         """The error for a problem without counts."""
@@ -49,5 +102,5 @@ class ProblemFolder:
             return InputError(f"{self._path}: its folder holds several networks. Name the counts with --counts.")
         return InputError(
             f"{self._files.folder / 'counts.csv'}: there is no such file. Add it, with the columns link_id, timestamp, "
-            "count, or name the counts with --counts."
+            "count, or name the counts with --counts." + "".join(f" {text}" for text in self.unread({}, BESIDE_COUNTS))
         )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.folder import ProblemFolder
+from pdode_pyro.io.folder import BESIDE_COUNTS, ProblemFolder
 from pdode_pyro.io.limits import check_intervals
 from pdode_pyro.io.matrices.historical import parse_historical
 from pdode_pyro.io.matrices.prior_files import find_prior, read_prior
@@ -20,9 +20,11 @@ from pdode_pyro.io.networks.gmns_units import Declared
 from pdode_pyro.io.networks.pairs import PAIR_COLUMNS, default_pairs, parse_pairs
 from pdode_pyro.io.networks.timetable import Window
 from pdode_pyro.io.networks.zones import ZoneNodes, members_from_argument
-from pdode_pyro.io.observations.count_files import find_counts, find_detectors, read_counts
+from pdode_pyro.io.observations.account import account, implausible
+from pdode_pyro.io.observations.count_files import find_counts, read_counts
 from pdode_pyro.io.observations.counts import sum_counts
 from pdode_pyro.io.observations.days import find_days, read_days
+from pdode_pyro.io.observations.detectors import find_detectors
 from pdode_pyro.io.observations.sources.read import Given, SourceReader, find_source
 from pdode_pyro.io.observations.window import choose_window, warmup_intervals
 from pdode_pyro.io.settings import parse_settings
@@ -35,7 +37,7 @@ from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.network.routing import Pair, find_paths
 from pdode_pyro.network.sources import KINDS, TURNS
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import merged, plural, some
 
 __all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
 
@@ -56,7 +58,7 @@ def read_problem(
     """Read a problem folder: a network, counts.csv, and any other inputs that it holds.
 
     Args:
-        folder: holds a GMNS, TNTP or MAC-POSTS network. A ``*_net.tntp`` file may be named in its place.
+        folder: holds a GMNS, SUMO, TNTP or MAC-POSTS network. A ``*_net.tntp`` file may be named in its place.
         counts, prior, turn_counts, totals, matches, trip_sample: files to read in place of the folder's own of those
             names. Turning counts may be the only counts.
         **settings: as in pdode.toml, over which they win: ``start="06:00"``, ``interval="15min"``,
@@ -75,14 +77,16 @@ def read_problem(
     }
     if counted is None and others[TURNS] is None:
         raise source.no_counts()
+    given = [kind for kind, file in {"counts": counted, "prior": prior, **others}.items() if file is not None]
     matrix = source.own(find_prior) if prior is None else Path(prior)
     problem = _assemble(read, counted, source.own(find_detectors), source.pairs(), matrix, others, warnings)
     try:
-        return _with_covariates(problem, source.own(find_days))
+        problem = _with_covariates(problem, source.own(find_days))
     except InputError as error:
         if problem.settings.day_effects:
             raise
         return replace(problem, warnings=(*problem.warnings, f"The days' covariates are not read. {error}"))
+    return replace(problem, warnings=(*problem.warnings, *source.unread(problem.input_hashes, given)))
 
 
 def build_problem(
@@ -171,6 +175,7 @@ def read_supply(
         table = replace(table, place=lambda row: f"pair {frame.iat[row, 0]!s} to {frame.iat[row, 1]!s}")
         chosen = parse_pairs(table, read.network, read.zone_source, None)
     network = read.during(Window.on_weekdays(grid), warnings)
+    warnings += source.unread(hashes, BESIDE_COUNTS) if pairs is None and source.lacks_counts else []
     return Supply(network, find_paths(network, chosen, read.settings.paths), read.settings, tuple(warnings), hashes)
 
 
@@ -194,11 +199,9 @@ def _assemble(
 ) -> Problem:
     network, settings, hashes = read.network, read.settings, dict(read.hashes)
     pairs = _pairs(od_pairs, read, warnings, hashes)
-    further = SourceReader(others, read, warnings, hashes)
-    if counts is None:
-        rows = further.link_counts()
-    else:
-        rows = read_counts(counts, detectors, network, read.link_source, settings, warnings, hashes)
+    found = None if counts is None else read_counts(counts, detectors, read, warnings, hashes)
+    further = SourceReader(others, found, read, warnings, hashes)
+    rows = further.link_counts()
     grid = choose_window(settings, rows.name, rows.time[rows.at_counter], rows.spacing, warnings)
     check_intervals(grid.total)
     network = read.during(Window.of(grid, rows.time[rows.at_counter], settings), warnings)
@@ -221,6 +224,7 @@ def _assemble(
         )
     raised = raise_capacities(network, observed, grid.interval)
     warnings += _capacity_warnings(rows.name, network, raised, observed, grid.interval)
+    warnings += implausible(rows.name, network, observed, rows.spacing, grid.interval)
     problem = Problem(
         network=raised,
         paths=paths,
@@ -235,9 +239,10 @@ def _assemble(
         ),
         travel_times=travel_times,
         historical=historical,
+        reading=None if found is None else account(rows, found.sums + found.movements, network, grid, found.snapped),
     )
     sources = further.sources(problem, rows)
-    return replace(problem, sources=sources, warnings=tuple(warnings), input_hashes=hashes)
+    return replace(problem, sources=sources, warnings=merged(warnings), input_hashes=hashes)
 
 
 def _with_covariates(problem: Problem, days: Path | pd.DataFrame | None) -> Problem:

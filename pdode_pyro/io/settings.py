@@ -18,6 +18,7 @@ from typing import Any
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import units
 from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.compass import direction_of
 from pdode_pyro.io.tables.header import COLUMN_NAMES, column_name
 from pdode_pyro.io.tables.text import detect_encoding
 from pdode_pyro.network.settings import Settings
@@ -25,6 +26,8 @@ from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import did_you_mean
 
 Parser = Callable[[object], Any]
+
+_BEFORE_NAME = r",(?=[^,=]*=)"
 
 DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 DAY_GROUPS = {"all": DAY_NAMES, "weekdays": DAY_NAMES[:5], "weekends": DAY_NAMES[5:]}
@@ -137,38 +140,78 @@ def _encoding(value: object) -> str:
     return codecs.lookup(str(value)).name
 
 
-def _columns(value: object) -> tuple[tuple[str, str], ...]:
-    """From a mapping, pairs (as JSON gives them back) or "count=Volume,link_id=Site"."""
-    form = 'our column names with those of the files, such as "count=Volume,link_id=Site"'
-    if isinstance(value, str):
-        value = re.split(r",(?=[^,=]*=)", value) if value.strip() else []
-    if not isinstance(value, Iterable):
+def _pairs(value: object, between: str, form: str) -> list[tuple[str, Any]]:
+    """From a mapping, pairs (as JSON gives them back), or a text of "name=value" with a pattern ``between``."""
+    items = [text for text in re.split(between, value) if text.strip()] if isinstance(value, str) else value
+    if not isinstance(items, Iterable):
         raise ValueError(form)
+    pairs = [
+        x.split("=", 1) if isinstance(x, str) else x for x in (items.items() if isinstance(items, Mapping) else items)
+    ]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 and str(pair[0]).strip() for pair in pairs):
+        raise ValueError(form)
+    return [(str(name).strip(), given) for name, given in pairs]
+
+
+def _columns(value: object) -> tuple[tuple[str, str], ...]:
+    form = 'our column names with those of the files, such as "count=Volume,link_id=Site"'
     names: dict[str, str] = {}
-    for item in value.items() if isinstance(value, Mapping) else value:
-        pair = item.split("=", 1) if isinstance(item, str) else item
-        if (
-            not isinstance(pair, list | tuple)
-            or len(pair) != 2
-            or not all(isinstance(x, str) and x.strip() for x in pair)
-        ):
+    for name, given in _pairs(value, _BEFORE_NAME, form):
+        parts = given if isinstance(given, list | tuple) else [given]
+        if not parts or not all(isinstance(part, str) and part.strip() for part in parts):
             raise ValueError(form)
-        ours, theirs = column_name(pair[0]), pair[1].strip()
+        ours, theirs = column_name(name), "+".join(part.strip() for part in parts)
         if ours not in COLUMN_NAMES:
             hint = did_you_mean(ours, COLUMN_NAMES, "Our name comes first.").removesuffix(".")
-            raise ValueError(f'{form}: "{pair[0]}" is not one of ours. {hint}')
+            raise ValueError(f'{form}: "{name}" is not one of ours. {hint}')
         if names.setdefault(ours, theirs) != theirs:
             raise ValueError(f'one name for "{ours}"')
     return tuple(sorted(names.items()))
 
 
 def _priors(value: object) -> tuple[tuple[str, object], ...]:
-    """From a mapping, pairs (as JSON gives them back) or "level=Normal(0, 1); pair_scale=0.5"."""
-    items = [text.split("=", 1) for text in value.split(";") if text.strip()] if isinstance(value, str) else value
-    pairs = list(items.items() if isinstance(items, Mapping) else items) if isinstance(items, Iterable) else [items]
-    if not all(isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str) for pair in pairs):
-        raise ValueError('a prior for each of some sites, such as "level=Normal(0, 1); pair_scale=0.5"')
-    return tuple(sorted({name.strip(): prior for name, prior in pairs}.items()))  # type: ignore[misc]
+    form = 'a prior for each of some sites, such as "level=Normal(0, 1); pair_scale=0.5"'
+    return tuple(sorted(dict(_pairs(value, ";", form)).items()))
+
+
+def _texts(value: object) -> tuple[str, ...]:
+    """Unlike `_items`, these may hold spaces, and one may be empty."""
+    parts = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
+    return tuple(str(part).strip() for part in parts)
+
+
+def _keep(value: object) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    form = 'columns with the values of the rows to read, such as "class=car,truck"'
+    return tuple((name, _texts(given)) for name, given in _pairs(value, f";|{_BEFORE_NAME}", form))
+
+
+def _directions(value: object) -> tuple[tuple[str, str], ...]:
+    form = 'each code with a compass point, or with along, against or both, such as "1=along,2=against" or "3=E,7=W"'
+    pairs = tuple((code, str(meaning).strip()) for code, meaning in _pairs(value, "[,;]", form))
+    if not all(direction_of(meaning) for _, meaning in pairs):
+        raise ValueError(form)
+    return pairs
+
+
+def _codes(value: object) -> tuple[float, ...]:
+    if any(map(math.isnan, codes := tuple(map(_float, _items(value))))):
+        raise ValueError('numbers, such as "-1023,9999"')
+    return codes
+
+
+def _clock_unit(value: object) -> str:
+    text = str(value).strip().lower()
+    text = f"1{text}" if text in units.SECONDS else text
+    if text != "hhmm" and not (seconds_of(text) >= 1 and seconds_of(text) % 1 == 0):
+        raise ValueError('what a time of 1 stands for, such as "1h", "1min", "1s" or "15min"; or "hhmm"')
+    return text
+
+
+def _date(value: object) -> str:
+    try:
+        return dt.datetime.fromisoformat(str(value)).date().isoformat()
+    except ValueError:
+        raise ValueError('a date such as "2026-03-17"') from None
 
 
 def _formula(value: object) -> str:
@@ -233,6 +276,17 @@ PARSERS: dict[str, Parser] = {
     "time_zone": _time_zone,
     "duplicates": _choice(("refuse", "sum", "mean", "drop")),
     "min_observed": _percent,
+    "stamps": _choice(("start", "end")),
+    "duration": _duration(1),
+    "clock_unit": _clock_unit,
+    "first_date": _date,
+    "count_unit": _choice(("vehicles", "per_hour")),
+    "missing_codes": _codes,
+    "valid_flags": _texts,
+    "keep": _keep,
+    "directions": _directions,
+    "absent": _choice(("missing", "zero")),
+    "outages": _choice(("missing", "keep")),
     "encoding": _encoding,
     "decimal": _choice((".", ",")),
     "date_order": _choice(("dmy", "mdy", "ymd")),

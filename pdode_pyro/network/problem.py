@@ -27,6 +27,36 @@ class HistoricalMatrix:
 
 
 @dataclass(frozen=True, eq=False)
+class Snapped:
+    """Detectors that were put on links by their coordinates. Places are in metres.
+
+    Attributes:
+        table: ``detector_id, link_id, metres, doubt`` and the detectors' other columns. A link may be blank.
+        xy, heading: (detectors, 2) and (detectors,) degrees clockwise from north, or NaN.
+        lines: each link's (points, 2) course, by id.
+    """
+
+    table: pd.DataFrame
+    xy: Floats
+    heading: Floats
+    lines: dict[str, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """How the counts were understood.
+
+    Attributes:
+        notes: sentences on the columns and the periods.
+        rows: a few, as ``row, link_id, start, end, count``.
+    """
+
+    notes: list[str]
+    rows: pd.DataFrame
+    snapped: Snapped | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Supply:
     """A network and its routes, without counts: what a simulation starts from. Make one with `read_supply`.
 
@@ -68,3 +98,4 @@ class Problem:
     input_hashes: dict[str, str] = field(default_factory=dict)
     sources: tuple[Source, ...] = ()
     covariates: pd.DataFrame | None = None
+    reading: Reading | None = None

@@ -45,6 +45,17 @@ class Settings:
         time_zone: of the roads, by its IANA name. Timestamps that state an offset are converted to it.
         duplicates: what to do with different counts for one counter and time: "refuse", "sum", "mean" or "drop".
         min_observed: percent of a PeMS row that must have been observed, not imputed, for it to count.
+        stamps: whether a timestamp marks the "start" or the "end" of its period. None goes by what each file shows.
+        duration: that each row of counts covers. None takes what the rows state, or else their spacing.
+        clock_unit: of times that are plain numbers: a duration such as "1min", or "hhmm". None goes by their spacing.
+        first_date: of counts that have times and no dates.
+        count_unit: "vehicles" in the period, or "per_hour". None goes by what each file shows.
+        missing_codes: numbers that stand for a missing count.
+        valid_flags: the values of a column of flags beside which a count is sound.
+        keep: pairs of a column of the counts and its values in the rows to be read.
+        directions: pairs of a direction's code and its meaning: a compass point, "along", "against" or "both".
+        absent: whether a count that has no row is "missing" or "zero".
+        outages: whether the readings of a counter that has failed are "missing", or to "keep" them.
         encoding, decimal, date_order: how the input files are written. None lets each file show it.
     """
 
@@ -82,6 +93,17 @@ class Settings:
     time_zone: str | None = None
     duplicates: str = "refuse"
     min_observed: float = 90.0
+    stamps: str | None = None
+    duration: int | None = None
+    clock_unit: str | None = None
+    first_date: str | None = None
+    count_unit: str | None = None
+    missing_codes: tuple[float, ...] = ()
+    valid_flags: tuple[str, ...] = ()
+    keep: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    directions: tuple[tuple[str, str], ...] = ()
+    absent: str = "missing"
+    outages: str = "missing"
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
@@ -103,5 +125,6 @@ def _text(prior: Any) -> str:
 READING = (
     *("start", "end", "interval", "warmup", "days", "exclude_dates", "paths"),
     *("length_unit", "speed_unit", "time_unit", "encoding", "decimal", "date_order"),
-    *("columns", "time_zone", "duplicates", "min_observed"),
+    *("columns", "time_zone", "duplicates", "min_observed", "stamps", "duration", "clock_unit", "first_date"),
+    *("count_unit", "missing_codes", "valid_flags", "keep", "directions", "absent", "outages"),
 )

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.outputs.export import FORMATS, Cells, format_warnings, write_days, write_moments
+from pdode_pyro.io.outputs.export import FORMATS, format_warnings, write_days, write_moments
+from pdode_pyro.io.outputs.exported import Cells
 from pdode_pyro.io.tables.cells import time_of_day
 from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.results.sampling import new_days
@@ -36,6 +37,8 @@ def export_demand(
         zones=list(dict.fromkeys(groups["network"]["zone"].data.tolist())),
         pairs=list(zip(demand["o_zone_id"].values.tolist(), demand["d_zone_id"].values.tolist(), strict=True)),
         grid=TimeGrid(time_of_day(starts[0]) or 0, int(demand.attrs["interval_seconds"]), len(starts)),
+        network=groups["network"].to_dataset(),
+        routes=groups["routes"].to_dataset() if "routes" in groups.children else None,
     )
 
     warnings = format_warnings(format, cells)

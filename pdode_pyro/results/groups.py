@@ -45,6 +45,16 @@ def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
             groups |= _bayesian_groups(problem, record.bayesian, groups["posterior"])
     if record.link_use is not None:
         groups["link_use"] = _link_use(problem, record.link_use)
+    if (routes := record.routes) is not None:
+        groups["routes"] = xr.Dataset(
+            {
+                "pair_position": ("route", routes.pair_position.astype(np.int32)),
+                "size": ("route", routes.size.astype(np.int32)),
+                "link_position": ("step", routes.link_position.astype(np.int32)),
+                "share": (("route", "start"), _reported(problem, routes.share).astype(np.float32)),
+            },
+            {"start": _text(problem.grid.labels)},
+        )
     for fit in record.sources:
         _add_source(groups, fit)
     return xr.DataTree.from_dict(groups | source_groups(record.sources))

@@ -37,6 +37,21 @@ class Roads(NamedTuple):
     queued_days: Floats
 
 
+class Routes(NamedTuple):
+    """The routes that carry trips.
+
+    Attributes:
+        pair_position, size: (routes,) each one's pair, and its number of links.
+        link_position: those of all routes, end to end.
+        share: (routes, T) of the pair's trips, by interval of departure.
+    """
+
+    pair_position: Ints
+    size: Ints
+    link_position: Ints
+    share: Floats
+
+
 class LinkUse(NamedTuple):
     """Each use of a link by a pair.
 
@@ -157,6 +172,7 @@ class FitRecord:
     held_out: HeldOut | None = None
     roads: Roads | None = None
     link_use: LinkUse | None = None
+    routes: Routes | None = None
     sources: list[SourceFit] = field(default_factory=list)
     counted_share: Floats | None = None
     bayesian: BayesianRecord | None = None

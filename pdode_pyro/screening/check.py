@@ -10,7 +10,7 @@ import pandas as pd
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.outputs.findings import CHECK_FOLDER, write_findings
-from pdode_pyro.network.problem import Problem, Supply
+from pdode_pyro.network.problem import Problem, Reading, Supply
 from pdode_pyro.screening.further import further_sources
 from pdode_pyro.screening.visibility import alike_groups, link_shares, place_counters, rank
 
@@ -33,6 +33,7 @@ class Visibility:
             ``variance_removed`` and ``variance_left`` (shares of the prior variance) and ``pairs_newly_seen``.
         further_sources: ``source, what, variance_removed``, best first: the share of what all present sources leave
             that each would remove. The other findings are of the link counters alone.
+        reading: how the counts were understood, and any detectors that were placed by their coordinates.
     """
 
     size: dict[str, int]
@@ -43,6 +44,7 @@ class Visibility:
     variance_left: float
     new_counters: pd.DataFrame
     further_sources: pd.DataFrame
+    reading: Reading | None = None
 
     @property
     def rank_deficiency(self) -> int:
@@ -52,8 +54,16 @@ class Visibility:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the tables and check.json, whole or not at all."""
         names = "size", "warnings", "rank", "rank_deficiency", "variance_left"
-        tables = {"unseen.csv": self.unseen, "alike.csv": self.alike, "new_counters.csv": self.new_counters}
+        tables: dict[str, pd.DataFrame | bytes] = {
+            "unseen.csv": self.unseen,
+            "alike.csv": self.alike,
+            "new_counters.csv": self.new_counters,
+        }
         tables["further_sources.csv"] = self.further_sources
+        if self.reading and (snapped := self.reading.snapped):
+            from pdode_pyro.io.outputs.detector_map import detector_map  # imports matplotlib
+
+            tables |= {"detectors.csv": snapped.table, "detectors.png": detector_map(snapped)}
         write_findings(CHECK_FOLDER, Path(path), {name: getattr(self, name) for name in names}, tables)
 
     def __repr__(self) -> str:
@@ -109,6 +119,7 @@ def check(problem: Problem | Supply, *, new_counters: int = 10) -> Visibility:
         variance_left=placement.variance_left,
         new_counters=pd.DataFrame(suggested),
         further_sources=further,
+        reading=problem.reading if isinstance(problem, Problem) else None,
     )
 
 

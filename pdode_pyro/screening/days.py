@@ -11,6 +11,7 @@ from pdode_pyro.screening.counters import MEDIAN_TO_SD
 UNUSUAL_WEIGHT = 0.01  # next to nothing, but the day stays in the result
 FEWEST_DAYS = 4  # three to agree, and one to differ
 LEVEL_SDS, LEAST_LEVEL = 5.0, 0.15  # a day's total must be this far out, both in robust sds and as a share
+PASSES = 4  # counters that a vehicle may pass, by which few vehicles make a total vary more than a Poisson count
 SHAPE_RATIO = 3.0  # or its departure from the usual pattern this many times the typical one,
 SHAPE_SDS, LEAST_SHAPE = 8.0, 1.0  # and this far out: in robust sds of departures, and in sds of an ordinary count
 FEW_CELLS = 3.0  # standard errors of a departure that is the mean of few cells
@@ -41,7 +42,9 @@ def _screened(data: CountData, dates: tuple[str, ...]) -> tuple[Floats, list[str
     level = np.nansum(data.values, axis=1) / np.maximum(expected.sum(1), 1e-9) - 1
     level = np.where(expected.sum(1) > 0, level, 0.0)
     spread = MEDIAN_TO_SD * np.median(np.abs(level - np.median(level)))
-    off_level = np.abs(level) > max(LEVEL_SDS * spread, LEAST_LEVEL)
+    totals = np.nansum(data.values, axis=1)
+    by_chance = np.abs(totals - expected.sum(1)) < LEVEL_SDS * np.sqrt(PASSES * totals.mean())
+    off_level = (np.abs(level) > max(LEVEL_SDS * spread, LEAST_LEVEL)) & ~by_chance
 
     # The mean departure, so that one failing counter does not condemn the day. With few cells it varies more.
     size = np.sqrt(usual + (USUAL_VARIATION * usual) ** 2 + 1.0)

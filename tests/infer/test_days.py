@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import pdode_pyro as pdode
 from pdode_pyro.model.data import CountData
+from pdode_pyro.network.counts import Observations
 from pdode_pyro.screening.days import day_weights
 
 
@@ -72,3 +73,9 @@ def test_each_days_own_demand_is_recovered_within_its_interval(fork, fit_fork):
     assert_allclose(np.sqrt(((volume - truth) ** 2).mean((0, 2))), 0, atol=2 * fork.noise)
     assert ((lower <= truth) & (truth <= upper)).mean() >= 0.85
     assert (upper - lower).mean() < 0.5 * 2 * 1.645 * fork.sd.mean()
+
+
+def test_chance_among_a_few_vehicles_makes_no_day_unusual():
+    trips = np.random.default_rng(0).poisson(0.5, (40, 1, 3)).astype(float)
+    counts = Observations(tuple(map(str, range(40))), np.arange(3), trips.repeat(3, 1))
+    assert day_weights(CountData.of(counts), counts.dates)[1] == []

@@ -248,7 +248,7 @@ REFUSED = {
     "damaged or cut short": {"counts.csv.gz": gzip.compress(CLEAN.encode())[:-20]},
     "workbook cannot be read": {"counts.xlsx": workbook(a=[HEADER, *ROWS])[:-50]},
     "Parquet file cannot be read": {"counts.parquet": LONG.to_parquet()[:-50]},
-    "old or password-protected": {"counts.xls": b"\xd0\xcf\x11\xe0" + bytes(99)},
+    "cannot be read.*without a password": {"counts.xls": b"\xd0\xcf\x11\xe0" + bytes(99)},
     'no column "count".*set columns to count=NAME': text("link_id,timestamp,flow"),
     'no column "count".*flow': text("link_id,timestamp,flow,speed", "{l},{t},{c},50"),
     'no column "link_id".*a column for each counter': WIDE.add_prefix("x").to_csv(),

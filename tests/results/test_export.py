@@ -90,7 +90,7 @@ def test_exported_days_are_the_sampled_days(estimate_with, problem, tmp_path):
     day = tmp_path / "gmns" / "day_003"
     assert_allclose(pd.read_csv(day / "demand_0715.csv")["volume"], days[2, :, 1], atol=1e-4)
     assert_allclose(pd.read_csv(day / "demand.csv")["volume"], days[2].sum(axis=1), atol=1e-4)
-    assert '- period: p0715\n    time_period: "0715-0730"' in (day / "settings.yml").read_text()
+    assert '- period: p0715\n    time_period: "0715-0730"' in (day / "path4gmns" / "settings.yml").read_text()
 
 
 def test_memory_does_not_grow_with_the_days(estimate_with, tmp_path, monkeypatch):

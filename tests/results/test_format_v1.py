@@ -53,7 +53,9 @@ def test_it_exports_and_builds_a_report(saved, tmp_path):
     assert run("export", saved, "--format", "gmns").exit_code == 0
     assert_allclose(pd.read_csv(tmp_path / "fit-gmns" / "demand_0700.csv")["volume"], MEAN[::2], rtol=1e-5)
     assert run("export", saved, "--format", "gmns", "--days", 3, "--seed", 1).exit_code == 0
-    assert len(list((tmp_path / "fit-gmns").rglob("demand.csv"))) == 3
+    assert len(list((tmp_path / "fit-gmns").glob("*/demand.csv"))) == 3
+    assert "no routes.rou.xml" in run("export", saved, "--format", "sumo").stderr
+    assert (tmp_path / "fit-sumo" / "taz.xml").read_text().count("<taz ") >= 2
     assert "is not a pdode export" in run("export", saved, "--format", "gmns", "--out", saved).stderr
     assert run("report", saved).exit_code == 0
     assert (saved / "report.html").is_file()

@@ -109,6 +109,14 @@ def test_killing_a_worker_in_the_middle_of_a_fit_changes_nothing(cluster, proble
     assert_same(estimate, plain_fit(**settings)[0])
 
 
+def test_an_error_of_a_task_is_not_taken_for_a_lost_connection(cluster):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    with open_executor(cluster.scheduler_address) as executor, pytest.raises(OSError, match="No space left"):
+        executor.map(full_disk, [1])
+
+
 def test_a_constant_is_sent_once_and_outlives_every_worker_that_held_it(cluster):
     class Table:
         packed = 0

@@ -8,11 +8,13 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.matrices.matrix import Matrix
 from pdode_pyro.io.matrices.matrix_csv import read_matrix_table
+from pdode_pyro.io.matrices.taz_relations import read_taz_relations
 from pdode_pyro.io.matrices.tntp_trips import read_tntp_trips
 from pdode_pyro.io.tables.text import find_file
+from pdode_pyro.io.tables.xml import is_xml
 from pdode_pyro.network.settings import Settings
 
-_NAMES = ("prior.csv", "prior.omx", "prior.tntp")
+_NAMES = ("prior.csv", "prior.omx", "prior.tntp", "prior.xml")
 _CHOICE = re.compile(r"(.*\.omx):(.*)", re.IGNORECASE)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -29,7 +31,7 @@ def find_prior(folder: Path) -> Path | None:
 
 
 def read_prior(source: Path | pd.DataFrame, settings: Settings, warnings: list[str]) -> Matrix:
-    """Read a table, TNTP trips, or OMX, whose path may end in ":MATRIX@MAPPING". Appends to ``warnings``."""
+    """Read a table, TNTP trips, SUMO's XML, or OMX, whose path may end in ":MATRIX@MAPPING"."""
     if not isinstance(source, Path):
         return read_matrix_table(source, settings, warnings)
     chosen = _CHOICE.fullmatch(str(source))
@@ -43,6 +45,8 @@ def read_prior(source: Path | pd.DataFrame, settings: Settings, warnings: list[s
         from pdode_pyro.io.matrices.omx import read_omx  # h5py is slow to import
 
         return read_omx(path, choice)
+    if is_xml(path):
+        return read_taz_relations(path, settings, warnings)
     if b"<NUMBER OF ZONES>" in head.upper() or path.name.lower().endswith((".tntp", ".tntp.gz")):
         return read_tntp_trips(path, settings, warnings)
     return read_matrix_table(path, settings, warnings)

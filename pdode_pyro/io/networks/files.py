@@ -1,5 +1,6 @@
 """Finding the files of a network, whatever its format, and reading them."""
 
+import re
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -9,7 +10,8 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.networks import macposts
 from pdode_pyro.io.networks.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
 from pdode_pyro.io.networks.gmns_units import CONFIG_COLUMNS, parse_config
-from pdode_pyro.io.networks.streets import STREET_FILES, read_streets
+from pdode_pyro.io.networks.streets import STREET_FILES, or_unused, read_streets
+from pdode_pyro.io.networks.sumo import read_sumo
 from pdode_pyro.io.networks.tntp import read_tntp
 from pdode_pyro.io.networks.zones import NODE_LISTS, ZONE_COLUMNS, members_from_file
 from pdode_pyro.io.tables.delimited import read_table
@@ -21,11 +23,13 @@ from pdode_pyro.wording import did_you_mean, some
 _NET, _NODE = "_net.tntp", "_node.tntp"
 _TNTP_NET, _TNTP_NODE = "network" + _NET, "network" + _NODE
 _ZONE_FILES = ("zone.csv", "syn_zone.csv")
-_GMNS = ("node.csv", "link.csv", "config.csv", *_ZONE_FILES, *STREET_FILES)
+_USES = "use_group.csv"
+_GMNS = ("node.csv", "link.csv", "config.csv", _USES, *_ZONE_FILES, *STREET_FILES)
 _MACPOSTS = (macposts.LINKS, macposts.NODES, macposts.ZONES, macposts.GRAPH, macposts.DEMAND)
-NETWORK_FILES = (*_GMNS, _TNTP_NET, _TNTP_NODE, *_MACPOSTS)
+_SUMO = ("net.xml", "taz.xml")
+NETWORK_FILES = (*_GMNS, _TNTP_NET, _TNTP_NODE, *_MACPOSTS, *_SUMO)
 
-_GIVE = "Give a folder with node.csv and link.csv, a MAC-POSTS folder, or a TNTP file named *_net.tntp."
+_GIVE = "Give a folder with node.csv and link.csv, a SUMO or MAC-POSTS folder, or a TNTP file named *_net.tntp."
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class NetworkFiles:
         alone: whether it is the folder's only network, so that the counts and settings there are its own.
     """
 
-    format: Literal["gmns", "tntp", "macposts"]
+    format: Literal["gmns", "sumo", "tntp", "macposts"]
     files: dict[str, Path]
     folder: Path
     alone: bool = True
@@ -58,6 +62,10 @@ def find_network(path: Path) -> NetworkFiles:
     if "link.csv" not in gmns:
         if find_file(path / macposts.LINKS):
             return _macposts(path)
+        if not _tntp_networks(path) and _SUMO[0] in (
+            sumo := {name: file for name in _SUMO if (file := _sumo_file(path, name))}
+        ):
+            return NetworkFiles("sumo", sumo, path)
         if len(networks := _tntp_networks(path)) > 1:
             raise InputError(
                 f"{path}: there are {len(networks)} TNTP networks ({some([file.name for file in networks])}). "
@@ -77,6 +85,8 @@ def read_network(found: NetworkFiles, settings: Settings, warnings: list[str]) -
     files = found.files
     if found.format == "tntp":
         return read_tntp(files[_TNTP_NET], files.get(_TNTP_NODE), settings, warnings)
+    if found.format == "sumo":
+        return read_sumo(files[_SUMO[0]], files.get(_SUMO[1]), settings, warnings)
     if found.format == "macposts":
         return macposts.read_macposts(files, settings, warnings)
     declared, members, hashes = None, None, {}
@@ -87,12 +97,30 @@ def read_network(found: NetworkFiles, settings: Settings, warnings: list[str]) -
     links = read_table(files["link.csv"], *LINK_COLUMNS, settings)
     for name in _ZONE_FILES:
         if members is None and name in files and _lists_nodes(files[name], settings):
-            members = members_from_file(read_table(files[name], *ZONE_COLUMNS, settings))
-    read = parse_network(nodes, links, members, declared, settings, warnings)
+            members = members_from_file(read_table(files[name], *ZONE_COLUMNS, settings), warnings)
+    read = parse_network(nodes, links, members, declared, settings, warnings, _use_groups(files, settings, warnings))
     assert read.streets is not None
     network, streets = read_streets(files, read.network, read.streets, read.settings, warnings)
-    hashes |= {files[name].name: file_hash(files[name]) for name in STREET_FILES if name in files}
+    hashes |= {files[name].name: file_hash(files[name]) for name in (*STREET_FILES, _USES) if name in files}
     return replace(read, network=network, streets=streets, hashes=hashes | read.hashes)
+
+
+def _use_groups(files: dict[str, Path], settings: Settings, warnings: list[str]) -> dict[str, str]:
+    if _USES in files:
+        with or_unused(_USES, warnings):
+            table = read_table(files[_USES], ("use_group", "uses"), (), settings)
+            return dict(zip(table.words("use_group"), table.words("uses"), strict=True))
+    return {}
+
+
+def _sumo_file(folder: Path, name: str) -> Path | None:
+    """For example net.xml or *.net.xml, which may be gzipped."""
+    found = [
+        file for file in sorted(folder.glob("*")) if re.fullmatch(rf"(?:[^.].*\.)?{name}(?:\.gz)?", file.name.lower())
+    ]
+    if len(found) > 1:
+        raise InputError(f"{folder}: it is not clear which of {some([file.name for file in found])} to read. Keep one.")
+    return found[0] if found else None
 
 
 def _present(folder: Path, names: tuple[str, ...]) -> dict[str, Path]:

@@ -1,5 +1,6 @@
 """GMNS node and link tables to a `Network`, in the standard's form or that of osm2gmns, Path4GMNS and DTALite."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,6 +23,8 @@ from pdode_pyro.io.networks.streets import REVERSE, Streets
 from pdode_pyro.io.networks.timetable import Window
 from pdode_pyro.io.networks.unit_check import Distances
 from pdode_pyro.io.networks.zones import with_zones
+from pdode_pyro.io.tables.categories import categorical
+from pdode_pyro.io.tables.header import column_name
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.capacity import least_storage
 from pdode_pyro.network.graph import Network
@@ -33,11 +36,12 @@ NODE_COLUMNS = ("node_id",), ("zone_id", "x_coord", "y_coord", "node_type", "is_
 LINK_COLUMNS = (
     ("link_id", "from_node_id", "to_node_id", "length"),
     (
-        *("free_speed", "capacity", "lanes", "jam_density", "directed", "dir_flag", "geometry_id"),
+        *("free_speed", "capacity", "lanes", "jam_density", "directed", "dir_flag", "geometry_id", "geometry"),
         *(*CLASS_COLUMNS, *USE_COLUMNS, *_MINUTES, *_TOTAL_CAPACITY, *TELLING_COLUMNS),
     ),
 )
 
+_MOST_PER_LANE = 2700  # vehicles per hour; a tenth above the highest in the Highway Capacity Manual
 _ONE_WAY = ("", "1", "1.0", "true", "t", "yes", "y")
 _TWO_WAY = ("0", "0.0", "false", "f", "no", "n")
 
@@ -52,6 +56,9 @@ class ReadNetwork:
         hashes: SHA-256 of each input, by name.
         pairs: ``o_zone_id, d_zone_id``, if the format lists its OD pairs.
         streets: what is known about junctions and times of day.
+        geometry: the course of some links as well-known text, by id.
+        crs, offset: the system of the coordinates, if it is known, and what is added to x and y after projecting.
+        closed: the ids of links that cars may not use, but which the format's own counts list all the same.
     """
 
     network: Network
@@ -61,6 +68,10 @@ class ReadNetwork:
     hashes: dict[str, str] = field(default_factory=dict)
     pairs: Table | None = None
     streets: Streets | None = None
+    geometry: dict[str, str] = field(default_factory=dict)
+    crs: str = ""
+    offset: tuple[float, float] = (0.0, 0.0)
+    closed: tuple[str, ...] = ()
 
     def during(self, window: Window, warnings: list[str]) -> Network:
         """The network with the signals and the lanes of a window. Appends to ``warnings``."""
@@ -74,24 +85,30 @@ def parse_network(
     declared: Declared | None,
     settings: Settings,
     warnings: list[str],
+    groups: Mapping[str, str] | None = None,
 ) -> ReadNetwork:
     """The network in metres, seconds and vehicles, in the tables' row order. Appends to ``warnings``.
 
     Args:
         members: ``zone_id, node_id``, in place of the zone_id of ``nodes``.
         declared: the units that the source claims, if any. Those of ``settings`` win.
+        groups: the uses that each name of use_group.csv stands for.
     """
     limits.check_network(nodes.name, nodes=len(nodes))
     limits.check_network(links.name, links=len(links))
+    links = _with_own_ids(links, warnings)
     node_ids, all_links = nodes.unique_labels("node_id"), links.unique_labels("link_id")
     tail, head = (links.positions(end, node_ids, "node", nodes.name) for end in ("from_node_id", "to_node_id"))
     if loose := [node_ids[node] for node in np.setdiff1d(np.arange(len(node_ids)), [tail, head])]:
         warnings.append(f"{nodes.name}: no link touches {plural(len(loose), 'node')} ({some(loose)}).")
-    kept = open_to_cars(links)
+    kept = open_to_cars(links, groups, warnings)
+    laneless = kept & (links.numbers("lanes", optional=True) == 0)
+    kept &= ~laneless | ~(kept & ~laneless).any()  # if that is all of them, the lanes are refused below
     if not kept.any():
         raise InputError(f'{links.name}: no link is open to cars. Write "auto" or "all" under allowed_uses.')
     if not kept.all():
-        warnings.append(f"{links.name}: left out {named(all_links, ~kept)} that cars may not use.")
+        why = f", with lanes 0 on {named(all_links, laneless)}" * bool(laneless.any())
+        warnings.append(f"{links.name}: left out {named(all_links, ~kept)} that cars may not use{why}.")
         links, tail, head = replace(links, frame=links.frame[kept]), tail[kept], head[kept]
 
     xy = np.column_stack([nodes.numbers(axis, optional=True) for axis in ("x_coord", "y_coord")])
@@ -131,8 +148,31 @@ def parse_network(
     hashes = {table.name: table.digest for table in (nodes, links, members) if table is not None}
     link_source = links.name if kept.all() else f"{links.name} as a link for cars"
     lanes = np.append(lanes, lanes[_directions(links)[0]])
+    drawn = zip(link_ids, links.texts_at("geometry", np.arange(len(links))), strict=True)
+    geometry = {label + end: text for label, text in drawn if text for end in ("", REVERSE)}
+    crs = declared.crs if declared else ""
     streets = Streets(links.name, all_links, lanes, is_signal(nodes)[network.head])
-    return ReadNetwork(network, settings, (members or nodes).name, link_source, hashes, streets=streets)
+    return ReadNetwork(network, settings, (members or nodes).name, link_source, hashes, None, streets, geometry, crs)
+
+
+def _with_own_ids(links: Table, warnings: list[str]) -> Table:
+    """AequilibraE gives the two rows of a two-way link one id, with dir_flag 1 and -1."""
+    if "dir_flag" not in links or "directed" not in links:
+        return links
+    ids, tail, head = (links.labels(column) for column in ("link_id", "from_node_id", "to_node_id"))
+    backward = [word in ("-1", "-1.0") for word in links.words("dir_flag")]
+    forward = {(label, b, a) for label, a, b, back in zip(ids, tail, head, backward, strict=True) if not back}
+    second = np.array(
+        [back and row in forward for back, row in zip(backward, zip(ids, tail, head, strict=True), strict=True)]
+    )
+    if not second.any():
+        return links
+    warnings.append(
+        f"{links.name}: the two directions of {named(ids, second)} share an id. That with dir_flag -1 is named by the "
+        f'id followed by "{REVERSE}".'
+    )
+    own = [label + REVERSE * is_second for label, is_second in zip(ids, second.tolist(), strict=True)]
+    return links.with_columns(link_id=categorical(np.array(own, object)))
 
 
 def report_loops(network: Network, source: str, warnings: list[str]) -> None:
@@ -159,6 +199,13 @@ def _free_time(links: Table, length: Floats, minutes: Floats, speed_unit: float,
 def _capacity(links: Table, lanes: Floats, warnings: list[str]) -> Floats:
     """(links,) vehicles per second over all lanes."""
     per_lane, total = _positive(links, "capacity"), _first_number(links, _TOTAL_CAPACITY)
+    if (high := (per_lane > _MOST_PER_LANE) & (per_lane <= _MOST_PER_LANE * lanes)).any():
+        what = f"{links.name}: on {named(links.labels('link_id'), high)}, capacity is more than a lane can carry"
+        if "osm_way_id" in map(column_name, links.header):
+            warnings.append(f"{what}. On every link it is read as that of all lanes, as osm2gmns writes it.")
+            per_lane = per_lane / lanes
+        else:
+            warnings.append(f"{what}. It is multiplied by the lanes all the same. If it is for all lanes, divide it.")
     if (filled := np.isnan(per_lane) & (total > 0)).any():
         warnings.append(
             f"{links.name}: capacity is not given on {named(links.labels('link_id'), filled)}. VDF_cap is used, as "

@@ -20,7 +20,7 @@ from pdode_pyro.network.settings import Settings
 
 Attributes = Mapping[str, Any]
 
-_COPIED = ("length", "free_speed", "capacity", "lanes", "jam_density", "facility_type", "allowed_uses")
+_COPIED = ("length", "free_speed", "capacity", "lanes", "jam_density", "facility_type", "allowed_uses", "geometry")
 _SPEED = re.compile(r"(\d+(?:\.\d+)?)\s*(mph|km/h|kmh|kph|)")
 
 
@@ -49,8 +49,10 @@ def read_graph(graph: Any, zones: ZoneNodes | None, settings: Settings, warnings
         }
         for node, data in graph.nodes(data=True)
     ]
+    # OSMnx keeps a railway or a river as an edge with an osmid and no highway.
+    tagged = any("highway" in data for *_, data in graph.edges(data=True))
     link_rows = [
-        {name: data.get(name) for name in _COPIED} | (_from_tags(data, km_per_hour) if osm else {}) | ends
+        {name: data.get(name) for name in _COPIED} | (_from_tags(data, km_per_hour, tagged) if osm else {}) | ends
         for ends, data in _links(graph)
     ]
     nodes = _table(node_rows, "node", "node_id", NODE_COLUMNS, settings)
@@ -79,7 +81,7 @@ def _table(rows: list[dict[str, Any]], noun: str, key: str, columns: Any, settin
     return replace(table, place=lambda row: f'at "{rows[row][key]}"')
 
 
-def _from_tags(data: Attributes, km_per_hour: float) -> dict[str, Any]:
+def _from_tags(data: Attributes, km_per_hour: float, tagged: bool) -> dict[str, Any]:
     """GMNS columns from OpenStreetMap tags. An edge merged from several ways has a list: its weakest part counts."""
     row: dict[str, Any] = {"lanes": _lanes(data)}
     if data.get("free_speed") is None and (speeds := _speeds(data.get("speed_kph")) or _speeds(data.get("maxspeed"))):
@@ -87,7 +89,8 @@ def _from_tags(data: Attributes, km_per_hour: float) -> dict[str, Any]:
     if classes := _parts(data.get("highway")):
         row["facility_type"] = min(classes, key=lambda name: (not bars_cars(name), road_class(name).capacity, name))
     access = next(filter(None, (_parts(data.get(tag)) for tag in ("motorcar", "motor_vehicle", "access"))), [])
-    if "no" in access and data.get("allowed_uses") is None:
+    no_road = tagged and "osmid" in data and not classes and data.get("facility_type") is None
+    if ("no" in access or no_road) and data.get("allowed_uses") is None:
         row["allowed_uses"] = "closed"
     return row
 

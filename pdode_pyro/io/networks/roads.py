@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,15 +43,16 @@ _NO_CAR_CLASSES = frozenset(
     {
         *("footway", "footpath", "sidewalk", "crosswalk", "pedestrian", "steps", "path", "bridleway", "elevator"),
         *("cycleway", "bikeway", "shared_use_path", "busway", "bus_guideway", "platform", "railway", "aeroway"),
-        *("construction", "proposed"),
+        *("construction", "proposed", "planned", "abandoned", "razed", "corridor", "escalator", "raceway"),
     }
 )
 _NO_CAR_USES = frozenset(
     {
         *("walk", "w", "walking", "ped", "pedestrian", "foot", "bike", "b", "bicycle", "cycle"),
-        *("bus", "transit", "rail", "railway", "tram", "aeroway", "none", "closed"),
+        *("bus", "transit", "rail", "railway", "tram", "aeroway", "none", "closed", "parking"),
     }
 )
+_CAR_USES = re.compile(r"all|any|autos?|cars?|sov|hov\d?|drive|passenger|(?:motor_?)?vehicles?|[apd]|[ctwb]*c[ctwb]*")
 
 
 def road_class(name: str) -> RoadClass:
@@ -65,13 +66,26 @@ def bars_cars(class_name: str) -> bool:
     return _plain(class_name) in _NO_CAR_CLASSES
 
 
-def open_to_cars(links: Table) -> Bools:
-    """(links,) false where every allowed use is known not to be a car; without uses, the class decides."""
+def open_to_cars(links: Table, groups: Mapping[str, str] | None = None, warnings: list[str] | None = None) -> Bools:
+    """(links,) false where every allowed use is known not to be a car; without uses, the class decides.
+
+    Args:
+        groups: the uses that each name of use_group.csv stands for, in lower case.
+    """
     cases = list(zip(_first_given(links, USE_COLUMNS), _first_given(links, CLASS_COLUMNS), strict=True))
-    verdict = {}
+    verdict, unknown = {}, set()
     for uses, name in set(cases):
         listed = set(re.findall(r"\w+", uses))
+        for _ in groups or ():  # a group may hold groups
+            listed = {use for word in listed for use in re.findall(r"\w+", (groups or {}).get(word, word))}
         verdict[uses, name] = not (listed <= _NO_CAR_USES if listed else bars_cars(name))
+        if not any(map(_CAR_USES.fullmatch, listed)):
+            unknown |= listed - _NO_CAR_USES
+    if unknown and warnings is not None:
+        warnings.append(
+            f"{links.name}: the allowed uses {some(sorted(unknown))} are not known, and are taken to include cars. "
+            "Define any that do not in use_group.csv, such as active with the uses walk, bike."
+        )
     return np.array([verdict[case] for case in cases])
 
 

@@ -88,7 +88,7 @@ class Streets:
             green, cycle = self.plans.during(window, network.n_links, warnings)
         network = with_signals(network, self.lanes, self.marked, green, cycle, self.source, warnings)
         if self.times is not None:
-            with _or_unused(self.times.table.name, warnings):
+            with or_unused(self.times.table.name, warnings):
                 network = replace(network, changes=_changes(self.times, window, warnings))
         return network
 
@@ -99,19 +99,19 @@ def read_streets(
     """The network with its turns, and ``streets`` with what the other ``files`` add. Appends to ``warnings``."""
     tables = {}
     for name in (name for name in _COLUMNS if name in files):
-        with _or_unused(name, warnings):
+        with or_unused(name, warnings):
             tables[name] = read_table(files[name], *_COLUMNS[name], settings)
     if unread := [name for name in _UNREAD if name in files]:
         warnings.append(f"{some(unread)}: not read. Put any lanes or capacities there into link.csv or link_tod.csv.")
     sets, movements, link = tables.get("time_set_definitions.csv"), tables.get("movement.csv"), None
     if movements is not None:
-        with _or_unused(movements.name, warnings):
+        with or_unused(movements.name, warnings):
             network, link = _with_turns(movements, network, streets, warnings)
             marked = np.isin(range(network.n_links), link[is_signal(movements)])
             streets = replace(streets, marked=streets.marked | marked)
     plan, phases, served = (tables.get(name) for name in _PLAN_FILES)
     if plan and phases and served and movements and link is not None and "mvmt_id" in movements:
-        with _or_unused("The signal timing", warnings):
+        with or_unused("The signal timing", warnings):
             streets = replace(streets, plans=parse_plans(plan, phases, served, sets, movements, link))
     elif plan or phases or served:
         warnings.append(
@@ -119,13 +119,13 @@ def read_streets(
             "and movement.csv with mvmt_id."
         )
     if (timed := tables.get("link_tod.csv")) is not None:
-        with _or_unused(timed.name, warnings):
+        with or_unused(timed.name, warnings):
             streets = replace(streets, times=_link_times(timed, sets, network, streets, warnings))
     return network, streets
 
 
 @contextmanager
-def _or_unused(what: str, warnings: list[str]) -> Iterator[None]:
+def or_unused(what: str, warnings: list[str]) -> Iterator[None]:
     """An error in these tables is a warning, since any folder that the first release opened must still open."""
     try:
         yield

@@ -13,6 +13,7 @@ from pdode_pyro.io.networks.gmns import ReadNetwork, report_loops
 from pdode_pyro.io.networks.roads import usual_storage
 from pdode_pyro.io.networks.unit_check import (
     LENGTHS,
+    LONGEST_LINK,
     Distances,
     check_lengths,
     plausible,
@@ -147,6 +148,22 @@ def _with_units(
             if not getattr(given, setting)
             for unit in plausible_units(options)[:1]
         ]
+        # A cure that makes the speed plausible by making the links hundreds of miles long would mislead.
+        if not given.length_unit and not given.time_unit and np.median(length[moving]) * metres > LONGEST_LINK:
+            both = {
+                (a, b): pace * x / y
+                for a, x in LENGTHS.items()
+                for b, y in units.TNTP_SECONDS.items()
+                if x < metres / 100
+            }
+            found = sorted((pair for pair in both if plausible(both[pair])), key=lambda pair: pair != ("m", "s"))
+            cures = [f"{set_unit('length_unit', a)} with {set_unit('time_unit', b)}" for a, b in found[:2]] or cures
+        if not plausible(pace * metres / seconds) and given.length_unit and given.time_unit:
+            warnings.append(
+                f"{source}: with the units that are set, the median free speed is {3.6 * pace * metres / seconds:,.3g} "
+                "km/h, "
+                "which is not plausible for a road. Check length_unit and time_unit."
+            )
         if not plausible(pace * metres / seconds) and (cures or not (given.length_unit or given.time_unit)):
             raise InputError(
                 f'{source}: with lengths in "{length_unit}" and times in "{time_unit}", the median free speed is '

@@ -17,7 +17,7 @@ _DETOUR = 0.93, 1.4  # a link's length over the straight line; narrower than a m
 _AGREEING = 0.6  # share of links that must be in that range
 _PROJECTED = 100_000  # smaller coordinates may be those of a sketch
 _UTM = re.compile(r"(?:epsg:)?(?:32[67]\d\d|269[0-2]\d|258[23]\d)|.*\butm\b.*")
-_SHORTEST, _LONGEST = 10.0, 50_000.0  # metres: of the ninth decile of link lengths, and of their median
+_SHORTEST, LONGEST_LINK = 10.0, 50_000.0  # metres: of the ninth decile of link lengths, and of their median
 _SLOWEST, _USUAL, _FASTEST = 10 / 3.6, 60 / 3.6, 150 / 3.6  # metres per second, of the median link
 _DUMMY_SPEED = 999
 
@@ -75,7 +75,7 @@ def check_lengths(source: str, length: Floats, unit: str, why: str, distances: D
     far = [name for name in LENGTHS if not 0.01 < LENGTHS[name] / metres < 100]
     if better := [name for name in distances.fitting if distances.certain or name in far]:
         fault = "which does not fit the distances between the nodes' coordinates"
-    elif typical * metres > _LONGEST or np.quantile(length, 0.9) * metres < _SHORTEST:
+    elif typical * metres > LONGEST_LINK or np.quantile(length, 0.9) * metres < _SHORTEST:
         fault, better = "which is not plausible for a road", far
     else:
         return

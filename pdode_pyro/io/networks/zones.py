@@ -26,7 +26,7 @@ ZoneNodes = Mapping[Any, Any] | Iterable[Any]
 _OWN_NODE_SHARE = 0.8
 
 
-def members_from_file(zones: Table) -> Table | None:
+def members_from_file(zones: Table, warnings: list[str]) -> Table | None:
     """``zone_id, node_id``, from a zone table with lists of nodes such as "4;7". None if it lists no node."""
     lists = zip(*(zones.labels(column, optional=True) for column in NODE_LISTS), strict=True)
     rows = [
@@ -36,6 +36,8 @@ def members_from_file(zones: Table) -> Table | None:
     ]
     if not rows:
         return None
+    if bare := sorted({*zones.labels("zone_id")} - {zone for _, zone, _ in rows}):
+        warnings.append(f"{zones.name}: left out {plural(len(bare), 'zone')} ({some(bare)}) with no node.")
     members = _members([row[1:] for row in rows], zones.name, zones.settings)
     return replace(members, place=lambda k: zones.line(rows[k][0]), digest=zones.digest)
 
@@ -170,7 +172,7 @@ def _stand_ins(network: Network, nodes: Table, centroid: Bools, warnings: list[s
         marked = np.isin(nodes.words("node_type"), ("external", "boundary"))
         marked |= ~np.isin(nodes.words("is_boundary"), ("", "0", "0.0", "false"))
         linked = np.isin(np.arange(len(nodes)), [network.tail, network.head])
-        chosen, what = (marked & linked) | _dead_ends(network), "dead end or boundary node"
+        chosen, what = (marked & linked) | dead_ends(network), "dead end or boundary node"
     zones: Zones = {network.node_ids[node]: (node,) for node in np.flatnonzero(chosen).tolist()}
     if len(zones) >= 2:
         warnings.append(
@@ -180,7 +182,7 @@ def _stand_ins(network: Network, nodes: Table, centroid: Bools, warnings: list[s
     return zones if len(zones) >= 2 else {}
 
 
-def _dead_ends(network: Network) -> Bools:
+def dead_ends(network: Network) -> Bools:
     """(nodes,) true with just one neighbour, or with links that only leave or only arrive."""
     size, through = len(network.node_ids), network.tail != network.head
     tail, head = network.tail[through], network.head[through]

@@ -1,9 +1,7 @@
 """The rows of all tables of counts as arrays, checked and in the package's units."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import NoReturn
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,17 +11,15 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import units
 from pdode_pyro.io.observations.count_times import check_offsets, row_times, share_date_order, time_columns
 from pdode_pyro.io.observations.counters import Counters
-from pdode_pyro.io.observations.window import usual_spacing
+from pdode_pyro.io.observations.row_periods import fill_lengths, read_stamps, stated_lengths
+from pdode_pyro.io.observations.values import doubts, flagged, is_per_hour, readings
 from pdode_pyro.io.tables import stamps
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
-from pdode_pyro.wording import duration
 
-BLANK, UNOBSERVED, CLOCK_CHANGE = 1, 2, 3  # why a row has no count
+BLANK, UNOBSERVED, CLOCK_CHANGE, FLAGGED = 1, 2, 3, 4  # why a row has no count
 
-_NO_VALUE = -1  # what many counters write when they have no reading
-_ROWS_THAT_SHOW_A_SPACING = 8
 _DATE_ALONE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4})?"
 
 
@@ -39,10 +35,12 @@ class CountRows:
         count: (rows,) vehicles, NaN where missing.
         travel_time: (rows,) seconds, NaN where missing.
         missing: (rows,) why there is no count, such as `BLANK`; zero where there is one.
-        at_counter: (rows,) false on links that are timed and never counted, and in ``longer`` rows.
+        at_counter: (rows,) false on links that are timed and never counted, and in rows that are totals.
         lanes: (links,) how many lanes make up a link's total, where it is counted by lane.
         spacing: seconds that one count covers.
         longer: the rows that cover more than that, by their seconds.
+        told_apart: by table, what to say of a column that tells apart the rows of one counter and time.
+        ends: the names of the tables whose stamps end their periods.
     """
 
     name: str
@@ -57,6 +55,8 @@ class CountRows:
     lanes: Ints
     spacing: int
     longer: dict[int, Ints] = field(default_factory=dict)
+    told_apart: dict[str, str] = field(default_factory=dict)
+    ends: frozenset[str] = frozenset()
 
     @property
     def is_longer(self) -> Bools:
@@ -67,85 +67,83 @@ class CountRows:
         return found
 
 
-def locate(tables: Sequence[Table], row: int) -> tuple[Table, int]:
-    """The table that holds a row, and the row's position there."""
-    for table in tables:
-        if row < len(table):
-            return table, row
-        row -= len(table)
-    raise IndexError(row)
-
-
-def written_time(tables: Sequence[Table], row: int) -> str:
-    """A row's date and time as its file has them."""
-    table, row = locate(tables, row)
-    return " ".join(table.cell(column, row) for column in time_columns(table))
-
-
-def fail(tables: Sequence[Table], rows: Ints, what: str, cure: str) -> NoReturn:
-    """As `Table.fail`, for rows of any of the tables."""
-    table, row = locate(tables, int(rows[0]))
-    table.fail(np.append(row, rows[1:]), what, cure)
-
-
 def parse_counts(
-    name: str, tables: Sequence[Table], counters: Counters, settings: Settings, warnings: list[str]
+    name: str,
+    tables: Sequence[Table],
+    counters: Counters,
+    settings: Settings,
+    told_apart: dict[str, str],
+    warnings: list[str],
 ) -> CountRows:
     """Check every row of the long tables, whether or not it falls in the window. Appends to ``warnings``."""
-    tables = share_date_order(tables, warnings) if tables else tables
-    size = sum(map(len, tables))
+    tables = share_date_order(tables, warnings)
+    edges = np.cumsum([0, *map(len, tables)]).tolist()
+    parts, size = list(map(slice, edges, edges[1:])), edges[-1]
     link: Ints = np.empty(size, dtype=np.int32)  # type: ignore[assignment]
     lane: Ints = np.empty(size, dtype=np.int32)  # type: ignore[assignment]
+    length: Ints = np.empty(size, dtype=np.int32)  # type: ignore[assignment]
     time, missing = np.empty(size, dtype=np.int64), np.empty(size, dtype=np.int8)
     count, travel_time = np.empty(size), np.empty(size)
     offsets: set[int] = set()
-    first = 0
-    for table in tables:
-        part = slice(first, first := first + len(table))
+    ends = set()
+    for table, part in zip(tables, parts, strict=True):
         link[part], lane[part] = counters.place(table)
         time[part], unconverted = row_times(table)
         offsets |= unconverted
+        length[part] = stated_lengths(table, time[part], strict=False)
+        if not ("end" in table and length[part].any()):
+            time[part], are_ends = read_stamps(table, time[part], warnings)
+            ends |= {table.name} if are_ends else set()
         count[part] = readings(table, "count")
+        warnings += doubts(table, count[part])
         travel_time[part] = _travel_times(table, count[part], counters.network.length, link[part])
-        missing[part] = _why_missing(table, time[part], count[part])
-    counters.report(name, bool(tables), warnings)
+        missing[part] = _why_missing(table, count[part], warnings)
     check_offsets(name, offsets, warnings)
-    distrusted = missing > BLANK
-    count[distrusted] = travel_time[distrusted] = np.nan
-    if np.isnan(count).all():
+    if not np.isfinite(count[missing <= BLANK]).any():
         if (missing == UNOBSERVED).any():
             raise InputError(f"{name}: no count is at least {settings.min_observed:g}% observed. Lower min_observed.")
+        if (missing == FLAGGED).any():
+            raise InputError(f"{name}: no count has one of the valid_flags. Check them.")
         raise InputError(f"{name}: no row has a count. Travel times alone cannot give demand: add counts.")
 
     links = len(counters.network.link_ids)
-    counted, timed = np.isfinite(count), np.isfinite(travel_time)
+    counted, timed = (np.isfinite(values) & (missing <= BLANK) for values in (count, travel_time))
     is_counted, is_timed = (np.bincount(link[rows], minlength=links) > 0 for rows in (counted, timed))
     at_counter = (is_counted | ~is_timed)[link]
     for_counts = counted | ~timed
     lanes = counters.lane_counts(link[for_counts], lane[for_counts], settings.duplicates == "sum")
-    daily = _daily_rows(tables)
-    at_counter[daily] = False
-    spacing, out_of_step = usual_spacing(name, time[at_counter], settings.interval)
-    if out_of_step.any():
-        rows = np.flatnonzero(at_counter)[out_of_step]
-        fail(
-            tables,
-            rows,
-            f'timestamp "{written_time(tables, rows[0])}" is out of step with the other rows, which are '
-            f"{duration(spacing)} apart",
-            "Give every row the start of its interval, at one spacing.",
-        )
-    parsed = CountRows(name, tables, link, lane, time, count, travel_time, missing, at_counter, lanes, spacing)
-    parsed = replace(parsed, longer=_longer_rows(parsed) | ({DAY: daily} if len(daily) else {}))
-    at_counter &= ~parsed.is_longer
-    return parsed
-
-
-def readings(table: Table, column: str) -> Floats:
-    values = table.numbers(column, optional=True)
-    values[values == _NO_VALUE] = np.nan
-    table.refuse(values < 0, column, "is negative", "Correct it, or leave it blank if it is missing.")
-    return values
+    length[_daily_rows(tables)] = DAY
+    length[length == 0] = settings.duration or 0
+    spacing = fill_lengths(name, tables, link, time, length, at_counter, counted, settings, warnings)
+    for table, part in zip(tables, parts, strict=True):
+        time[part] -= length[part] * (table.name in ends)
+        if is_per_hour(table, count[part], int(length[part].min()), warnings):
+            count[part] *= length[part] / 3600
+        if zone := table.settings.time_zone:
+            missing[part][stamps.in_clock_change(time[part], zone)] = CLOCK_CHANGE
+    count[missing > BLANK] = travel_time[missing > BLANK] = np.nan
+    longer = {
+        int(seconds): np.flatnonzero((length == seconds) & at_counter)
+        for seconds in np.unique(length[length > spacing])
+    }
+    for seconds, rows in longer.items():
+        at_counter[rows] = bool(settings.interval) and (settings.interval or 0) % seconds == 0
+    return CountRows(
+        name,
+        tables,
+        link,
+        lane,
+        time,
+        count,
+        travel_time,
+        missing,
+        at_counter,
+        lanes,
+        spacing,
+        longer,
+        told_apart,
+        frozenset(ends),
+    )
 
 
 def _travel_times(table: Table, count: Floats, length: Floats, link: Ints) -> Floats | float:
@@ -162,14 +160,14 @@ def _travel_times(table: Table, count: Floats, length: Floats, link: Ints) -> Fl
     return seconds
 
 
-def _why_missing(table: Table, time: Ints, count: Floats) -> NDArray[np.int8]:
+def _why_missing(table: Table, count: Floats, warnings: list[str]) -> NDArray[np.int8]:
     why = np.isnan(count).astype(np.int8) * np.int8(BLANK * ("count" in table))
+    if "flag" in table:
+        why[flagged(table, count, warnings)] = FLAGGED
     if "percent_observed" in table:
         observed = readings(table, "percent_observed")
         table.refuse(observed > 100, "percent_observed", "is above 100", "Give a percentage.")
         why[(np.nan_to_num(observed) < table.settings.min_observed) & (why == 0)] = UNOBSERVED
-    if table.settings.time_zone:
-        why[stamps.in_clock_change(time, table.settings.time_zone)] = CLOCK_CHANGE
     return why
 
 
@@ -184,33 +182,3 @@ def _daily_rows(tables: Sequence[Table]) -> Ints:
     return (
         np.flatnonzero(np.repeat(dated, list(map(len, tables)))) if any(dated) and not all(dated) else np.empty(0, int)
     )
-
-
-def _longer_rows(rows: CountRows) -> dict[int, Ints]:
-    """A link counted every 15 minutes among others counted every 5 would be read as three times too busy."""
-    found: defaultdict[int, list[Ints]] = defaultdict(list)
-    first, links = 0, len(rows.lanes)
-    for table in rows.tables:
-        part = slice(first, first + len(table))
-        counted = np.isfinite(rows.count[part])
-        link, clock = rows.link[part][counted], (rows.time[part][counted] % DAY).astype(np.int32)
-        anchor, step = np.zeros((2, links), dtype=np.int32)
-        anchor[link] = clock
-        np.gcd.at(step, link, clock - anchor[link])
-        step = np.where(step > 0, np.gcd(step, DAY), 0)
-        step *= (step > rows.spacing) & (np.bincount(link, minlength=links) >= _ROWS_THAT_SHOW_A_SPACING)
-        for seconds in np.unique(step[step > 0]).tolist():
-            row = np.flatnonzero((step == seconds)[rows.link[part]])
-            # Blank rows between them, or hours between them, may as well be gaps in a counter of the usual spacing.
-            if (
-                len(between := row[(rows.time[part][row] - anchor[rows.link[part][row]]) % seconds != 0])
-                or seconds > 3600
-            ):
-                table.fail(
-                    between if len(between) else row,
-                    f"this link is counted every {duration(seconds)}, and others every {duration(rows.spacing)}",
-                    "If each is the total of a longer period, move them to totals.csv with a column duration.",
-                )
-            found[seconds].append(first + row)
-        first += len(table)
-    return {seconds: np.concatenate(parts) for seconds, parts in found.items()}

@@ -1,7 +1,9 @@
 """When each row of counts starts: one column or two, the order of day and month, and time zones."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -22,8 +24,8 @@ def time_columns(table: Table) -> list[str]:
 def without_totals(table: Table, warnings: list[str]) -> Table:
     """Without a last row that is marked as the total of the others, and has no date."""
     last = len(table) - 1
-    words = [table.cell(column, last).lower().rstrip(":") for column in table.frame.columns[:3]]
-    dated = any(char.isdigit() for char in table.cell(time_columns(table)[0], last))
+    words = [table.cell(column, last).lower().rstrip(":") for column in table.read[:3]]
+    dated = any(char.isdigit() for char in table.cell((*time_columns(table), "day")[0], last))
     if not last or dated or not {"total", "totals", "grand total", "sum"} & {*words}:
         return table
     warnings.append(f"{table.where(last)}: left out this row of totals.")
@@ -78,3 +80,24 @@ def check_offsets(name: str, offsets: Collection[int], warnings: list[str]) -> N
         raise InputError(f"{name}: the timestamps are in different time zones ({some(spelled)}). {cure}.")
     if 0 in offsets:
         warnings.append(f"{name}: timestamps marked as UTC are read as local time. {cure}, to convert them.")
+
+
+def locate(tables: Sequence[Table], row: int) -> tuple[Table, int]:
+    """The table that holds a row, and the row's position there."""
+    for table in tables:
+        if row < len(table):
+            return table, row
+        row -= len(table)
+    raise IndexError(row)
+
+
+def written_time(tables: Sequence[Table], row: int) -> str:
+    """A row's date and time as its file has them."""
+    table, row = locate(tables, row)
+    return re.sub(r"[ T]00:00(?::00)?(?= \d)", "", " ".join(table.cell(column, row) for column in time_columns(table)))
+
+
+def fail(tables: Sequence[Table], rows: Ints, what: str, cure: str) -> NoReturn:
+    """As `Table.fail`, for rows of any of the tables."""
+    table, row = locate(tables, int(rows[0]))
+    table.fail(np.append(row, rows[1:]), what, cure)

@@ -8,9 +8,12 @@ from typing import NoReturn
 import numpy as np
 
 from pdode_pyro.arrays import Bools, Floats, Ints
-from pdode_pyro.io.observations.count_rows import BLANK, CLOCK_CHANGE, UNOBSERVED, CountRows, fail, locate, written_time
+from pdode_pyro.io.observations.clock import ANY_MONDAY
+from pdode_pyro.io.observations.count_rows import BLANK, CLOCK_CHANGE, FLAGGED, UNOBSERVED, CountRows
+from pdode_pyro.io.observations.count_times import fail, locate, written_time
 from pdode_pyro.io.observations.counters import WHOLE_LINK
 from pdode_pyro.network.settings import Settings
+from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import plural
 
 
@@ -41,7 +44,7 @@ def link_totals(rows: CountRows, row: Ints, link_ids: Sequence[str], rule: str, 
         else:
             count, travel_time = _settle_repeats(rows, row, first, group, link_ids, rule, tally)
     missing = rows.missing[row][np.isnan(count)[group] & rows.at_counter[row]]
-    for why, key in ((BLANK, "blank"), (UNOBSERVED, "unobserved"), (CLOCK_CHANGE, "clock")):
+    for why, key in ((BLANK, "blank"), (UNOBSERVED, "unobserved"), (CLOCK_CHANGE, "clock"), (FLAGGED, "flagged")):
         tally[key] += int((missing == why).sum())
     distinct = Readings(given.link[first], given.time[first], given.lane[first], count, travel_time)
     return _sum_lanes(distinct, rows.lanes, tally) if (distinct.lane != WHOLE_LINK).any() else distinct
@@ -50,14 +53,17 @@ def link_totals(rows: CountRows, row: Ints, link_ids: Sequence[str], rule: str, 
 def describe(name: str, tally: Counter[str], settings: Settings) -> list[str]:
     """The warnings for what `link_totals` met in the window."""
     rule = f'duplicates = "{settings.duplicates}"'
+    codes = ", ".join(f"{code:g}" for code in (-1, *settings.missing_codes))
     sentences = {
         "repeat": ("row", "left out {} repeating another"),
-        "blank": ("row", "the count is missing (blank, NA or -1) in {} in the window"),
+        "blank": ("row", f"the count is missing (blank, NA or {codes}) in {{}} in the window"),
         "unobserved": (
             "row",
             f"the count is under {settings.min_observed:g}% observed (min_observed) in {{}} in the window, and is "
             "treated as missing",
         ),
+        "flagged": ("row", "the count is flagged in {} in the window, and is treated as missing"),
+        "twice": ("interval", "the rows of two lengths both fill {}, and the shorter ones are taken"),
         "clock": ("row", "left out {} in an hour that a clock change repeats or skips"),
         "mean": ("reading", f"averaged the different values of {{}} ({rule})"),
         "drop": ("reading", f"left out {{}} with different values ({rule})"),
@@ -126,7 +132,9 @@ def _refuse(rows: CountRows, row: Ints, group: Ints, values: Floats, noun: str, 
         f"on {other.line(other_at) if other is table else other.where(other_at)}"
     )
     detectors = other.cell("detector_id", other_at), table.cell("detector_id", at)
-    if all(detectors) and detectors[0] != detectors[1]:
+    if other is table and rows.told_apart.get(table.name):
+        cure = rows.told_apart[table.name]
+    elif all(detectors) and detectors[0] != detectors[1]:
         cure = (
             f'Detectors "{detectors[0]}" and "{detectors[1]}" are both on it. If they count different lanes, give each '
             'its own lane, or set duplicates = "sum". If they count the same vehicles, keep one, or set duplicates = '
@@ -134,7 +142,11 @@ def _refuse(rows: CountRows, row: Ints, group: Ints, values: Floats, noun: str, 
         )
     else:
         cure = 'Keep one row, or set duplicates = "sum" (if they are lanes), "mean" or "drop".'
-        if not table.settings.time_zone:
+        if not (rows.time % DAY).any():  # summing would put a whole day into one interval
+            cure = "If a column has the time of day, set columns to date=NAME,time=NAME. Otherwise keep one row."
+        elif other is not table and "timestamp" in table and table.cell("timestamp", at).startswith(ANY_MONDAY):
+            cure = "If the files are of different days, put the date in the name of each."
+        elif not table.settings.time_zone:
             cure += " If the clocks went back that day, set time_zone."
     fail(rows.tables, row[differs], what, cure)
 

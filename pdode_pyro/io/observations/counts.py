@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ import pandas as pd
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
+from pdode_pyro.io.observations.absent import lacking_zeros, with_zeros
 from pdode_pyro.io.observations.count_rows import CountRows
 from pdode_pyro.io.observations.count_totals import describe, link_totals, mean_times
+from pdode_pyro.io.observations.outages import remove_outages
 from pdode_pyro.io.settings import DAY_GROUPS, DAY_NAMES
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
@@ -30,8 +33,14 @@ def sum_counts(
     A day is dated by the start of its reported window, so a warm-up may lie in the day before.
     """
     name = rows.name
+    rows = with_zeros(rows, warnings) if settings.absent == "zero" else rows
     days, in_window = _chosen_days(rows.time, grid, settings)
-    in_window &= ~rows.is_longer
+    fitting = summed_in(rows, grid)
+    by_length = {rows.spacing: in_window & ~rows.is_longer}
+    for seconds, row in fitting.items():
+        by_length[seconds] = np.zeros_like(in_window)
+        by_length[seconds][row] = in_window[row]
+    in_window = np.any(list(by_length.values()), axis=0)
     sizes = np.bincount(rows.link[in_window], minlength=len(network.link_ids))
     links = np.flatnonzero(sizes)
     limits.check_cells(name, len(days), len(links), grid.total)
@@ -39,23 +48,32 @@ def sum_counts(
     times = np.full(counts.shape, np.nan) if np.isfinite(rows.travel_time).any() else counts[:, :0]
     counted = np.zeros(len(days), dtype=bool)
     tally: Counter[str] = Counter()
-    for block in _blocks(sizes[links]):
+    for block, (seconds, chosen) in product(_blocks(sizes[links]), by_length.items()):  # the shortest rows first
         among = links[block]
-        row = np.flatnonzero(in_window & (rows.link >= among[0]) & (rows.link <= among[-1]))
+        if not len(row := np.flatnonzero(chosen & (rows.link >= among[0]) & (rows.link <= among[-1]))):
+            continue
         readings = link_totals(rows, row, network.link_ids, settings.duplicates, tally)
         row, day, offset = _place(readings.time, grid, days)
         shape, size = (len(days), len(among), grid.total), len(days) * len(among) * grid.total
         cell = np.ravel_multi_index((day, np.searchsorted(among, readings.link[row]), offset // grid.interval), shape)
         count = readings.count[row]
         covered = np.bincount(cell, np.isfinite(count), size).reshape(shape)
-        whole = covered == grid.interval // rows.spacing
-        counts[:, block] = np.where(whole, np.bincount(cell, count, size).reshape(shape), np.nan)
+        whole, open_cells = covered == grid.interval // seconds, np.isnan(counts[:, block])
+        tally["twice"] += int((whole & ~open_cells).sum())
+        np.copyto(counts[:, block], np.bincount(cell, count, size).reshape(shape), where=whole & open_cells)
         tally["partial"] += int(((covered > 0) & ~whole).sum())
         counted |= covered.any(axis=(1, 2))
         if times.size:
-            times[:, block] = mean_times(cell, readings.travel_time[row], count, size).reshape(shape)
+            mean = mean_times(cell, readings.travel_time[row], count, size).reshape(shape)
+            np.copyto(times[:, block], mean, where=np.isnan(times[:, block]))
     cleaned = describe(name, tally, settings)
     warnings += cleaned
+    warnings += [f"{table}: {text}" for table, text in rows.told_apart.items() if text]
+    if settings.absent == "missing":
+        warnings += lacking_zeros(rows, counts, [network.link_ids[k] for k in links])
+    if settings.outages == "missing" and len(days):
+        faults = remove_outages(counts, iso_dates(days), [network.link_ids[k] for k in links])
+        warnings += [f"{name}: {fault}" for fault in faults]
     if partial := tally["partial"]:
         warnings.append(
             f"{name}: {plural(partial, 'interval')} of a link and day had only some of their {duration(rows.spacing)} "
@@ -96,6 +114,15 @@ def sum_counts(
             "count, and no travel time in the window on a day with counts."
         )
     return observed, travel_times if len(travel_times.links) else None
+
+
+def summed_in(rows: CountRows, grid: TimeGrid) -> dict[int, Ints]:
+    """Those of the longer rows that fill the intervals, and so are counts like the others. The rest are totals."""
+    return {
+        seconds: row
+        for seconds, row in sorted(rows.longer.items())
+        if grid.interval % seconds == 0 and not ((rows.time[row] - grid.start) % seconds).any()
+    }
 
 
 def _blocks(sizes: Ints) -> Iterator[slice]:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.observations.count_files import DATA_SUFFIX, find_one, name_of, read_tables
 from pdode_pyro.io.observations.counts import iso_dates
+from pdode_pyro.io.observations.files import DATA_SUFFIX, find_one, name_of, read_tables
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.header import COUNT_OF, Wanted
 from pdode_pyro.io.tables.table import Table

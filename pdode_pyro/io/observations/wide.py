@@ -1,4 +1,4 @@
-"""Wide counts, with a row for each time and a column for each counter, turned into a row for each count."""
+"""Counts with a column for each counter, time or direction, turned into a row for each count."""
 
 import re
 from collections.abc import Sequence
@@ -9,28 +9,26 @@ import pandas as pd
 
 from pdode_pyro.arrays import Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.observations.count_times import time_columns
-from pdode_pyro.io.observations.counters import NAMING_COLUMNS, Counters
+from pdode_pyro.io.observations.across import times_across
+from pdode_pyro.io.observations.count_header import DOUBTFUL, TIME, VALUE
+from pdode_pyro.io.observations.counters import Counters
 from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.categories import stack
-from pdode_pyro.io.tables.header import COUNT_OF
+from pdode_pyro.io.tables.categories import FEW_VALUES, categorical, stack
+from pdode_pyro.io.tables.compass import AGAINST, ALONG
+from pdode_pyro.io.tables.header import COUNT_OF, SPARE
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
+from pdode_pyro.network.timegrid import late_clock
 from pdode_pyro.wording import plural, some
 
 _PREFIX = re.compile(r"^(?:link|detector|station|site|sensor)[ _#-]*", re.IGNORECASE)
 
 
-def is_wide(names: Sequence[str]) -> bool:
-    """Whether a header, in our names, has no column that names the counter or holds the counts."""
-    return not {*NAMING_COLUMNS, "count"} & {*names}
-
-
-def lengthen(table: Table, counters: Counters, warnings: list[str]) -> Table | None:
-    """The columns that are named after a detector, or else after a link. None if there are none."""
-    columns = [column for column in table.frame.columns if column.startswith(COUNT_OF)]
-    titles = [cells.clean(table.header[int(column.removeprefix(COUNT_OF))]) for column in columns]
+def by_counter(table: Table, counters: Counters, warnings: list[str]) -> Table | None:
+    """From the columns that are named after a detector, or else after a link. None if there are none."""
+    columns = [column for column in table.read if column.startswith(COUNT_OF) or column in DOUBTFUL]
+    titles = [cells.clean(table.titles.get(column, column)) for column in columns]
     kinds = [("detector_id", counters.detector_ids), ("link_id", counters.network.link_ids)]
     naming, known, found = max(
         ((naming, known, _match(titles, known)) for naming, known in kinds), key=lambda kind: (kind[2] >= 0).sum()
@@ -44,15 +42,50 @@ def lengthen(table: Table, counters: Counters, warnings: list[str]) -> Table | N
             f"{table.name}: a table with a column for each counter is read as counts, and its name says that it holds "
             "something else. Rename it if it holds counts, or remove it. Give speeds as link_id, timestamp, speed."
         )
-    others = [
-        f'"{printable(titles[k])}"' for k in np.flatnonzero(found < 0) if (table.distinct(columns[k])[0] != "").any()
-    ] + [f'"{column}"' for column in ("speed", "travel_time", "percent_observed") if column in table]
+    stray = [columns[k] for k in np.flatnonzero(found < 0)]
+    others = [f'"{table.title(column)}"' for column in stray if column not in DOUBTFUL and any(table.present(column))]
+    others += [f'"{column}"' for column in ("speed", "travel_time", "percent_observed") if column in table]
     if others:
         source = counters.link_source if naming == "link_id" else counters.detector_source
         warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not in {source}.")
 
-    shared = time_columns(table) + ["lane"] * ("lane" in table)
+    shared = [
+        c
+        for c in table.read
+        if not c.startswith(COUNT_OF) and c not in (*VALUE, "percent_observed", *np.array(columns)[taken])
+    ]
     return in_rows(table, {columns[k]: titles[k] for k in taken}, {naming: [known[k] for k in found[taken]]}, shared)
+
+
+def by_time(table: Table) -> Table | None:
+    """From the columns that are named after a time of day. None if there are none."""
+    columns = [column for column in table.read if column.startswith(COUNT_OF)]
+    if (across := times_across([table.title(column) for column in columns])) is None:
+        return None
+    dated = [column for column in ("timestamp", "date") if column in table][:1]
+    naming = {"time": list(map(late_clock, across.times.values()))}
+    if across.length:
+        naming["duration"] = [f"{across.length}s"] * len(across.times)
+    shared = [c for c in table.read if c not in (*(columns[k] for k in across.times), *VALUE, *TIME) or c in dated]
+    long = in_rows(table, {columns[k]: table.title(columns[k]) for k in across.times}, naming, shared)
+    for column in (column for column in shared if column in columns):
+        few = len(table.present(column)) <= FEW_VALUES
+        long = long.renamed(column, column.replace(COUNT_OF, SPARE)) if few else long.with_columns(**{column: None})
+    long = replace(long, settings=replace(long.settings, stamps="start")) if across.length else long
+    return long.renamed(dated[0], "date") if dated else long
+
+
+def both_ways(table: Table) -> Table:
+    """With the column opposite_count as rows of their own, in the direction against the counter's link."""
+    own = [column for column in ("count", "opposite_count", "flag", "opposite_flag") if column in table]
+    shared = [column for column in table.frame.columns if column not in (*own, "speed", "travel_time", "direction")]
+    long = in_rows(table, {column: table.title(column) for column in own[:2]}, {"direction": [ALONG, AGAINST]}, shared)
+    blank = categorical(np.full(len(table), ""))
+    for column, opposite in (("flag", "opposite_flag"), ("speed", ""), ("travel_time", "")):
+        if column in table:
+            other = _column(table, opposite) if opposite in table else _column(table, column) if opposite else blank
+            long = long.with_columns(**{column: stack([_column(table, column), other])})
+    return replace(long, titles={**long.titles, "direction": long.title("count")})
 
 
 def in_rows(table: Table, titles: dict[str, str], naming: dict[str, list[str]], shared: Sequence[str]) -> Table:
@@ -73,7 +106,14 @@ def in_rows(table: Table, titles: dict[str, str], naming: dict[str, list[str]], 
         column, row = divmod(row, len(rows))
         return f'{place(int(rows[row]))}, column "{printable(names[column])}"'
 
-    return replace(table, frame=frame, place=cell_place)
+    read = {"count": ", ".join(names) if len(names) < 3 else f"{names[0]} to {names[-1]}"}
+    read |= {f"count+{k}": name for k, name in enumerate(names)}
+    return replace(
+        table,
+        frame=frame,
+        place=cell_place,
+        titles={**table.titles, **read, **dict.fromkeys(naming, "the columns' names")},
+    )
 
 
 def _column(table: Table, column: str) -> pd.Categorical:

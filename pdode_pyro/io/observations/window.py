@@ -11,6 +11,8 @@ from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
 from pdode_pyro.wording import duration
 
+ONE_SPACING = "Give every row the start of its interval, at one spacing."
+
 _QUEUE_MARGIN = 1.5  # the default warm-up, in longest free-flow trips
 
 
@@ -19,35 +21,41 @@ def find_spacing(table: Table, column: str, times: Ints, fallback: int | None) -
 
     ``fallback`` serves a table with one time of day, which shows no gap.
     """
-    spacing, out_of_step = usual_spacing(table.name, times, fallback)
+    spacing, astray = usual_spacing(table.name, times, fallback)
     table.refuse(
-        out_of_step,
+        astray,
         column,
         f"is out of step with the other rows, which are {duration(spacing)} apart",
-        "Give every row the start of its interval, at one spacing.",
+        ONE_SPACING,
     )
     return spacing
 
 
 def usual_spacing(name: str, times: Ints, fallback: int | None) -> tuple[int, Bools]:
     """As `find_spacing`, with (rows,) true where a time does not keep to the spacing."""
-    clock_times = times % DAY
-    rows = np.bincount(clock_times, minlength=DAY)
-    distinct = np.flatnonzero(rows)
+    distinct = np.flatnonzero(np.bincount(times % DAY))
     if len(distinct) == 1:
         if fallback is None:
+            cure = 'Set interval, such as "1h".'
+            if not distinct[0]:
+                cure = 'If a column has the time, set columns to date=NAME,time=NAME. If not, set interval = "24h".'
             raise InputError(
-                f"{name}: every row starts at {clock(int(distinct[0]))}, so the time that a row covers is "
-                'unknown. Set interval, such as "1h".'
+                f"{name}: every row starts at {clock(int(distinct[0]))}, so the time that a row covers is unknown. "
+                f"{cure}"
             )
         return fallback, np.zeros(len(times), dtype=bool)
     gaps, uses = np.unique(np.sort(np.diff(distinct, append=distinct[0] + DAY))[:-1], return_counts=True)
     spacing = int(gaps[uses.argmax()])
     if not (gaps % gaps[0]).any() and uses[0] * 2 >= uses.max():
         spacing = int(gaps[0])
-    first = _span(distinct, spacing)[0]
-    phase = (np.arange(DAY) - first) % DAY % spacing
-    return spacing, (phase != np.bincount(phase, weights=rows).argmax())[clock_times]
+    return spacing, out_of_step(times, spacing)
+
+
+def out_of_step(times: Ints, spacing: int) -> Bools:
+    """(rows,) true where a time does not keep to the spacing as most do."""
+    rows = np.bincount(clock_times := times % DAY, minlength=DAY)
+    phase = (np.arange(DAY) - _span(np.flatnonzero(rows), spacing)[0]) % DAY % spacing
+    return np.asarray((phase != np.bincount(phase, weights=rows).argmax())[clock_times])
 
 
 def find_span(times: Ints, spacing: int) -> tuple[int, int]:

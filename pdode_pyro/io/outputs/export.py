@@ -1,35 +1,26 @@
-"""The folder that ``pdode export`` writes: the estimated moments or sampled days, as OMX or GMNS demand files."""
+"""The folder that ``pdode export`` writes: the estimated moments or sampled days, for other programs."""
 
 import json
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.outputs.exported import Cells
 from pdode_pyro.io.outputs.findings import FORMAT_VERSION, read_record
 from pdode_pyro.io.outputs.gmns_demand import fits_settings, write_gmns_day
 from pdode_pyro.io.outputs.omx_writer import has_integer_ids, is_export, omx_image
 from pdode_pyro.io.outputs.staging import FolderKind, write_file
+from pdode_pyro.io.outputs.sumo_demand import sumo_warnings, write_sumo_day
 from pdode_pyro.io.tables.spreadsheet import as_text
-from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.wording import plural, some
 
-FORMATS = ("omx", "gmns")
+FORMATS = ("omx", "gmns", "sumo")
 
 _NAME, _RECORD = "a pdode export", "export.json"
 _DAY_FOLDER = re.compile(r"day_(\d+)/(.*)")
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """What the arrays of an export run over: all the zones of the network, the OD pairs, and the intervals."""
-
-    zones: Sequence[str]
-    pairs: Sequence[tuple[str, str]]
-    grid: TimeGrid
 
 
 class _ExportFolder(FolderKind):
@@ -63,6 +54,10 @@ def format_warnings(format: str, cells: Cells) -> list[str]:
             f"An apostrophe is put before {plural(len(changed), 'zone id')} that a spreadsheet would run as a formula "
             f"({some(changed)}). Other programs will not match those to node.csv unless it has the apostrophe too."
         )
+    if format == "gmns" and not has_integer_ids(cells.zones):
+        warnings.append("The zone ids are not all plain whole numbers, which DTALite needs. Path4GMNS takes any.")
+    if format == "sumo":
+        warnings += sumo_warnings(cells)
     if format == "gmns" and not fits_settings(cells.grid):
         warnings.append(
             "There is no settings.yml, since Path4GMNS needs periods of whole minutes that end before midnight. "
@@ -74,7 +69,7 @@ def format_warnings(format: str, cells: Cells) -> list[str]:
 def write_moments(
     path: Path, format: str, cells: Cells, mean: Floats, sd: Floats | None, record: dict[str, Any]
 ) -> None:
-    """Write (pairs, intervals) moments. GMNS has no place for the sd. OMX goes to one file if ``path`` ends in .omx."""
+    """Write (pairs, intervals) moments. Only OMX holds the sd, and goes to one file if ``path`` ends in .omx."""
     statistics = {"mean": mean} if sd is None else {"mean": mean, "sd": sd}
     if format == "omx" and path.suffix.lower() == ".omx" and not path.is_dir():
         if path.exists() and not is_export(path):
@@ -98,7 +93,7 @@ def write_days(path: Path, format: str, cells: Cells, days: Iterable[Floats], re
 
 
 def _names_file(path: Path) -> bool:
-    return path.suffix.lower() in (".omx", ".csv") and not path.is_dir()
+    return path.suffix.lower() in (".omx", ".csv", ".xml") and not path.is_dir()
 
 
 def _refuse_file(path: Path) -> None:
@@ -108,7 +103,9 @@ def _refuse_file(path: Path) -> None:
 
 def _write(folder: Path, format: str, cells: Cells, statistics: dict[str, Floats]) -> list[str]:
     if format == "gmns":
-        return write_gmns_day(folder, cells.pairs, cells.grid, next(iter(statistics.values())))
+        return write_gmns_day(folder, cells, next(iter(statistics.values())))
+    if format == "sumo":
+        return write_sumo_day(folder, cells, next(iter(statistics.values())))
     (folder / "demand.omx").write_bytes(omx_image(cells.zones, cells.pairs, cells.grid, statistics))
     return ["demand.omx"]
 

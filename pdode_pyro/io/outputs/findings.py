@@ -43,7 +43,14 @@ def _kind(name: str, record: str, *others: str) -> FindingsFolder:
 
 
 CHECK_FOLDER = _kind(
-    "a pdode check", "check.json", "unseen.csv", "alike.csv", "new_counters.csv", "further_sources.csv"
+    "a pdode check",
+    "check.json",
+    "unseen.csv",
+    "alike.csv",
+    "new_counters.csv",
+    "further_sources.csv",
+    "detectors.csv",
+    "detectors.png",
 )
 COMPARISON_FOLDER = _kind(
     "a pdode comparison", "comparison.json", "comparison.csv", "comparison.html", "demand_scores.csv"
@@ -51,7 +58,7 @@ COMPARISON_FOLDER = _kind(
 
 
 def write_findings(
-    kind: FindingsFolder, path: Path, record: dict[str, Any], files: Mapping[str, pd.DataFrame | str]
+    kind: FindingsFolder, path: Path, record: dict[str, Any], files: Mapping[str, pd.DataFrame | str | bytes]
 ) -> None:
     """Write the record and all the tables and texts, or nothing."""
     record = {"format": kind.name, "format_version": FORMAT_VERSION} | record
@@ -59,5 +66,7 @@ def write_findings(
         for name, content in {**files, kind.record: json.dumps(record, indent=2, ensure_ascii=False) + "\n"}.items():
             if isinstance(content, str):
                 (folder / name).write_text(content, encoding="utf-8")
+            elif isinstance(content, bytes):
+                (folder / name).write_bytes(content)
             else:
                 write_csv(content, folder / name)

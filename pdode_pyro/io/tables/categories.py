@@ -1,6 +1,6 @@
 """Columns as categories, in which a cell costs a few bytes and each distinct value is held once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -8,6 +8,36 @@ import numpy as np
 import pandas as pd
 
 from pdode_pyro.arrays import Floats
+from pdode_pyro.io import limits
+from pdode_pyro.io.tables.header import COUNT_OF, SPARE
+
+FEW_VALUES = 100  # of a column that may name lanes, classes, directions or a junction's detectors
+
+
+class Columns:
+    """Collects the columns that `Wanted.pick` gave, a block of rows at a time, and refuses too many."""
+
+    def __init__(self, name: str, header: Sequence[object], picked: dict[int, str]) -> None:
+        self._name, self._picked, self._rows = name, dict(picked), 0
+        self._parts: dict[int, list[pd.Categorical]] = {k: [] for k in picked}
+        self.titles = {column: str(header[k]) for k, column in picked.items()}
+
+    def expect(self, rows: int) -> None:
+        """Each count of a wide table is a row."""
+        counters = sum(column.startswith(COUNT_OF) for column in self._picked.values())
+        limits.check_rows(self._name, rows * max(counters, 1), "counts" if counters else "rows")
+
+    def add(self, rows: int, values: Callable[[int], Any]) -> None:
+        """``values`` gives the block's cells at a position of the header."""
+        self._rows += rows
+        self.expect(self._rows)
+        for k, column in list(self._picked.items()):
+            self._parts[k].append(block := categorical(values(k)))
+            if column.startswith(SPARE) and len(block.categories) > FEW_VALUES:
+                del self._picked[k], self._parts[k]
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame({self._picked[k]: stack(parts) for k, parts in self._parts.items() if parts})
 
 
 def categorical(values: Any) -> pd.Categorical:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
@@ -15,8 +16,8 @@ from numpy.typing import NDArray
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.categories import categorical, stack
-from pdode_pyro.io.tables.header import TITLE_ROWS, VALUE_COLUMNS, Wanted, check_size
+from pdode_pyro.io.tables.categories import Columns
+from pdode_pyro.io.tables.header import TITLE_ROWS, VALUE_COLUMNS, Wanted
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import file_hash, open_text
 from pdode_pyro.network.settings import Settings
@@ -72,9 +73,18 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str], set
 
 def read_layout(layout: Layout, wanted: Wanted) -> Table:
     """The table under a header, with its blank rows."""
-    frame = _read_body(layout, wanted.pick(layout.name, layout.header), wanted.settings.decimal)
+    columns = _read_body(layout, wanted.pick(layout.name, layout.header), wanted.settings.decimal)
     decimal = "." if layout.delimiter == "," else None
-    return Table(layout.name, frame, layout.place, file_hash(layout.path), wanted.settings, decimal, (*layout.header,))
+    return Table(
+        layout.name,
+        columns.frame(),
+        layout.place,
+        file_hash(layout.path),
+        wanted.settings,
+        decimal,
+        (*layout.header,),
+        columns.titles,
+    )
 
 
 def find_layout(path: Path, name: str, wanted: Wanted) -> Layout | None:
@@ -101,7 +111,7 @@ def _split(lines: list[str], delimiter: str) -> tuple[list[str], int]:
         return [], 1
 
 
-def _read_body(layout: Layout, picked: dict[int, str], decimal: str | None) -> pd.DataFrame:
+def _read_body(layout: Layout, picked: dict[int, str], decimal: str | None) -> Columns:
     """The wanted columns. Rows may end in a delimiter, but not hold more values than the header has names.
 
     Cells are read as text and made categories a chunk at a time. Asked for categories directly, pandas would infer
@@ -110,8 +120,12 @@ def _read_body(layout: Layout, picked: dict[int, str], decimal: str | None) -> p
     named = len(layout.header)
     width = max([named, *(len(row) for _, row in islice(layout.rows(), 100))]) + 1
     limits.check_columns(layout.name, width - 1)
-    parts: dict[int, list[pd.Categorical]] = {k: [] for k in picked}
-    rows = 0
+    columns = Columns(layout.name, layout.header, picked)
+
+    def values(chunk: pd.DataFrame, k: int) -> NDArray[Any]:
+        texts = chunk[k].to_numpy()
+        return _long_decimals(texts) if picked[k] in VALUE_COLUMNS and decimal != "," else texts
+
     try:
         with layout.body() as file:
             for chunk in pd.read_csv(
@@ -125,17 +139,12 @@ def _read_body(layout: Layout, picked: dict[int, str], decimal: str | None) -> p
                 skipinitialspace=True,
                 chunksize=_CELLS_AT_ONCE // width + 1,
             ):
-                rows += len(chunk)
-                check_size(layout.name, rows, picked)
+                columns.add(len(chunk), partial(values, chunk))
                 if any(text.strip() for k in range(named, width) for text in chunk[k].dropna().unique()):
                     raise _ragged(layout)
-                for k, column in parts.items():
-                    values = chunk[k].to_numpy()
-                    measured = picked[k] in VALUE_COLUMNS and decimal != ","
-                    column.append(categorical(_long_decimals(values) if measured else values))
     except pd.errors.ParserError:
         raise _ragged(layout) from None
-    return pd.DataFrame({picked[k]: stack(column) for k, column in parts.items() if column})
+    return columns
 
 
 def _long_decimals(texts: NDArray[Any]) -> NDArray[Any]:

@@ -13,6 +13,7 @@ from pdode_pyro.wording import did_you_mean, some
 
 TITLE_ROWS = 30  # the header is among the first so many rows
 COUNT_OF = "count of "  # starts the name of a column of a wide table
+SPARE = "spare "  # and of one that is kept only while it has few values, in case it tells rows apart
 TIME_COLUMNS = ("timestamp", "date", "time")
 VALUE_COLUMNS = ("count", "speed", "travel_time")
 
@@ -25,6 +26,7 @@ COLUMN_NAMES = (
     *("facility_type", "o_zone_id", "d_zone_id", "volume", "start", "end", "mean", "sd"),
     *("ctrl_type", "ib_link_id", "ob_link_id", "penalty", "time_day"),
     *("from_link_id", "to_link_id", "movement", "duration", "days"),
+    *("direction", "vehicle_class", "flag", "opposite_count", "year", "month", "day", "hour", "minute", "heading"),
 )
 
 # "flow" is not here, since it is as often a rate per hour as a number of vehicles.
@@ -43,12 +45,14 @@ _SYNONYMS = {
     "from_link_id": ("from_link", "ib_link_id", "in_link"),
     "to_link_id": ("to_link", "ob_link_id", "out_link"),
     "movement": ("mvmt_code",),
+    "direction": ("dir", "direction_of_travel", "travel_dir", "travel_direction", "direction_name", "richtung", "sens"),
     "lane": ("lane_id", "lane_no", "lane_number"),
     "speed": ("avg_speed", "average_speed", "mean_speed"),
     "percent_observed": ("%_observed", "pct_observed"),
 }
 # In PeMS a flow is the number of vehicles in the period of the row.
-_PEMS_SYNONYMS = {"count": ("total_flow", "aggflow"), "speed": ("avg_speed", "aggspeed")}
+_PEMS_SYNONYMS = {"count": ("total_flow", "aggflow", "flow_(veh/5_minutes)"), "speed": ("avg_speed", "aggspeed")}
+_PEMS_SYNONYMS["timestamp"] = ("5_minutes", *_SYNONYMS["timestamp"])
 
 
 def column_name(text: object) -> str:
@@ -58,8 +62,9 @@ def column_name(text: object) -> str:
 
 def is_pems(header: Sequence[object]) -> bool:
     """Whether a header is as Caltrans PeMS writes it."""
-    names = {column_name(text) for text in header}
-    return "%_observed" in names and bool(names & {"total_flow", "aggflow", "aggspeed"})
+    names = {squeezed(column_name(text)) for text in header}
+    observed = names & {"%observed", "percentobserved", "pctobserved"}
+    return bool(observed and names & {"totalflow", "aggflow", "aggspeed", "flow(veh/5minutes)"})
 
 
 def check_header(name: str, header: Sequence[str], required: Sequence[str], optional: Sequence[str]) -> None:
@@ -110,17 +115,19 @@ class Wanted:
             # The table that defines the links keeps its ids, whatever the counts call them.
             if ours not in wanted or (ours == "link_id" and ours in self.required and ours in own):
                 continue
-            theirs = column_name(theirs)
-            found = {k for k, text in enumerate(header) if theirs in map(column_name, spellings(str(text)))}
-            if found:
-                names = [ours if k in found else f"{ours} (unused)" if n == ours else n for k, n in enumerate(names)]
-                mapped |= found
-        synonyms = _SYNONYMS | _PEMS_SYNONYMS if "%_observed" in own and is_pems(header) else _SYNONYMS
-        squeezed = [_squeezed(name) for name in names]
+            found = _mapped(ours, theirs, header)
+            if found or theirs.lower() == "none":
+                names = [found.get(k, f"{ours} (unused)" if n == ours else n) for k, n in enumerate(names)]
+                mapped |= {*found}
+                wanted = wanted if found else tuple(name for name in wanted if name != ours)
+        synonyms = (
+            _SYNONYMS | _PEMS_SYNONYMS if any("observed" in name for name in own) and is_pems(header) else _SYNONYMS
+        )
+        plain = [squeezed(name) for name in names]
         for ours in wanted:
             if ours not in names:
-                alike = {_squeezed(other) for other in (ours, *synonyms.get(ours, ()))}
-                free = [k for k, n in enumerate(names) if k not in mapped and n not in wanted and squeezed[k] in alike]
+                alike = {squeezed(other) for other in (ours, *synonyms.get(ours, ()))}
+                free = [k for k, n in enumerate(names) if k not in mapped and n not in wanted and plain[k] in alike]
                 if len(free) == 1:
                     names[free[0]] = ours
         return names
@@ -129,23 +136,36 @@ class Wanted:
         """How many wanted columns the row names."""
         return len({*self.required, *self.optional} & {*self.names(header)})
 
-    def fit(self, header: Sequence[object]) -> tuple[int, int]:
+    def fit(self, header: Sequence[object]) -> tuple[int, int, int]:
         """How much a row looks like the header. Of several rows, take the first with the highest."""
-        known, filled = self.known(header), sum(bool(column_name(text)) for text in header)
-        return known, filled if known else min(filled, 2)
+        known, filled = self.known(header), [name for text in header if (name := column_name(text))]
+        words = sum(name[0].isalpha() and name not in cells.MISSING for name in filled)
+        return known, len(filled) if known else min(len(filled), 2), words * (words > 2 and not known)
 
     def pick(self, name: str, header: Sequence[object]) -> dict[int, str]:
         """The position and name of each column to read. Raises if one that is required is absent."""
-        limits.check_columns(name, len(header))
         names = self.names(header)
+        return self._picked(name, names, self.is_wide(names))
+
+    def _picked(self, name: str, names: list[str], wide: bool) -> dict[int, str]:
+        limits.check_columns(name, len(names))
         check_header(name, names, self.required, self.optional)
         wanted = {*self.required, *self.optional}
-        picked = {k: column for k, column in enumerate(names) if column in wanted}
-        if self.is_wide(names):
+        picked = {k: column for k, column in enumerate(names) if column.split("+")[0] in wanted}
+        if wide:
             if names[0] in ("", "unnamed:_0") and is_untimed(names):
                 picked[0] = "timestamp"  # an index saved by pandas or R
             picked |= {k: f"{COUNT_OF}{k}" for k in range(len(names)) if k not in picked}
         return picked
+
+
+def _mapped(ours: str, theirs: str, header: Sequence[object]) -> dict[int, str]:
+    """The columns that the setting gives for one of ours. Those of "a+b" are named ours, ours+1 and so on."""
+    spelt = [{*map(column_name, spellings(str(text)))} for text in header]
+    if whole := {k: ours for k, names in enumerate(spelt) if column_name(theirs) in names}:
+        return whole
+    parts = [[k for k, names in enumerate(spelt) if column_name(part) in names] for part in theirs.split("+")]
+    return {k: f"{ours}+{n}" if n else ours for n, part in enumerate(parts) for k in part} if all(parts) else {}
 
 
 def is_untimed(names: Sequence[str]) -> bool:
@@ -153,11 +173,5 @@ def is_untimed(names: Sequence[str]) -> bool:
     return not any(name in TIME_COLUMNS for name in names)
 
 
-def check_size(name: str, rows: int, picked: dict[int, str]) -> None:
-    """Refuse too many ``rows`` of the columns that `Wanted.pick` gave. Each count of a wide table is a row."""
-    counters = sum(column.startswith(COUNT_OF) for column in picked.values())
-    limits.check_rows(name, rows * max(counters, 1), "counts" if counters else "rows")
-
-
-def _squeezed(name: str) -> str:
+def squeezed(name: str) -> str:
     return name.replace("_", "")

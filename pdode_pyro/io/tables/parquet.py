@@ -1,5 +1,6 @@
 """Reading a Parquet file into a table."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +8,8 @@ import pandas as pd
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
-from pdode_pyro.io.tables.categories import categorical, stack
-from pdode_pyro.io.tables.header import Wanted, check_size, is_untimed
+from pdode_pyro.io.tables.categories import Columns
+from pdode_pyro.io.tables.header import Wanted, is_untimed
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import file_hash
 
@@ -27,22 +28,22 @@ def read_parquet(path: Path, name: str, wanted: Wanted) -> Table:
             untimed = is_untimed(wanted.names([field.name for field in fields]))
             header = ["timestamp" if untimed and field.name == _UNNAMED_INDEX else field.name for field in fields]
             picked = wanted.pick(name, header)
-            check_size(name, file.metadata.num_rows, picked)
+            columns = Columns(name, header, picked)
+            columns.expect(file.metadata.num_rows)
             size = sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups))
             limits.check_bytes(name, size, unpacked=True)
-            parts: dict[int, list[pd.Categorical]] = {k: [] for k in picked}
-            columns = [fields[k].name for k in picked]
-            for batch in file.iter_batches(_CELLS_AT_ONCE // (len(picked) + 1) + 1, columns=columns):
-                for k, column in parts.items():
-                    column.append(categorical(_values(batch.column(fields[k].name))))
+            names = {k: fields[k].name for k in picked}
+            for batch in file.iter_batches(_CELLS_AT_ONCE // (len(picked) + 1) + 1, columns=list(names.values())):
+                columns.add(len(batch), partial(_values, batch, names))
     except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
         raise InputError(f"{name}: the Parquet file cannot be read ({error}). Copy or save it again.") from None
-    frame = pd.DataFrame({picked[k]: stack(column) for k, column in parts.items() if column})
-    return Table(name, frame, lambda row: f"row {row + 1}", file_hash(path), wanted.settings, header=tuple(header))
+    frame, digest = columns.frame(), file_hash(path)
+    return Table(name, frame, lambda row: f"row {row + 1}", digest, wanted.settings, ".", (*header,), columns.titles)
 
 
-def _values(column: Any) -> "pd.Series[Any]":
+def _values(batch: Any, names: dict[int, str], k: int) -> "pd.Series[Any]":
     """Whole numbers stay whole beside a null, and decimals become floats."""
+    column = batch.column(names[k])
     kind = str(column.type)
     column = column.cast("float64") if kind.startswith("decimal") else column
     values: pd.Series[Any] = column.to_pandas(integer_object_nulls=True)

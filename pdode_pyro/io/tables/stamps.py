@@ -24,6 +24,7 @@ _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d{1,2})\2(\d{1,2})")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)\.?")
+_SIX_DIGITS = re.compile(r"(\d\d)(\d\d)(\d\d)(?![\d.,])")
 
 _UNREAD = np.nan, np.nan
 
@@ -60,12 +61,18 @@ def timestamps(texts: Iterable[str], date_order: str) -> tuple[Floats, Floats]:
     return _pairs(read(text.lower()) for text in texts)
 
 
+def is_serial(text: str) -> bool:
+    """Whether a text may be a spreadsheet's number of a day."""
+    return bool(_SERIAL.fullmatch(text))
+
+
 def date_orders(texts: Iterable[str]) -> tuple[str, ...]:
     """The orders under which the most dates can be read; none if the order makes no difference.
 
     A two-digit year may come first only if that brings the dates closer together, as in 26-03-12 and 26-03-13.
     """
-    dates = {match[0] for text in texts if (match := _YEAR_LAST.match(_WEEKDAY.sub("", text.lower())))}
+    plain = (_WEEKDAY.sub("", text.lower()) for text in texts)
+    dates = {match[0] for text in plain if (match := _YEAR_LAST.match(text) or _SIX_DIGITS.match(text))}
     read = {order: timestamps(dates, order)[0] for order in FIRST}
     valid = {order: int(np.isfinite(seconds).sum()) for order, seconds in read.items()}
     if not (most := max(valid.values())):
@@ -131,7 +138,7 @@ def _date(text: str, date_order: str) -> dt.date | None:
     digits = re.findall(r"\d+", text)
     if (match := _YEAR_FIRST.fullmatch(text)) and (match[2] or len(text) == 8):
         year, month, day = int(match[1]), int(match[3]), int(match[4])
-    elif match := _YEAR_LAST.fullmatch(text):
+    elif match := _YEAR_LAST.fullmatch(text) or _SIX_DIGITS.fullmatch(text):
         year, month, day = (int(match[date_order.index(part) + 1]) for part in "ymd")
     elif match := re.fullmatch(r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]", text):
         year, month, day = map(int, match.groups())

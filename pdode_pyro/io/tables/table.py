@@ -4,7 +4,7 @@ Columns are held as categories, so a cell costs a few bytes and each distinct te
 """
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -16,8 +16,8 @@ from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.tables import cells, stamps
-from pdode_pyro.io.tables.categories import categorical, native_numbers
-from pdode_pyro.io.tables.header import Wanted, is_untimed
+from pdode_pyro.io.tables.categories import Columns, native_numbers
+from pdode_pyro.io.tables.header import SPARE, Wanted, is_untimed
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.text import GARBLED, printable
 from pdode_pyro.network.settings import Settings
@@ -37,6 +37,7 @@ class Table:
         digest: SHA-256 of the source.
         decimal: the decimal mark to assume where the numbers do not show it; None to refuse to guess.
         header: every column of the source, as it is written there.
+        titles: how the source writes the name of each column of ``frame``.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Table:
     settings: Settings
     decimal: str | None = "."
     header: tuple[str, ...] = ()
+    titles: Mapping[str, str] = field(default_factory=dict)
     _texts: dict[str, "pd.Series[str]"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -67,9 +69,11 @@ class Table:
         levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
         frame = frame.reset_index(levels) if levels else frame
         header = tuple(str(column) for column in frame.columns)
-        read = pd.DataFrame({column: categorical(frame.iloc[:, k]) for k, column in wanted.pick(name, header).items()})
+        columns = Columns(name, header, wanted.pick(name, header))
+        columns.add(len(frame), lambda k: frame.iloc[:, k])
+        read = columns.frame()
         digest = hashlib.sha256(pd.util.hash_pandas_object(read, index=False).to_numpy().tobytes()).hexdigest()
-        return cls(name, read, lambda row: f"row {row}", digest, wanted.settings, header=header)
+        return cls(name, read, lambda row: f"row {row}", digest, wanted.settings, header=header, titles=columns.titles)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -77,10 +81,59 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return column in self.frame
 
+    @property
+    def read(self) -> list[str]:
+        """The columns of cells, without the spare ones."""
+        return [column for column in self._of_cells if not column.startswith(SPARE)]
+
+    @property
+    def spare(self) -> list[str]:
+        return [column for column in self._of_cells if column.startswith(SPARE)]
+
+    @property
+    def _of_cells(self) -> list[str]:
+        """A reader may add columns of its own findings, as plain arrays."""
+        return [str(name) for name, kind in self.frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
+
+    def title(self, column: str) -> str:
+        """What the source calls a column."""
+        return printable(cells.clean(self.titles.get(column, column)))
+
+    def with_columns(self, **columns: Any) -> "Table":
+        """With some columns added or replaced: categories, or one text for all rows. None removes one."""
+        frame = self.frame.drop(columns=[name for name, x in columns.items() if x is None], errors="ignore")
+        for name, values in columns.items():
+            if isinstance(values, str):
+                frame[name] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), pd.Index([values]))
+            elif values is not None:
+                frame[name] = values
+        return replace(self, frame=frame)
+
+    def renamed(self, old: str, new: str) -> "Table":
+        return replace(self, frame=self.frame.rename(columns={old: new}), titles={**self.titles, new: self.title(old)})
+
+    def present(self, column: str) -> list[str]:
+        """The distinct texts that some row has."""
+        texts, codes = self.distinct(column)
+        return list(dict.fromkeys(texts[np.bincount(codes, minlength=len(texts)) > 0]))
+
+    def texts_at(self, column: str, rows: Ints) -> list[str]:
+        """Those of some rows."""
+        texts, codes = self.distinct(column)
+        return texts.iloc[codes[rows]].tolist()
+
+    def combinations(self, columns: Sequence[str]) -> tuple[Ints, Ints]:
+        """(rows,) a number for each combination of the columns' texts, and (combinations,) the first row with it."""
+        number = np.zeros(len(self), np.int64)
+        for column in columns:
+            texts, codes = self.distinct(column)
+            number = pd.factorize(number * len(texts) + pd.factorize(texts)[0][codes])[0]
+        return number, np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1))
+
     def filled(self) -> Bools:
         """(rows,) true where any cell holds anything."""
         filled = np.zeros(len(self), dtype=bool)
-        for column in self.frame.columns:
+        for column in self.read:
             if self._is_numeric(column):
                 filled |= self.frame[column].notna().to_numpy()
             else:
@@ -99,7 +152,7 @@ class Table:
 
     def only(self, rows: Bools) -> "Table":
         """Some rows, under their own line numbers."""
-        return replace(self, frame=self.frame[rows])
+        return self if rows.all() else replace(self, frame=self.frame[rows])
 
     def where(self, row: int) -> str:
         """For example "counts.csv line 12"."""
@@ -215,9 +268,8 @@ class Table:
             self._texts[column] = cells.clean_all(values.categories)
         codes = values.codes.to_numpy()
         # A missing cell has code -1, and takes the blank at the end.
-        return self._texts[column], np.where(codes < 0, np.int32(len(values.categories)), codes) if (
-            codes < 0
-        ).any() else codes
+        blank = codes < 0
+        return self._texts[column], np.where(blank, np.int32(len(values.categories)), codes) if blank.any() else codes
 
     def _is_numeric(self, column: str) -> bool:
         return pd.api.types.is_any_real_numeric_dtype(self.frame[column].cat.categories)
@@ -257,7 +309,7 @@ class Table:
         if mark := self._shown_mark([column]):
             return mark
         unclear = np.abs(cells.numbers(texts, ".") - cells.numbers(texts, ",")) > 0
-        others = [other for other in self.frame.columns if not other.endswith(("_id", "timestamp", "date"))]
+        others = [other for other in self.read if not other.endswith(("_id", "timestamp", "date"))]
         mark = self._shown_mark(others) or self.decimal
         if mark is None:
             self.refuse(unclear[codes], column, "may hold a decimal mark or thousands", 'Set decimal = "." or ",".')

@@ -21,11 +21,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 ZIP, GZIP, PARQUET = "a workbook or zip archive", "compressed", "a Parquet file"
+OLD_WORKBOOK = "an old or password-protected Excel workbook"
 _BINARY = {
     b"PK\x03\x04": ZIP,
     b"\x1f\x8b": GZIP,
     b"PAR1": PARQUET,
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
+    b"\xd0\xcf\x11\xe0": OLD_WORKBOOK,
     b"%PDF-": "a PDF document",
 }
 _HEAD = 4096
@@ -86,6 +87,11 @@ def open_text(path: Path, declared: str | None = None) -> TextIO:
     return io.TextIOWrapper(io.BufferedReader(_Guarded(path, packed)), encoding=encoding, errors="pdode_keep")
 
 
+def open_bytes(path: Path) -> io.BufferedReader:
+    """A file, plain or gzipped, whose lines may be of any length. Reading past a limit raises."""
+    return io.BufferedReader(_Guarded(path, binary_kind(path) == GZIP, in_lines=False))
+
+
 def file_hash(path: Path) -> str:
     """SHA-256 of the file's bytes."""
     with path.open("rb") as file:
@@ -124,8 +130,8 @@ class _Guarded(io.RawIOBase):
 
     _file: gzip.GzipFile | io.BufferedReader | None = None
 
-    def __init__(self, path: Path, packed: bool) -> None:
-        self._name, self._packed = path.name, packed
+    def __init__(self, path: Path, packed: bool, *, in_lines: bool = True) -> None:
+        self._name, self._packed, self._in_lines = path.name, packed, in_lines
         self._size = self._line = 0
         self._file = gzip.GzipFile(path) if packed else path.open("rb")
 
@@ -144,7 +150,7 @@ class _Guarded(io.RawIOBase):
         end = max(block.rfind(b"\n"), block.rfind(b"\r"))
         self._line = self._line + len(block) if end < 0 else len(block) - end
         limits.check_bytes(self._name, self._size, unpacked=self._packed)
-        limits.check_line(self._name, self._line)
+        limits.check_line(self._name, self._line * self._in_lines)
         buffer[: len(block)] = block
         return len(block)
 

@@ -8,11 +8,12 @@ import pandas as pd
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.observations.count_rows import fail, readings
-from pdode_pyro.io.observations.count_times import check_offsets, row_times, time_columns
+from pdode_pyro.io.observations import row_periods
+from pdode_pyro.io.observations.count_times import check_offsets, fail, row_times, time_columns
+from pdode_pyro.io.observations.row_periods import LONGEST_GUESS
+from pdode_pyro.io.observations.values import readings
 from pdode_pyro.io.observations.window import usual_spacing
-from pdode_pyro.io.settings import seconds_of
-from pdode_pyro.io.tables import cells, stamps
+from pdode_pyro.io.tables import stamps
 from pdode_pyro.io.tables.header import no_column
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.timegrid import DAY
@@ -22,7 +23,6 @@ Members = tuple[int, ...]
 
 INSTANT = 1  # seconds that a row of one vehicle lasts
 IRREGULAR = 0.2  # share of stamps off any common spacing, from which they are the times of single vehicles
-LONGEST_GUESS = 3600  # seconds. Rows further apart are as likely to be single hours with gaps between them.
 _SAY_LENGTH = 'Add a column duration, such as "1h", or a column end.'
 
 
@@ -94,24 +94,15 @@ def vehicles_of(tables: Sequence[Table], noun: str, cure: str, warnings: list[st
 def stated_lengths(tables: Sequence[Table], time: Ints) -> Ints:
     """(rows,) seconds by a column duration or end; zero where there is neither."""
     parts = np.split(time, np.cumsum([len(table) for table in tables])[:-1])
-    return np.concatenate([_stated(table, start) for table, start in zip(tables, parts, strict=True)])
+    return np.concatenate([row_periods.stated_lengths(*x) for x in zip(tables, parts, strict=True)], dtype=np.int64)
 
 
-def _stated(table: Table, start: Ints) -> Ints:
-    column = "duration" if "duration" in table else "end"
-    texts, codes = table.distinct(column)
-    given = ~cells.is_missing(texts)[codes]
-    if not given.any():
-        return np.zeros(len(table), np.int64)
-    if column == "duration":
-        seconds, example = np.array([seconds_of(text) for text in texts])[codes], '"15min", "1h" or "24h"'
-    else:
-        clock = np.array([cells.time_of_day(text) for text in texts], dtype=float)
-        dated = stamps.timestamps(texts, table.settings.date_order or "dmy")[0]
-        seconds, example = (np.where(np.isnan(clock), dated, clock)[codes] - start - 1) % DAY + 1, "08:00"
-    bad = given & ~((seconds > 0) & (seconds <= DAY) & (seconds % 1 == 0))
-    table.refuse(bad, column, "does not give a period of up to a day", f"Write it as {example}.")
-    return np.where(given, seconds, 0).astype(np.int64)
+def begun(tables: Sequence[Table], time: Ints, length: Ints) -> Ints:
+    """(rows,) the starts of the periods, where the setting stamps says that the times are their ends."""
+    ends = np.repeat(
+        [table.settings.stamps == "end" and "end" not in table for table in tables], list(map(len, tables))
+    )
+    return time - length * (ends & (length > INSTANT) & (length < DAY))
 
 
 def lengths_by_series(tables: Sequence[Table], series: Ints, time: Ints) -> Ints:

@@ -9,10 +9,11 @@ import numpy as np
 from pdode_pyro.arrays import Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
-from pdode_pyro.io.observations.count_times import time_columns
+from pdode_pyro.io.observations.count_times import locate, time_columns
 from pdode_pyro.io.observations.sources.rows import (
     Members,
     SourceRows,
+    begun,
     one_length,
     require_one,
     start_times,
@@ -59,10 +60,7 @@ def parse_sample(name: str, tables: list[Table], problem: Problem, source: str, 
 
 
 def _example(tables: Sequence[Table], row: int) -> str:
-    for table in tables:
-        if row < len(table):
-            break
-        row -= len(table)
+    table, row = locate(tables, row)
     return f'"{table.cell(ZONES[0], row)}" to "{table.cell(ZONES[1], row)}" on {table.line(row)}'
 
 
@@ -89,7 +87,8 @@ def _sample_times(name: str, tables: list[Table], problem: Problem, warnings: li
         time = np.concatenate([table.times_of_day(columns[0]) for table in tables])
     else:
         time = start_times(tables, name, warnings)
-    return time % DAY if summed else time, one_length(tables, time), summed
+    time = begun(tables, time, length := one_length(tables, time))
+    return time % DAY if summed else time, length, summed
 
 
 def _note_repeats(name: str, tables: Sequence[Table], keys: list[Ints], warnings: list[str]) -> None:
@@ -116,7 +115,8 @@ def parse_matches(name: str, tables: list[Table], network: Network, source: str,
     count = vehicles_of(tables, "match", "Give the vehicles as matched, without any expansion.", warnings)
     _note_repeats(name, tables, [series, time], warnings)
     members: list[Members] = list(permutations(readers.tolist(), 2))
-    return SourceRows(name, (), members, series, time, one_length(tables, time), count)
+    length = one_length(tables, time)
+    return SourceRows(name, (), members, series, begun(tables, time, length), length, count)
 
 
 def without_outages(name: str, matches: Source, link_ids: Sequence[str], warnings: list[str]) -> Source:

@@ -8,9 +8,11 @@ import numpy as np
 from pdode_pyro.arrays import Ints
 from pdode_pyro.io.observations.count_rows import CountRows
 from pdode_pyro.io.observations.count_totals import describe, link_totals
+from pdode_pyro.io.observations.counts import summed_in
 from pdode_pyro.io.observations.sources.rows import (
     Members,
     SourceRows,
+    begun,
     counts_of,
     lengths_by_series,
     start_times,
@@ -22,6 +24,7 @@ from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
 from pdode_pyro.network.settings import Settings
+from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.wording import did_you_mean, duration, plural, some
 
 COLUMNS = ("link_id", *TIME_COLUMNS, "duration", "end", "count")
@@ -35,7 +38,7 @@ def parse_totals(
     series = np.concatenate([_sums(table, link_ids, source, numbers) for table in tables])
     time = start_times(tables, name, warnings)
     length = lengths_by_series(tables, series, time)
-    rows = SourceRows(name, tables, list(numbers), series, time, length, counts_of(tables, time))
+    rows = SourceRows(name, tables, list(numbers), series, begun(tables, time, length), length, counts_of(tables, time))
     return without_repeats(rows, tables[0].settings.duplicates, warnings)
 
 
@@ -58,11 +61,12 @@ def _sums(table: Table, link_ids: Sequence[str], source: str, numbers: dict[Memb
 
 
 def longer_counts(
-    rows: CountRows, link_ids: Sequence[str], settings: Settings, warnings: list[str]
+    rows: CountRows, grid: TimeGrid, link_ids: Sequence[str], settings: Settings, warnings: list[str]
 ) -> list[SourceRows]:
     """The rows of the counts that are longer than the others, for each such length."""
     parts = []
-    for seconds, row in rows.longer.items():
+    for seconds in sorted(rows.longer.keys() - summed_in(rows, grid).keys()):
+        row = rows.longer[seconds]
         tally: Counter[str] = Counter()
         found = link_totals(rows, row, link_ids, settings.duplicates, tally)
         links, series = np.unique(found.link, return_inverse=True)

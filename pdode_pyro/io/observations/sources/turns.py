@@ -9,10 +9,12 @@ import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.observations.count_rows import BLANK, CountRows, fail
+from pdode_pyro.io.observations.count_rows import BLANK, CountRows
+from pdode_pyro.io.observations.count_times import fail
 from pdode_pyro.io.observations.counters import WHOLE_LINK
 from pdode_pyro.io.observations.sources.rows import (
     SourceRows,
+    begun,
     counts_of,
     lengths_by_series,
     numbered,
@@ -55,20 +57,39 @@ def parse_turns(name: str, tables: list[Table], network: Network, source: str, w
             tables, apart, f'link "{network.link_ids[a]}" does not end where link "{network.link_ids[b]}" begins', cure
         )
     (members, series), time = numbered(before, after), start_times(tables, name, warnings)
-    rows = SourceRows(
-        name, tables, members, series, time, lengths_by_series(tables, series, time), counts_of(tables, time)
-    )
+    length = lengths_by_series(tables, series, time)
+    rows = SourceRows(name, tables, members, series, begun(tables, time, length), length, counts_of(tables, time))
     return without_repeats(rows, tables[0].settings.duplicates, warnings)
 
 
-def as_link_counts(rows: SourceRows, n_links: int) -> CountRows:
-    """For each link, the sum of the counted movements into it, at the times at which they all have a count."""
-    spacing = int(rows.length.min())
-    into = np.array(rows.members)[:, 1]
-    frame = pd.DataFrame({"link": into[rows.series], "time": rows.time, "count": rows.count})[rows.length == spacing]
+def whole_links(rows: SourceRows, network: Network) -> list[tuple[int, int]]:
+    """The links all of whose traffic is counted as it turns in (side 1) or else out (side 0), each with that side."""
+    counted, zoned, found = {*rows.members}, {node for nodes in network.zones.values() for node in nodes}, {}
+    for side, (near, far) in enumerate(((network.head, network.tail), (network.tail, network.head))):
+        for link in {movement[side] for movement in counted}:
+            others = np.flatnonzero((far == near[link]) & (near != far[link])).tolist()  # without the U-turn
+            if near[link] not in zoned and all((link, other)[:: 1 - 2 * side] in counted for other in others):
+                found[link] = side
+    return sorted(found.items())
+
+
+def as_link_counts(rows: SourceRows, n_links: int, sides: Sequence[tuple[int, int]] = ()) -> CountRows:
+    """For each link, the sum of the counted movements into it, at the times at which they all have a count.
+
+    Args:
+        sides: as `whole_links` gives them, for those links alone.
+    """
+    spacing, members = int(rows.length.min()), np.array(rows.members)
+    sides = sides or [(link, 1) for link in np.unique(members[:, 1]).tolist()]
+    uses = pd.DataFrame(
+        [(link, k) for link, side in sides for k in np.flatnonzero(members[:, side] == link)],
+        columns=["link", "series"],
+    )
+    frame = pd.DataFrame({"series": rows.series, "time": rows.time, "count": rows.count})[rows.length == spacing]
+    frame = frame.merge(uses)
     groups = frame.groupby(["link", "time"])["count"]
     link, time = (groups.size().index.get_level_values(k).to_numpy() for k in range(2))
-    counted = np.bincount(into[np.unique(rows.series[np.isfinite(rows.count)])], minlength=n_links)
+    counted = np.bincount(uses["link"][uses["series"].isin(rows.series[np.isfinite(rows.count)])], minlength=n_links)
     count = np.where(groups.count() == counted[link], groups.sum(), np.nan)
     if not (np.isfinite(count) & (counted[link] > 0)).any():
         raise InputError(

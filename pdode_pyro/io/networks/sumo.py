@@ -1,0 +1,255 @@
+"""A SUMO network with its connections and signals, and its traffic assignment zones.
+
+Each zone becomes a node, with a link of no length to each of its source edges and from each of its sinks.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.io import limits
+from pdode_pyro.io.networks.gmns import ReadNetwork, report_loops
+from pdode_pyro.io.networks.roads import road_class, usual_storage
+from pdode_pyro.io.networks.signals import with_signals
+from pdode_pyro.io.networks.zones import dead_ends
+from pdode_pyro.io.tables.text import file_hash
+from pdode_pyro.io.tables.xml import Element, elements
+from pdode_pyro.network.graph import Network, Turns
+from pdode_pyro.network.settings import Settings
+from pdode_pyro.wording import did_you_mean, plural, some
+
+ZONE_NODE = "taz:"  # begins the id of a zone's node
+_FAST = 75 / 3.6  # metres per second, from which an edge of no known type has a motorway's capacity
+_MAY_GO = ("G", "g", "s", "O", "o")  # states of a signal: green, a turn on red, and off
+
+
+class _Link(NamedTuple):
+    id: str
+    tail: str
+    head: str
+    length: float = 0.0
+    speed: float = 1.0
+    lanes: int = 1
+    kind: str = "connector"
+
+
+@dataclass
+class _Net:
+    """The elements of a net file that bear on cars."""
+
+    edges: dict[str, Element] = field(default_factory=dict)
+    lanes: defaultdict[str, dict[str, Element]] = field(default_factory=lambda: defaultdict(dict))
+    junctions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    connections: list[Element] = field(default_factory=list)
+    phases: dict[str, list[tuple[float, str]]] = field(default_factory=dict)
+    location: dict[str, str] = field(default_factory=dict)
+
+
+def read_sumo(file: Path, zones: Path | None, settings: Settings, warnings: list[str]) -> ReadNetwork:
+    """Links are the edges that passenger cars may use. Appends to ``warnings``."""
+    net = _parse(file)
+    links = [_link(edge, net) for label, edge in net.edges.items() if net.lanes[label]]
+    if not links:
+        raise InputError(f"{file.name}: no edge is open to passenger cars. Give the net file that netconvert wrote.")
+    if closed := [label for label in net.edges if not net.lanes[label]]:
+        warnings.append(f"{file.name}: left out {plural(len(closed), 'edge')} ({some(closed)}) that cars may not use.")
+    warnings.append(f"{file.name}: SUMO states no capacities. They are assumed by the edges' type, lanes and signals.")
+    usable = [
+        x for x in net.connections if all(x.text(f"{end}Lane") in net.lanes[x.text(end)] for end in ("from", "to"))
+    ]
+    turns = {(x.text("from"), x.text("to")) for x in usable}
+    nodes = dict(net.junctions)
+    named = [] if zones is None else _add_zones(zones, file.name, net, links, turns, nodes, warnings)
+    network = _network(links, turns, nodes)
+    if zones is None:
+        named = [network.node_ids[node] for node in np.flatnonzero(dead_ends(network))]
+        warnings.append(
+            f"{file.name}: there is no taz.xml, so each dead end is a zone: {plural(len(named), 'zone')} "
+            f"({some(named)})."
+        )
+    if len(named) < 2:
+        raise InputError(
+            f"{(zones or file).name}: there must be at least two zones. List them in taz.xml, with their edges."
+        )
+    node = {label: k for k, label in enumerate(nodes)}
+    network = replace(network, zones={zone: (node[ZONE_NODE * bool(zones) + zone],) for zone in named})
+    green, cycle = _signals(usable, net, network)
+    network = with_signals(
+        network, np.array([link.lanes for link in links]), np.isfinite(green), green, cycle, file.name, []
+    )
+    report_loops(network, file.name, warnings)
+    shapes = {label: _wkt(edge, net) for label, edge in net.edges.items() if net.lanes[label]}
+    crs, offset = net.location.get("projParameter", "!"), _point(net.location.get("netOffset", "0,0"))
+    return ReadNetwork(
+        network,
+        replace(settings, length_unit=settings.length_unit or "m", speed_unit=settings.speed_unit or "km/h"),
+        (zones or file).name,
+        file.name,
+        {path.name: file_hash(path) for path in (file, zones) if path},
+        geometry=shapes,
+        crs=crs * (len(crs) > 1),
+        offset=offset,
+        closed=tuple(closed),
+    )
+
+
+def _parse(file: Path) -> _Net:
+    net = _Net()
+    for element in elements(file, file.name):
+        tag, given, parent = element.tag, element.attributes, element.parent
+        if parent is None:
+            if tag != "net":
+                element.fail(f"the file begins with <{tag}>, and not <net>", "Give the net file that netconvert wrote.")
+        elif tag == "edge" and given.get("function", "normal") in ("normal", "connector"):
+            if net.edges.setdefault(label := element.text("id"), element) is not element:
+                element.fail(f'edge "{label}" is already on line {net.edges[label].line}', "Give each its own id.")
+            limits.check_network(file.name, links=len(net.edges))
+        elif tag == "lane" and net.edges.get(label := parent.attributes.get("id", "")) is parent:
+            allowed, barred = (
+                {*given.get(name, usual).split()} for name, usual in (("allow", "all"), ("disallow", ""))
+            )
+            if allowed & {"all", "passenger"} and not barred & {"all", "passenger"}:
+                net.lanes[label][element.text("index")] = element
+        elif tag == "junction" and given.get("type") != "internal":
+            net.junctions[element.text("id")] = _point(f"{given.get('x')},{given.get('y')}")
+            limits.check_network(file.name, nodes=len(net.junctions))
+        elif tag == "connection" and not element.text("from").startswith(":"):
+            net.connections.append(element)
+        elif tag == "tlLogic":  # as in SUMO, the last program runs
+            net.phases[element.text("id")] = []
+        elif tag == "phase" and parent.tag == "tlLogic":
+            net.phases[parent.text("id")].append((element.seconds("duration"), element.text("state")))
+        elif tag == "location":
+            net.location = given
+    return net
+
+
+def _point(text: str) -> tuple[float, float]:
+    try:
+        x, y = map(float, text.split(",")[:2])
+    except ValueError:
+        return np.nan, np.nan
+    return x, y
+
+
+def _wkt(edge: Element, net: _Net) -> str:
+    """That of the middle lane, so that the two directions of a road lie apart."""
+    lanes = list(net.lanes[edge.text("id")].values())
+    points = map(_point, lanes[len(lanes) // 2].attributes.get("shape", "").split())
+    return f"LINESTRING ({', '.join(f'{x} {y}' for x, y in points)})"
+
+
+def _link(edge: Element, net: _Net) -> _Link:
+    lanes = net.lanes[edge.text("id")].values()
+    for end in ("from", "to"):
+        if edge.text(end) not in net.junctions:
+            edge.fail(f'there is no junction "{edge.text(end)}"', "Write the net again with netconvert.")
+    if not (speed := max(lane.number("speed") for lane in lanes)):
+        edge.fail("the speed of every lane is 0", "Correct it, or close the edge with disallow.")
+    kind = edge.attributes.get("type", "").split("|")[0].removeprefix("highway.")
+    kind = "motorway" if road_class(kind).name == "other" and speed >= _FAST else kind
+    return _Link(
+        edge.text("id"),
+        edge.text("from"),
+        edge.text("to"),
+        max(lane.number("length") for lane in lanes),
+        speed,
+        len(lanes),
+        kind,
+    )
+
+
+def _add_zones(
+    file: Path,
+    source: str,
+    net: _Net,
+    links: list[_Link],
+    turns: set[tuple[str, str]],
+    nodes: dict[str, tuple[float, float]],
+    warnings: list[str],
+) -> list[str]:
+    """Adds the zones' nodes, links and turns, and gives their ids."""
+    ends: dict[str, dict[tuple[str, bool], None]] = {}
+    weights = defaultdict(set)
+    for element in elements(file, file.name):
+        if element.tag == "taz":
+            zone, found = (
+                element,
+                [(edge, out) for edge in element.attributes.get("edges", "").split() for out in (True, False)],
+            )
+        elif element.tag in ("tazSource", "tazSink") and element.parent is not None:
+            zone, found = (
+                element.parent,
+                [(element.text("id"), element.tag == "tazSource")] * bool(weight := element.number("weight", 1)),
+            )
+            weights[zone.text("id"), element.tag].add(weight)
+        else:
+            continue
+        for edge, _ in found:
+            if edge not in net.edges:
+                element.fail(
+                    f'edge "{edge}" is not in {source}', did_you_mean(edge, net.edges, "Use the zones of this network.")
+                )
+        ends.setdefault(zone.text("id"), {}).update(dict.fromkeys(end for end in found if net.lanes[end[0]]))
+    if bare := [zone for zone, found in ends.items() if not found]:
+        warnings.append(f"{file.name}: left out {plural(len(bare), 'zone')} ({some(bare)}) with no edge for cars.")
+    if any(len(found - {0}) > 1 for found in weights.values()):
+        warnings.append(
+            f"{file.name}: the weights of sources and sinks are not read. Trips choose among them as among routes."
+        )
+    for label in (label for label in ends if label not in bare):
+        places = [net.edges[edge].text("from" if out else "to") for edge, out in ends[label]]
+        nodes[node := ZONE_NODE + label] = tuple(np.mean([nodes[place] for place in places], axis=0))
+        for (edge, out), place in zip(ends[label], places, strict=True):
+            links.append(link := _Link(f"{node}>{edge}", node, place) if out else _Link(f"{edge}>{node}", place, node))
+            turns.add((link.id, edge) if out else (edge, link.id))
+    return [zone for zone in ends if zone not in bare]
+
+
+def _network(links: list[_Link], turns: set[tuple[str, str]], nodes: dict[str, tuple[float, float]]) -> Network:
+    """Without zones. Only the ``turns`` are allowed."""
+    node, link = ({label: k for k, label in enumerate(labels)} for labels in (nodes, [x.id for x in links]))
+    ids, starts, ends, *numbers, kinds = zip(*links, strict=True)
+    length, speed, lanes = np.array(numbers, float)
+    tail, head = (np.array([node[label] for label in end]) for end in (starts, ends))
+    capacity = lanes * np.array([road_class(kind).capacity for kind in kinds]) / 3600
+    rows = sorted((link[before], link[after], 0.0) for before, after in turns)
+    # A link with no row would allow every turn, so one that allows none gets a ban.
+    leaving = dict(zip(tail.tolist(), range(len(links)), strict=True))
+    rows += [
+        (k, leaving[head[k]], np.inf)
+        for k in sorted({*range(len(links))} - {row[0] for row in rows})
+        if head[k] in leaving
+    ]
+    return Network(
+        node_ids=tuple(nodes),
+        node_xy=np.array(list(nodes.values())),
+        centroid=np.array([label.startswith(ZONE_NODE) for label in nodes]),
+        zones={},
+        link_ids=ids,
+        tail=tail,
+        head=head,
+        length=length,
+        free_time=length / speed,
+        capacity=capacity,
+        storage=usual_storage(length, lanes, capacity, length / speed),
+        kinds=kinds,
+        turns=Turns(*map(np.array, zip(*sorted(rows), strict=True))) if rows else None,
+    )
+
+
+def _signals(connections: list[Element], net: _Net, network: Network) -> np.ndarray:
+    """(2, links) the green share of each one's best-served connection, and the cycle in seconds; or NaN."""
+    found, link = np.full((2, network.n_links), np.nan), {label: k for k, label in enumerate(network.link_ids)}
+    for connection in (x for x in connections if x.attributes.get("tl") in net.phases):
+        phases, index = net.phases[connection.text("tl")], int(connection.number("linkIndex"))
+        cycle = sum(seconds for seconds, _ in phases)
+        green = sum(seconds for seconds, state in phases if state[index : index + 1] in _MAY_GO)
+        if green and not green / cycle <= found[0, k := link[connection.text("from")]]:
+            found[:, k] = green / cycle, cycle
+    found[:, found[0] == 1] = np.nan
+    return found

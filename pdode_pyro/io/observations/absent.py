@@ -1,0 +1,58 @@
+"""Exports that write no row for a count of zero."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pdode_pyro.arrays import Floats
+from pdode_pyro.io import limits
+from pdode_pyro.io.observations.count_rows import CountRows
+from pdode_pyro.io.observations.window import find_span
+from pdode_pyro.network.timegrid import DAY
+from pdode_pyro.wording import plural, some
+
+_FEW_VEHICLES, _SOME_GAPS = 2, 5  # a counter with that median would read zero often
+
+
+def with_zeros(rows: CountRows, warnings: list[str]) -> CountRows:
+    """With a zero for each link and lane that lacks a row, on the days and at the times of day of any other row."""
+    plain = rows.at_counter & ~rows.is_longer
+    time = rows.time[plain]
+    clocks = np.unique(time % DAY)
+    first, last = find_span(time, rows.spacing)
+    if np.diff(clocks).max(initial=0) <= 3600:  # no hours are left out, so a time without any row is a quiet one
+        clocks = np.unique(np.arange(first, last, rows.spacing) % DAY)
+    times = (np.unique(time // DAY)[:, None] * DAY + clocks).ravel()
+    counters, counter = np.unique(rows.link[plain].astype(np.int64) << 32 | rows.lane[plain], return_inverse=True)
+    limits.check_rows(rows.name, len(counters) * len(times), "counts")
+    absent = np.ones((len(counters), len(times)), bool)
+    absent[counter, np.searchsorted(times, time)] = False
+    absent &= ((counters & 0xFFFFFFFF > 0) | (rows.lanes[counters >> 32] == 0))[:, None]  # not a total beside lanes
+    counter, slot = np.nonzero(absent)
+    warnings.append(f'{rows.name}: {plural(len(slot), "absent row")} read as zero (absent = "zero").')
+    more = {"link": counters[counter] >> 32, "lane": counters[counter] & 0xFFFFFFFF, "time": times[slot]}
+    more |= {
+        name: np.full(len(slot), x)
+        for name, x in {"count": 0, "travel_time": np.nan, "missing": 0, "at_counter": True}.items()
+    }
+    whole: dict[str, Any] = {
+        name: np.append(getattr(rows, name), x.astype(getattr(rows, name).dtype)) for name, x in more.items()
+    }
+    return replace(rows, **whole)
+
+
+def lacking_zeros(rows: CountRows, counts: Floats, link_ids: Sequence[str]) -> list[str]:
+    """A warning, if no count is zero though quiet counters have gaps. ``counts`` are (days, links, intervals)."""
+    if (rows.count == 0).any():
+        return []
+    gaps = (np.isnan(counts) & np.isfinite(counts).any(1, keepdims=True)).sum((0, 2))
+    quiet = 2 * (counts <= _FEW_VEHICLES).sum((0, 2)) > np.isfinite(counts).sum((0, 2))
+    if not (named := [link_ids[k] for k in np.flatnonzero((gaps >= _SOME_GAPS) & quiet).tolist()]):
+        return []
+    return [
+        f"{rows.name}: no count is zero, and quiet links have gaps ({some(named)}). If the export leaves out its "
+        "zeros, "
+        'set absent = "zero"; otherwise their demand comes out too high.'
+    ]

@@ -1,0 +1,142 @@
+"""Times that are split over columns or written as plain numbers, as a date and a time of day."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.arrays import Ints
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.observations.count_header import DATE_PARTS
+from pdode_pyro.io.observations.count_times import time_columns
+from pdode_pyro.io.settings import seconds_of
+from pdode_pyro.io.tables import stamps
+from pdode_pyro.io.tables.categories import categorical
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.network.timegrid import DAY, late_clock
+
+ANY_MONDAY = "2001-01-01"  # the first date of counts that have none
+
+_WHOLE = re.compile(r"\d{1,7}(?:[.,]0+)?")
+_NAMED = {"1h": r"hour|stunde|\bhh?\b", "1min": "min", "1s": "sec", "hhmm": "hhmm"}
+_SPACINGS = (120, 150, 180, 240, 300, 360, 600, 720, 900, 1200, 1800, 3600)  # seconds; 1, 2, 3 may number any periods
+
+
+def with_date(table: Table) -> Table:
+    """With a date from a year, a month and a day, if it has no other."""
+    if {"timestamp", "date"} & {*table.read} or not all(part in table for part in DATE_PARTS):
+        return table.with_columns(**dict.fromkeys(DATE_PARTS))
+    codes, first = table.combinations(DATE_PARTS)
+    parts = ([re.sub(r"[.,]0+$", "", text) for text in table.texts_at(part, first)] for part in DATE_PARTS)
+    dates = [
+        f"{year.rjust(4, '0') if len(year) > 2 else '20' + year.zfill(2)}-{month}-{day}"
+        if month.isdecimal()
+        else f"{day} {month} {year}"
+        for year, month, day in zip(*parts, strict=True)
+    ]
+    titles = {**table.titles, "date": " + ".join(map(table.title, DATE_PARTS))}
+    return replace(table.with_columns(date=_of(dates, codes), **dict.fromkeys(DATE_PARTS)), titles=titles)
+
+
+def with_clock(table: Table, warnings: list[str]) -> Table:
+    """With any hour and minute, or any number that tells the time, as a time of day; and with a date."""
+    columns = time_columns(table)
+    if "hour" in table and len(columns) == 1 and columns != ["time"] and not (table.timestamps(columns[0]) % DAY).any():
+        table = table.renamed(columns[0], "date").renamed("hour", "time")
+        table = replace(
+            table, settings=replace(table.settings, clock_unit=table.settings.clock_unit or _unit_of_hours(table))
+        )
+    columns = time_columns(table)
+    if not columns or columns == ["date"] or not _is_numbered(table, columns[-1], len(columns) > 1):
+        return (
+            _dated(table.with_columns(hour=None, minute=None), None, warnings)
+            if columns == ["time"]
+            else table.with_columns(hour=None, minute=None)
+        )
+    numbers = table.numbers(columns[-1]).astype(np.int64)
+    unit = table.settings.clock_unit or _unit(table, columns[-1], np.unique(numbers), len(columns) > 1)
+    seconds = _seconds(numbers, unit)
+    table.refuse(seconds < 0, columns[-1], "is not a time as hhmm", "Correct it, or set another clock_unit.")
+    if unit == "1h" and "minute" in table:
+        seconds += 60 * table.numbers("minute").astype(np.int64)
+        table = replace(table, titles={**table.titles, "time": f"{table.title('time')} + {table.title('minute')}"})
+    table = table.renamed(columns[-1], "time").with_columns(hour=None, minute=None)
+    if len(columns) == 1:
+        return _dated(table, seconds, warnings)
+    if table.settings.stamps == "start" and (seconds > DAY).any():  # a simulation that runs on past midnight
+        return _stamped(table, table.timestamps("date") + seconds)
+    table.refuse(seconds > DAY, "time", f"is past the end of its day, in units of {unit}", "Set another clock_unit.")
+    codes, distinct = pd.factorize(seconds)
+    return table.with_columns(time=_of(list(map(late_clock, distinct.tolist())), codes))
+
+
+def _of(texts: list[str], codes: Ints) -> pd.Categorical:
+    return categorical(np.array(texts, object)).take(codes)
+
+
+def _stamped(table: Table, seconds: Ints) -> Table:
+    codes, distinct = pd.factorize(seconds)
+    table = table.with_columns(date=None).renamed("time", "timestamp")
+    return table.with_columns(timestamp=_of(distinct.astype("datetime64[s]").astype(str).tolist(), codes))
+
+
+def _unit_of_hours(table: Table) -> str | None:
+    """A column named hour may also hold 700 or 07:00."""
+    return "1h" if all(re.fullmatch(r"\d\d?(?:[.,]0+)?", text) for text in table.present("time")) else None
+
+
+def _is_numbered(table: Table, column: str, dated: bool) -> bool:
+    texts = [text for text in table.present(column) if text]
+    if not texts or not all(map(_WHOLE.fullmatch, texts)):
+        return False
+    numbers = np.array([int(re.split("[.,]", text)[0]) for text in texts])
+    if table.settings.clock_unit or dated:
+        return True
+    days = all(map(stamps.is_serial, texts)) or all(len(text) == 6 for text in texts)
+    return not days or np.gcd.reduce(numbers - numbers[0]) in _SPACINGS
+
+
+def _seconds(numbers: Ints, unit: str) -> Ints:
+    """-1 for a number that is no such time."""
+    if unit != "hhmm":
+        return numbers * int(seconds_of(unit))
+    return np.where((numbers % 100 < 60) & (numbers <= 2400), numbers // 100 * 3600 + numbers % 100 * 60, -1)
+
+
+def _unit(table: Table, column: str, numbers: Ints, dated: bool) -> str:
+    """The only one that gives the distinct ``numbers`` a usual spacing, or else the one that the column's name says."""
+    times = {unit: _seconds(numbers, unit) for unit in _NAMED}
+    times = {unit: x for unit, x in times.items() if x.min() >= 0 and (x.max() <= DAY or not dated)}
+    if "hhmm" in times and all(len(text) == 4 for text in table.present(column)):
+        return "hhmm"
+    usual = [unit for unit, x in times.items() if np.gcd.reduce(x - x[0]) in _SPACINGS]
+    usual = ["1h"] if numbers.max() <= 24 and (not usual or "1h" in usual) else usual
+    if "hhmm" in usual and numbers.max() < 60:  # within the first hour, minutes are the same
+        usual.remove("hhmm")
+    named = [unit for unit in times if re.search(_NAMED[unit], table.title(column).lower().replace("_", " "))]
+    for found in ([unit for unit in usual if unit in named], named, usual):
+        if len(found) == 1 and (dated or numbers.max() <= 24 or found != ["1h"] or found == named):
+            return found[0]
+    raise InputError(
+        f'{table.name}: "{table.title(column)}" holds numbers from {numbers[0]} to {numbers[-1]}, and it is not clear '
+        "what "
+        'times those are. Set clock_unit to what 1 stands for, such as "1h", "1min", "1s" or "15min", or to "hhmm".'
+    )
+
+
+def _dated(table: Table, seconds: Ints | None, warnings: list[str]) -> Table:
+    """A table with times alone, given as (rows,) ``seconds`` if they are numbers. Its file's name may hold the date."""
+    named = re.search(r"(?<!\d)((?:19|20)\d\d)[-_]?(0[1-9]|1[0-2])[-_]?([0-2]\d|3[01])(?!\d)", table.name)
+    date = "-".join(named.groups()) if named else table.settings.first_date
+    if seconds is None:
+        clocks = np.isfinite(stamps.clock_times(table.present("time"))[0]) & np.isnan(
+            stamps.timestamps(table.present("time"), "dmy")[0]
+        )
+        return table.with_columns(date=date) if date and clocks.any() else table
+    if date is None:
+        warnings.append(
+            f"{table.name}: there are no dates, so the times count from midnight on a Monday, {ANY_MONDAY}. For the "
+            "true days, set first_date, or put the date in each file's name."
+        )
+    return _stamped(table, table.with_columns(date=date or ANY_MONDAY).timestamps("date") + seconds)

@@ -1,0 +1,136 @@
+"""detectors.csv: the links of each detector, which one column or several may name."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pdode_pyro.arrays import Ints
+from pdode_pyro.errors import InputError
+from pdode_pyro.io.networks.gmns import ReadNetwork
+from pdode_pyro.io.observations.count_header import OTHER_NAMES, ROLES, name_by_pattern
+from pdode_pyro.io.observations.directions import meaning
+from pdode_pyro.io.observations.files import DATA_SUFFIX, find_one, name_of, read_tables
+from pdode_pyro.io.observations.links import ENDS, links_of, names_links
+from pdode_pyro.io.observations.snapping import snap
+from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.categories import categorical
+from pdode_pyro.io.tables.header import COUNT_OF, Wanted, column_name, no_column
+from pdode_pyro.io.tables.table import Table
+from pdode_pyro.network.problem import Snapped
+
+_OPTIONAL = ("link_id", *ENDS, "lane")
+_OTHER_NAMES = {
+    "detector_id": ((), OTHER_NAMES["detector_id"][1]),
+    "lane": OTHER_NAMES["lane"],
+    "x_coord": (("link_id", *ENDS), "x|lon|lng|long|longitude|easting"),
+    "y_coord": (("link_id", *ENDS), "y|lat|latitude|northing"),
+    "heading": (("link_id", *ENDS), "bearing|azimuth|angle"),
+}
+_LIKE_A_KEY = re.compile("id$|device|site|station|signal|detector|channel")
+
+
+class _DetectorColumns(Wanted):
+    def names(self, header: Sequence[object]) -> list[str]:
+        name_by_pattern(names := super().names(header), _OTHER_NAMES)
+        return names
+
+
+@dataclass(frozen=True, eq=False)
+class Detectors:
+    """A row for each detector and link.
+
+    Attributes:
+        ids, link: (rows,).
+        keys: the further columns that may tell apart detectors of one id.
+    """
+
+    table: Table
+    ids: tuple[str, ...]
+    link: Ints
+    keys: tuple[str, ...]
+    snapped: Snapped | None
+
+    def entries(self, counts: Table) -> tuple[Ints, list[str], list[list[int]], list[str]]:
+        """(rows,) a number for each detector of the counts; its name and its rows here; and the keys that were used."""
+        repeated, known = len({*self.ids}) < len(self.ids), list(dict.fromkeys(self.ids))
+        keys: list[str] = []
+        for key in (key for key in self.keys if key in counts):
+            here, there = (
+                [len(x.combinations(["detector_id", *keys, *more])[1]) for more in ((), (key,))]
+                for x in (self.table, counts)
+            )
+            if (repeated and here[1] > here[0]) or (there[1] > there[0] and key != "lane"):
+                keys.append(key)
+        listed = defaultdict(list)
+        for row, label in enumerate(zip(self.ids, *_keys(self.table, keys, np.arange(len(self.ids))), strict=True)):
+            listed[label].append(row)
+        number, first = counts.combinations(["detector_id", *keys])
+        ids = [known[k] if k >= 0 else None for k in counts.matches("detector_id", known)[first]]
+        rows = [listed.get(label, []) for label in zip(ids, *_keys(counts, keys, first), strict=True)]
+        names = [
+            " ".join(x) for x in zip(*(counts.texts_at(key, first) for key in ("detector_id", *keys)), strict=True)
+        ]
+        return number, names, rows, keys
+
+
+def _keys(table: Table, keys: Sequence[str], rows: Ints) -> list[list[str]]:
+    return [
+        [
+            meaning(text, table.settings) if key == "direction" else cells.loose_label(text)
+            for text in table.texts_at(key, rows)
+        ]
+        for key in keys
+    ]
+
+
+def find_detectors(folder: Path) -> Path | None:
+    """The folder's detectors.csv, in any of the formats of counts, or else SUMO's *.det.xml."""
+    return find_one(folder, f"detectors{DATA_SUFFIX}", "Keep one.") or find_one(folder, r".*\.det\.xml", "Keep one.")
+
+
+def read_detectors(
+    source: Path | pd.DataFrame, read: ReadNetwork, warnings: list[str], hashes: dict[str, str]
+) -> Detectors:
+    name = name_of(source, "detectors")
+    optional = (*_OPTIONAL, "direction", "x_coord", "y_coord", "heading")
+    table, *others = read_tables(
+        source, name, _DetectorColumns(("detector_id",), optional, read.settings, lambda _: True), warnings, hashes
+    )
+    if others:
+        raise InputError(f"{name}: {len(others) + 1} sheets list detectors. Keep them on one.")
+    for column in (column for column in table.read if column.startswith(COUNT_OF)):
+        title = column_name(table.title(column))
+        table = (
+            table.renamed(column, title)
+            if title and title not in (*table.read, *ROLES)
+            else table.with_columns(**{column: None})
+        )
+    snapped = None
+    if not names_links(table):
+        if "x_coord" not in table or "y_coord" not in table:
+            lack = no_column(name, "link_id", table.header, ("detector_id", "link_id"), ())
+            raise InputError(f"{lack} Or give each detector's x_coord, y_coord and heading.")
+        snapped = snap(table, read, warnings)
+        table = table.with_columns(link_id=categorical(snapped.table["link_id"].to_numpy(object)))
+    columns = ["link_id"] if "link_id" in table else ENDS
+    # A list of all stations may leave the link blank for those that are elsewhere.
+    if not (placed := np.any([[bool(word) for word in table.words(column)] for column in columns], axis=0)).any():
+        raise InputError(f"{name}: no detector has a link. Fill in {' and '.join(columns)}.")
+    table = table.only(placed)
+    detectors, further = (
+        len(table.combinations(["detector_id"])[1]),
+        [c for c in table.read if c not in ("detector_id", "link_id", *ENDS)],
+    )
+    keys = [
+        c
+        for c in further
+        if c == "direction" or _LIKE_A_KEY.search(c) or len(table.combinations(["detector_id", c])[1]) > detectors
+    ]
+    return Detectors(
+        table, tuple(table.labels("detector_id")), links_of(table, read.network, read.link_source), tuple(keys), snapped
+    )
