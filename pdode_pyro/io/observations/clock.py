@@ -19,6 +19,7 @@ from pdode_pyro.network.timegrid import DAY, late_clock
 ANY_MONDAY = "2001-01-01"  # the first date of counts that have none
 
 _WHOLE = re.compile(r"\d{1,7}(?:[.,]0+)?")
+_NEARLY_ALL = 0.9  # of the times, so that a slip among numbers is refused as such
 _NAMED = {"1h": r"hour|stunde|\bhh?\b", "1min": "min", "1s": "sec", "hhmm": "hhmm"}
 _SPACINGS = (120, 150, 180, 240, 300, 360, 600, 720, 900, 1200, 1800, 3600)  # seconds; 1, 2, 3 may number any periods
 
@@ -28,12 +29,13 @@ def with_date(table: Table) -> Table:
     if {"timestamp", "date"} & {*table.read} or not all(part in table for part in DATE_PARTS):
         return table.with_columns(**dict.fromkeys(DATE_PARTS))
     codes, first = table.combinations(DATE_PARTS)
-    parts = ([re.sub(r"[.,]0+$", "", text) for text in table.texts_at(part, first)] for part in DATE_PARTS)
+    months = table.texts_at("month", first)
+    if not all(map(str.isalpha, months)):
+        months = [f"{month:02g}" for month in table.numbers("month")[first]]
+    years, days = (table.numbers(part)[first] for part in ("year", "day"))
     dates = [
-        f"{year.rjust(4, '0') if len(year) > 2 else '20' + year.zfill(2)}-{month}-{day}"
-        if month.isdecimal()
-        else f"{day} {month} {year}"
-        for year, month, day in zip(*parts, strict=True)
+        f"{day:g} {month} {year:g}" if month.isalpha() else f"{year:g}-{month}-{day:02g}"
+        for year, month, day in zip(years + 2000 * (years < 100), months, days, strict=True)
     ]
     titles = {**table.titles, "date": " + ".join(map(table.title, DATE_PARTS))}
     return replace(table.with_columns(date=_of(dates, codes), **dict.fromkeys(DATE_PARTS)), titles=titles)
@@ -87,8 +89,8 @@ def _unit_of_hours(table: Table) -> str | None:
 
 
 def _is_numbered(table: Table, column: str, dated: bool) -> bool:
-    texts = [text for text in table.present(column) if text]
-    if not texts or not all(map(_WHOLE.fullmatch, texts)):
+    written = [text for text in table.present(column) if text]
+    if len(texts := list(filter(_WHOLE.fullmatch, written))) <= _NEARLY_ALL * len(written):
         return False
     numbers = np.array([int(re.split("[.,]", text)[0]) for text in texts])
     if table.settings.clock_unit or dated:

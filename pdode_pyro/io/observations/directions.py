@@ -97,7 +97,7 @@ class Directions:
             )
         if left := int((found == LEFT_OUT)[case].sum()):
             warnings.append(
-                f"{table.name}: left out {plural(left, 'row')} of both directions together, beside those of one."
+                f"{table.name}: left out {plural(left, 'row')} of both directions or of none, beside those of one."
             )
         return found[case]
 

@@ -45,6 +45,10 @@ def _zero_runs(counts: Floats) -> Bools:
     positive = pd.DataFrame(np.where(live > 0, live, np.nan))
     low, median = positive.quantile([LOW, 0.5]).to_numpy()
     steady = (positive.count().to_numpy() > 1) & (low >= STEADY * median)
+    relative = (positive / median).to_numpy()[
+        :, median >= UNLIKELY / 2
+    ]  # all its busy times together have more to tell
+    steady &= not np.isfinite(relative).any() or np.nanquantile(relative, LOW) >= STEADY
     expected = np.where(steady, np.fmin(low, pd.DataFrame(live).mean().to_numpy()), 0.0)
     zero = counts == 0
     run = np.cumsum(np.column_stack([np.ones(len(counts)), counts[:, 1:] > 0]), dtype=np.int64).reshape(counts.shape)
