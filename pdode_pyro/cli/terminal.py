@@ -4,6 +4,7 @@ import _thread
 import re
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -19,6 +20,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.network.settings import Settings
 
 _P = ParamSpec("_P")
+_SHOWS_A_PACE = 0.02  # of the work
 
 # Messages quote the user's ids and paths, so nothing in them is markup, and no line is broken.
 out = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -67,14 +69,33 @@ def keep_interrupts() -> None:
 @contextmanager
 def working(first_step: str) -> Iterator[Callable[[str], None]]:
     """Give a function that reports the current step: on one live line in a terminal, a line each in a log."""
+    timed = _with_time_left(time.monotonic)
     if not err.is_terminal:
         err.print(first_step)
-        yield err.print
+        yield lambda step: err.print(timed(step))
         return
     columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=err, transient=True, refresh_per_second=4) as progress:
         task = progress.add_task(first_step, total=None)
-        yield lambda step: progress.update(task, description=step)
+        yield lambda step: progress.update(task, description=timed(step))
+
+
+def _with_time_left(clock: Callable[[], float]) -> Callable[[str], str]:
+    """Adds the share that is done, and the time left at the pace since the first share, which leaves out any set-up."""
+    first: list[tuple[float, float]] = []
+
+    def timed(step: str) -> str:
+        if not (share := getattr(step, "share", 0.0)):
+            return str(step)
+        if not first or share < first[0][1]:
+            first[:] = [(clock(), share)]
+        ((began, before),) = first
+        if share - before < _SHOWS_A_PACE:
+            return f"{step} [{share:.0%}]"
+        left = (clock() - began) * (1 - share) / (share - before)
+        return f"{step} [{share:.0%}, about {f'{left:.0f} s' if left < 90 else f'{left / 60:.0f} min'} left]"
+
+    return timed
 
 
 def warn(warnings: Iterable[str]) -> None:

@@ -25,6 +25,7 @@ from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import READING, Settings
 from pdode_pyro.results.holdout import score_table, split
 from pdode_pyro.results.truth import demand_scores, true_demand
+from pdode_pyro.runtime.progress import in_part
 
 _OF_DISTANCES = ("bootstrap", "optimizer", "learning_rate")
 PAPER = {"optimizer": "adagrad", "loading": "dar"}  # what "-paper" after the name of a distance stands for
@@ -67,12 +68,14 @@ def compare(
     _warm_up(held.training)
 
     estimates, seconds, refusals, warnings = {}, {}, [], list(problem.warnings)
-    for name in entries:
+    for number, name in enumerate(entries):
         report(f"Fitting by {name}")
         began = time.perf_counter()
         try:
             estimates[name] = fit(
-                replace(held.training, settings=chosen[name]), progress=_prefixed(name, report), **own[name]
+                replace(held.training, settings=chosen[name]),
+                progress=in_part(report, f"{name}: ", number, len(entries)),
+                **own[name],
             )
         except InputError as error:
             refusals.append(error)
@@ -150,10 +153,6 @@ def _warm_up(problem: Problem) -> None:
         problem.network, problem.paths, problem.grid, theta=settings.theta, time_step=settings.time_step
     )
     empty_roads(traffic, CountData.of(problem.counts))
-
-
-def _prefixed(method: str, report: Callable[[str], None]) -> Callable[[str], None]:
-    return lambda step: report(f"{method}: {step}")
 
 
 def _forecast(estimate: Estimate | None, test: Observations, uncertainty: bool) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ from pdode_pyro.infer.methods import METHODS, by_own_guide
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.outer import Point, Run
 from pdode_pyro.infer.record import make_record
-from pdode_pyro.infer.setup import Progress, Setup
+from pdode_pyro.infer.setup import Setup
 from pdode_pyro.infer.windows import join, split_in_time
 from pdode_pyro.io.settings import parse_settings
 from pdode_pyro.loading.conditions import Conditions
@@ -34,6 +34,7 @@ from pdode_pyro.runtime.budget import refuse_if_too_large
 from pdode_pyro.runtime.checkpoint import Checkpoint, CheckpointFolder
 from pdode_pyro.runtime.executor import Executor
 from pdode_pyro.runtime.opening import open_executor
+from pdode_pyro.runtime.progress import Progress, in_part
 from pdode_pyro.runtime.threads import suitable_threads
 
 BAYESIAN, ONLY_BAYESIAN = ("svi", "nuts"), ("day_effects", "day_tails")
@@ -58,7 +59,7 @@ def fit(
     Args:
         model: a Pyro model in place of `default_model`. It takes a `CountLikelihood` and calls its ``observe``.
         guide: for the method svi, a Pyro guide with the same argument, an AutoGuide of the model, or its class.
-        progress: called with a line of text as the work goes on.
+        progress: called with a line of text as the work goes on. Most have a ``share`` of the work that is done.
         scheduler: the address of a Dask scheduler, whose workers then take the simulated days, the starts and the
             bootstrap replicates. By default this machine's cores do.
         checkpoint: a folder in which to keep the state after each outer iteration. It stays when the fit ends.
@@ -78,13 +79,13 @@ def fit(
     )
     with open_executor(scheduler) as executor, suitable_threads(problem):
         for k, window in enumerate(windows):
-            report = progress if len(windows) == 1 else partial(_in_window, progress, k + 1, len(windows))
+            report = (
+                progress
+                if len(windows) == 1
+                else in_part(progress, f"Window {k + 1} of {len(windows)}. ", k, len(windows))
+            )
             records.append(_fit_window(window.problem, model, method, rng, report, executor, stages))
     return make_estimate(problem, join(problem, windows, records))
-
-
-def _in_window(progress: Progress, number: int, count: int, text: str) -> None:
-    progress(f"Window {number} of {count}. {text}")
 
 
 def _fit_window(

@@ -25,7 +25,7 @@ from pdode_pyro.infer.paper import published_algorithm
 from pdode_pyro.infer.predictive import bayesian_record, replicates_of
 from pdode_pyro.infer.scoring import DayScores
 from pdode_pyro.infer.search import Search, search
-from pdode_pyro.infer.setup import Progress, Setup
+from pdode_pyro.infer.setup import Setup
 from pdode_pyro.infer.validation import cross_validate
 from pdode_pyro.model.counts import CountLikelihood, Parameters
 from pdode_pyro.model.covariance import DAY_TERMS
@@ -34,6 +34,7 @@ from pdode_pyro.model.information import MOST_DENSE_LATENTS
 from pdode_pyro.model.overrides import Overriding
 from pdode_pyro.results.record import Effects
 from pdode_pyro.runtime.isolation import private_pyro
+from pdode_pyro.runtime.progress import REFINED, Progress, Step
 from pdode_pyro.runtime.tasks import side_by_side
 
 NUTS_DRAWS = 800
@@ -130,7 +131,7 @@ def _guide_draws(setup: Setup) -> int:
 def by_svi(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
     method = Variational(setup.target, setup.problem.settings.seed)
     found = _search(method, setup, progress)
-    progress("Drawing from the guide")
+    progress(Step("Drawing from the guide", REFINED))
     elbo, location, densities = method.objective(found.best.simulation), found.best.point.latents, []
     usable: list[bool] = []
     outcome = _outcome(setup, elbo, found)
@@ -168,7 +169,7 @@ def by_nuts(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outco
             "Use the method svi, or a shorter window and fewer OD pairs."
         )
     method = Variational(setup.target, setup.problem.settings.seed)
-    found = _search(method, setup, progress)
+    found = _search(method, setup, lambda text: progress(str(text)))  # beside the chains, this is no share of the time
     elbo = method.objective(found.best.simulation)
     outcome = _outcome(setup, elbo, found)
     per_chain = max((setup.problem.settings.draws or NUTS_DRAWS) // CHAINS, 4)  # split R-hat needs four

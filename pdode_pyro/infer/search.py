@@ -14,6 +14,7 @@ from pdode_pyro.infer.starts import scattered
 from pdode_pyro.infer.supply_starts import DECISIVE, at_capacity, heedless, suggested
 from pdode_pyro.runtime.checkpoint import Checkpoint
 from pdode_pyro.runtime.executor import Executor
+from pdode_pyro.runtime.progress import FITTED, REFINED, STARTED, Step, within
 from pdode_pyro.runtime.tasks import side_by_side
 from pdode_pyro.wording import plural
 
@@ -26,6 +27,7 @@ OTHER_QUEUES = 0.5  # share of two fits' delay that they do not have in common
 PROMISING_SCORE, RIVAL_SCORE = 0.5, 0.25
 HOPELESS = 60.0  # a log Bayes factor that decides, however many the cells
 HIDDEN_BOTTLENECKS, LEAST_DELAY = 3, 0.02  # the most that are sought, where queues add less than this to travel time
+STAGES, USUAL_ITERATIONS = {"Fitting": (STARTED, FITTED), "Refining": (FITTED, REFINED)}, 4  # for progress alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +91,8 @@ class _Annealing:
         def reached(runs: list[Run]) -> list[Run]:
             checkpoint.save(runs)
             iteration = max(len(run.history) for run in runs)
-            progress(f"Fitting the mean counts from {plural(len(runs), 'start')}, iteration {iteration}")
+            share = within(0.0, STARTED, iteration, len(self.tolerances) + 1)
+            progress(Step(f"Fitting the mean counts from {plural(len(runs), 'start')}, iteration {iteration}", share))
             return runs
 
         runs = checkpoint.enter_stage(self.ensemble) or reached(advance(starts))
@@ -156,7 +159,8 @@ def search(
 
         def report(run: Run) -> None:
             checkpoint.save([run])
-            progress(f"{name}, iteration {len(run.history)}: flows moved {run.history[-1]['change']:.1%}")
+            share = within(*STAGES[name], len(run.history) - len(after.history), USUAL_ITERATIONS)
+            progress(Step(f"{name}, iteration {len(run.history)}: flows moved {run.history[-1]['change']:.1%}", share))
 
         (run,) = checkpoint.enter_stage(ensemble) or [begin(method, ensemble, point, after)]
         run = descend(method, run, most - (len(run.history) - len(after.history)), slack=slack, report=report)

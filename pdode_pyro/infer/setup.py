@@ -1,6 +1,5 @@
 """What every method starts from."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,9 +22,8 @@ from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import Usual
 from pdode_pyro.runtime.checkpoint import Checkpoint
 from pdode_pyro.runtime.executor import Executor, Threads
+from pdode_pyro.runtime.progress import Progress
 from pdode_pyro.screening.days import day_weights
-
-Progress = Callable[[str], None]
 
 MISJUDGED = 0.07  # the logit's scale over a trip's time: drivers misjudge a route by an sd of about a tenth
 

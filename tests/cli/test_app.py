@@ -8,8 +8,10 @@ import pytest
 from typer.main import get_command
 
 import pdode_pyro as pdode
+from pdode_pyro.cli import terminal
 from pdode_pyro.cli.app import app
 from pdode_pyro.network.settings import Settings
+from pdode_pyro.runtime.progress import Step, in_part
 
 
 def imported_by(code):
@@ -49,3 +51,12 @@ def test_every_flag_is_in_the_manual(command):
     options = get_command(app).commands[command].params
     flags = {flag for option in options for flag in option.opts + option.secondary_opts if flag.startswith("--")}
     assert flags <= set(re.findall(r"--[a-z-]+", manual))
+
+
+def test_progress_gives_the_share_done_and_the_time_left():
+    lines, timed = [], terminal._with_time_left(iter([100.0, 130.0, 400.0]).__next__)
+    second = in_part(lambda step: lines.append(timed(step)), "b: ", 1, 2)
+    second(Step("start", 0.2))
+    second(Step("middle", 0.6))
+    assert lines == ["b: start [60%]", "b: middle [80%, about 30 s left]"]
+    assert timed("Reading") == "Reading"

@@ -14,6 +14,7 @@ from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.engines.svi import Elbo
 from pdode_pyro.loading.linear_map import symmetric_root
 from pdode_pyro.runtime.isolation import private_pyro
+from pdode_pyro.runtime.progress import Step
 
 CHAINS = 2
 MOST_DOUBLINGS = 8
@@ -41,11 +42,12 @@ def sample_chains(
         except (np.linalg.LinAlgError, ValueError):  # a trajectory that has flown off
             return params["white"].sum() * 0 + np.inf
 
-    latents, diverging = [], []
+    latents, diverging, warmup = [], [], max(draws // 4, FEWEST_WARMUP)
     for chain in range(CHAINS):
 
         def report(_kernel: NUTS, _sample: object, stage: str, step: int, chain: int = chain) -> None:
-            progress(f"NUTS, chain {chain + 1} of {CHAINS}: {stage.lower()} {step + 1}")
+            done = (chain + (step + 1 + warmup * stage.startswith("Sample")) / (warmup + draws + 1)) / CHAINS
+            progress(Step(f"NUTS, chain {chain + 1} of {CHAINS}: {stage.lower()} {step + 1}", done))
 
         with private_pyro(int(rng.integers(2**31))):
             kernel = NUTS(
@@ -56,7 +58,6 @@ def sample_chains(
                 max_tree_depth=MOST_DOUBLINGS,
             )
             start = {"white": torch.from_numpy(START_SCATTER * rng.standard_normal(len(centre)))}
-            warmup = max(draws // 4, FEWEST_WARMUP)
             run = MCMC(kernel, draws, warmup, initial_params=start, hook_fn=report, disable_progbar=True)
             run.run()
         latents.append(model.evaluate(centre + run.get_samples()["white"] @ root.T, chart).latents.numpy())

@@ -1,0 +1,29 @@
+"""Lines of progress that also say how much of the work is done."""
+
+from collections.abc import Callable
+
+Progress = Callable[[str], None]
+
+# The share of a fit's time at which each stage ends, as it is on SR-41 and on towns.
+STARTED, FITTED, REFINED = 0.25, 0.5, 0.9
+
+
+class Step(str):
+    """A line of progress, with a ``share`` from 0 to 1."""
+
+    share: float
+
+    def __new__(cls, text: str, share: float = 0.0) -> "Step":
+        step = super().__new__(cls, text)
+        step.share = share
+        return step
+
+
+def within(first: float, last: float, done: int, usual: int) -> float:
+    """The share after ``done`` rounds of a stage that takes a ``usual`` number, but may take any."""
+    return first + (last - first) * done / max(usual, done + 1)
+
+
+def in_part(progress: Progress, prefix: str, number: int, parts: int) -> Progress:
+    """For one of several equal parts of the work, numbered from 0."""
+    return lambda text: progress(Step(f"{prefix}{text}", (number + getattr(text, "share", 0.0)) / parts))
