@@ -45,7 +45,7 @@ def _zero_runs(counts: Floats) -> Bools:
     positive = pd.DataFrame(np.where(live > 0, live, np.nan))
     low, median = positive.quantile([LOW, 0.5]).to_numpy()
     steady = (positive.count().to_numpy() > 1) & (low >= STEADY * median)
-    relative = (positive / median).to_numpy()[
+    relative = (positive.to_numpy() / median)[
         :, median >= UNLIKELY / 2
     ]  # all its busy times together have more to tell
     steady &= not np.isfinite(relative).any() or np.nanquantile(relative, LOW) >= STEADY
