@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint format models report-check
+.PHONY: install demo test test-all lint format models report-check
 
 install: $(INSTALLED)
 
@@ -18,6 +18,9 @@ demo: $(INSTALLED)
 	$(BIN)/pdode demo --out out/demo
 
 test: $(INSTALLED)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
+
+test-all: $(INSTALLED)
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(INSTALLED)
@@ -47,4 +50,4 @@ report-check:
 		'arviz==$(ARVIZ).*' pytest hypothesis
 	$(SMALL)/bin/pip install -q --disable-pip-version-check --no-deps -e .
 	$(SMALL)/bin/pdode report $(RESULT)
-	$(SMALL)/bin/python -m pytest tests/report tests/results/test_groups.py tests/results/test_arviz_compat.py
+	$(SMALL)/bin/python -m pytest -k 'not large and not without_torch' tests/report tests/results/test_groups.py tests/results/test_arviz_compat.py

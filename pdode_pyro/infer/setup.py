@@ -7,7 +7,7 @@ import numpy as np
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.infer.engines.target import Target
-from pdode_pyro.infer.ensemble import Ensembles, Simulation
+from pdode_pyro.infer.ensemble import CHEAP, Ensembles, Simulation
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import explore
 from pdode_pyro.infer.starts import Beginning
@@ -87,6 +87,8 @@ class Setup:
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
         if settings.method == "deterministic":
             ensembles = ensembles.mean_day_only()
+        if ensembles.effort is CHEAP and isinstance(executor, Threads):
+            executor = Threads(1)  # small fits are mostly Python, and side by side would only contend for its lock
         starts = []
         if settings.optimizer == "lbfgs" and with_starts:
             starts = explore(target, point, ensembles, settings.starts, rng, progress, executor, checkpoint)

@@ -94,6 +94,7 @@ def test_a_wrong_destination_is_refused_before_any_work(run, road):
     assert result.stderr.startswith(f"Error: {road} exists and is not a pdode result")
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_files_and_finds_the_demand(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = run("demo")

@@ -20,6 +20,7 @@ def test_behind_the_bottleneck_the_deterministic_estimate_is_biased_low(fit_queu
 
 
 @pytest.mark.parametrize("method", ["svi", "w2"])
+@pytest.mark.slow
 def test_behind_the_bottleneck_the_spread_of_the_counts_gives_the_demand(method):
     """One sample of 100 days fixes the mean only to about 1.3%, so the bias is judged on the average of five."""
     problems = [bottleneck(seed, truth_days=2).problem for seed in range(5)]
@@ -84,6 +85,7 @@ def test_keep_capacities_keeps_it(narrowed):
     assert estimate.links.query("link_id == 'm3'")["mean"].max() <= 500 + 1e-6
 
 
+@pytest.mark.slow
 def test_counts_of_the_13_node_network_from_another_simulator(shared_data):
     folder = shared_data / "grid13" / "counted-b"
     if not folder.is_dir():

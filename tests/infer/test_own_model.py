@@ -44,6 +44,7 @@ def test_the_example_model_gives_an_estimate_and_a_report(fork, method):
     assert not render(estimate).failures
 
 
+@pytest.mark.slow
 def test_a_stock_guide_on_the_explicit_model_agrees_with_the_default_guide(fork):
     problem = fork.problem(fork.counts(6)[:, :, :2])
     stock = pdode.fit(problem, model=partial(simple, explicit=True), guide=AutoMultivariateNormal)
