@@ -117,6 +117,10 @@ LAYOUTS = {
     "hhmm without zeros": (DATED.assign(time=100 * T.hour + T.minute), {}),
     "the period's number": (DATED.assign(time=MINUTES // 15), {"clock_unit": "15min"}),
     "minutes without dates": (UNTIMED.assign(time=MINUTES + 1440 * (T.day - 16)), {"first_date": "2026-03-16"}),
+    "a wide table with a device": (
+        LONG.pivot(index="timestamp", columns="link_id", values="count").assign(device_id=7),
+        {},
+    ),
     "V00 to V95": (across(LONG, [f"V{k:02d}" for k in range(96)]), {}),
     "a column for each clock time": (across(LONG, TIMES[:96].strftime("%H:%M")), {}),
     "rates by their factor": (

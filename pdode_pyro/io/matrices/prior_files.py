@@ -14,7 +14,7 @@ from pdode_pyro.io.tables.text import find_file
 from pdode_pyro.io.tables.xml import is_xml
 from pdode_pyro.network.settings import Settings
 
-_NAMES = ("prior.csv", "prior.omx", "prior.tntp", "prior.xml")
+_NAMES = ("prior.csv", "prior.omx", "prior.tntp")
 _CHOICE = re.compile(r"(.*\.omx):(.*)", re.IGNORECASE)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -27,7 +27,7 @@ def find_prior(folder: Path) -> Path | None:
             f"{folder} has several historical matrices: {', '.join(file.name for file in found)}. Keep one, or name "
             "the one to use with --prior (prior= in Python)."
         )
-    return found[0] if found else None
+    return found[0] if found else find_file(folder / "prior.xml")
 
 
 def read_prior(source: Path | pd.DataFrame, settings: Settings, warnings: list[str]) -> Matrix:

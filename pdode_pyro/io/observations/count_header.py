@@ -74,7 +74,10 @@ class CountColumns(Wanted):
         given = {ours for ours, _ in self.settings.columns}
         for role in (role for role in DOUBTFUL if names.count(role) > 1):
             names = [f"{role} (unused)" if name == role else name for name in names]
+        before = list(names)
         name_by_pattern(names, OTHER_NAMES)
+        if not {*VALUE_COLUMNS} & {*names} and times_across([str(text) for text in header]) is None:
+            names = [old if new in NAMING else new for old, new in zip(before, names, strict=True)]  # it stays wide
         if {"year", "day", "minute"} <= {*names} and "month" not in names and "minute" not in given:  # yyyy, mm, dd
             names[names.index("minute")] = "month"
         if not {*TIME_COLUMNS, "month"} & {*names} or (

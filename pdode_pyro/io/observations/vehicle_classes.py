@@ -34,13 +34,10 @@ def over_classes(table: Table, warnings: list[str]) -> Table:
     counter = table.combinations([column for column in keys if column in KEY])[0]
     used = (np.bincount(counter, ~other) > 0)[counter]  # not a counter of bicycles alone
     group = table.combinations(keys)[0]
-    # The parts come first, since a subtotal may hold pedestrians too, or only some of the classes.
-    used &= (
-        ~total
-        | (np.bincount(group, ~total & ~other) == 0)[group]
-        | (not other.any() and total.sum() == group.max() + 1)
-    )
-    used &= total | (np.bincount(group, total & used) == 0)[group]
+    has_total, has_parts = ((np.bincount(group, rows) > 0)[group] for rows in (total, ~total & ~other))
+    # A subtotal is of all vehicles if it is the only one, and there are no pedestrians for it to hold.
+    of_all = not other.any() and len(np.unique(kind[total])) == 1
+    used &= total == (has_total & (of_all | ~has_parts))
     left = [f'"{text}"' for text in table.only(other | ~used).present("vehicle_class")]
     summed = [f'"{text}"' for text in table.only(used & ~other).present("vehicle_class")]
     warnings.append(

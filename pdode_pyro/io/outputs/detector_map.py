@@ -37,7 +37,7 @@ def detector_map(snapped: Snapped) -> bytes:
     angle = np.radians(snapped.heading)
     axes.quiver(*snapped.xy.T, np.sin(angle), np.cos(angle), scale=30, width=0.002, color="0.2", zorder=2)
     for n, row in enumerate(np.argsort(~doubtful, kind="stable")[:MOST_LABELS]):
-        text = f"{table['detector_id'].iloc[row]} → {table['link_id'].iloc[row] or '?'}"
+        text = table["detector_id"].iloc[row] + f" on {table['link_id'].iloc[row]}?" * bool(placed[row] & doubtful[row])
         axes.annotate(
             text[:40], snapped.xy[row], (6, 6 - 18 * (n % 2)), textcoords="offset points", fontsize=8, parse_math=False
         )
