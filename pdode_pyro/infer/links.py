@@ -13,7 +13,7 @@ from pdode_pyro.loading.simulation import balanced_normals
 from pdode_pyro.loading.step import on_every_link
 from pdode_pyro.results.record import LinkUse, Routes
 
-FEWEST_DAYS = 16
+FEWEST_DAYS = 32  # behind the sds of link flows. With 16, their R² on SR-41 changed by 0.06 with the seed.
 LEAST_USE = 1e-4  # a use that is a smaller share both of its link and of its pair is left out
 
 
