@@ -121,6 +121,13 @@ LAYOUTS = {
         LONG.pivot(index="timestamp", columns="link_id", values="count").assign(device_id=7),
         {},
     ),
+    "lane 0 for all lanes": (pd.concat([in_parts("lane", bus=0.3), LONG.assign(lane=0)]), {}),
+    "a subtotal by its values": (pd.concat([in_parts("Art", bus=0.3), LONG.assign(Art="Kfz")]), {"duplicates": "sum"}),
+    "a date and an end": (DATED.assign(**{"End Time": (LONG["timestamp"] + QUARTER).dt.time}), {}),
+    "a column for each compass point": (
+        UNPLACED[EAST].assign(link_id="jw", WB=TRUE[1]).rename(columns={"count": "EB"}),
+        {"columns": "count=EB"},
+    ),
     "V00 to V95": (across(LONG, [f"V{k:02d}" for k in range(96)]), {}),
     "a column for each clock time": (across(LONG, TIMES[:96].strftime("%H:%M")), {}),
     "rates by their factor": (
@@ -303,6 +310,19 @@ def test_a_file_may_be_named_after_its_counter(folder):
         UNPLACED[rows].to_csv(folder / "counts" / f"{name}.csv", index=False)
     assert_true(problem := pdode.read_problem(folder))
     assert "left out 1 detector (4003)" in problem.warnings[0]
+
+
+def test_each_direction_may_have_its_own_file(folder):
+    (folder / "counts").mkdir()
+    (folder / "detectors.csv").write_text("detector_id,link_id\n4001,wj\n")
+    for name, rows in (("4001_EB", EAST), ("4001_WB", ~EAST)):
+        UNPLACED[rows].to_csv(folder / "counts" / f"{name}.csv", index=False)
+    assert_true(pdode.read_problem(folder))
+    for code, (name, rows) in enumerate((("4001_EB", EAST), ("4001_WB", ~EAST))):
+        UNPLACED[rows].assign(direction=code).to_csv(folder / "counts" / f"{name}.csv", index=False)
+    with pytest.raises(pdode.InputError, match="Set directions"):
+        pdode.read_problem(folder, duplicates="sum")
+    assert_true(pdode.read_problem(folder, directions="0=along,1=against"))
 
 
 def test_old_and_open_workbooks_and_dates_from_1904(folder):

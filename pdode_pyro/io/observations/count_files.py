@@ -22,6 +22,7 @@ from pdode_pyro.io.observations.links import names_links
 from pdode_pyro.io.observations.spare import with_roles
 from pdode_pyro.io.observations.vehicle_classes import over_classes
 from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.compass import point_in
 from pdode_pyro.io.tables.header import COUNT_OF, SPARE, VALUE_COLUMNS, Wanted, column_name, no_column
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
@@ -75,7 +76,7 @@ def read_counts(
             uncounted.append(_no_column(table, "count", wanted))
             warnings.append(f"{table.name}: no column is named count, so only speeds are read, and not {some(spare)}.")
         if len(long := _kept(_on_roads(long, read.closed, warnings), warnings)):
-            long, told_apart[table.name] = with_roles(long)
+            long, told_apart[table.name] = with_roles(long, warnings)
             counters.split(over_classes(long, warnings), split, warnings)
             limits.check_rows(name, sum(len(part) for parts in split for part in parts))
     if uncounted and "count" not in columns:
@@ -136,6 +137,8 @@ def _by_file_name(table: Table, counters: Counters) -> Table | None:
             ):
                 continue
             if len(found := {*match_labels(words, known).tolist()} - {-1}) == 1:
+                if words is not names and "direction" not in table and (point := point_in(undated)):
+                    table = table.with_columns(direction=point)
                 return replace(
                     table.with_columns(**{column: known[found.pop()]}), titles={**table.titles, column: "its name"}
                 )

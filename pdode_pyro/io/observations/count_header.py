@@ -84,8 +84,8 @@ class CountColumns(Wanted):
             "time" in names and not {"date", "timestamp", "month"} & {*names}
         ):
             names = [{"day": "date"}.get(name, name) for name in names]
-        if "end" in names and not {*TIME_COLUMNS} & {*names}:
-            names[names.index("end")] = "timestamp"
+        if "end" in names and not {"timestamp", "time", "hour"} & {*names} and not _is_dated_end(names, header):
+            names[names.index("end")] = "time" if {"date", "day"} & {*names} else "timestamp"
         if "count" in names:
             _name_companions(names, column_name(header[names.index("count")]))
         return names
@@ -99,6 +99,11 @@ class CountColumns(Wanted):
         wide = is_wide(names) or ("count" not in names and times_across([str(text) for text in header]) is not None)
         picked = self._picked(name, names, wide)
         return picked | {k: f"{SPARE}{k}" for k, text in enumerate(names) if text and k not in picked}
+
+
+def _is_dated_end(names: list[str], header: Sequence[object]) -> bool:
+    """Beside a column such as start_date, which may hold times too, an end is that of a period."""
+    return "date" in names and "start" in column_name(header[names.index("date")])
 
 
 def name_by_pattern(names: list[str], roles: dict[str, tuple[tuple[str, ...], str]]) -> None:

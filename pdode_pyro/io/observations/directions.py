@@ -12,11 +12,13 @@ from pdode_pyro.io.observations.count_times import time_columns
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.compass import AGAINST, ALONG, BEARINGS, BOTH, direction_of
 from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.workbook import is_among_sheets
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.wording import plural, some
 
 LEFT_OUT, BOTH_WAYS = -1, -2
+_PLAINLY = 0.7  # the cosine of 45°
 _CLEARLY = 0.17  # the cosine of 80°: a compass point that is further off a link says nothing about it
 
 
@@ -35,6 +37,7 @@ def bearings(steps: Floats) -> Floats:
 class Directions:
     def __init__(self, network: Network) -> None:
         self._network = network
+        self._alone: dict[tuple[int, int], str] = {}  # the one direction that a table gave a counter on a link
 
     @cached_property
     def joining(self) -> dict[tuple[int, int], list[int]]:
@@ -70,9 +73,18 @@ class Directions:
             if not ways:
                 found[[k for k in words if words[k] == BOTH and other is not None]] = BOTH_WAYS
                 continue
-            if len(ways) == 1 and AGAINST not in words.values():
+            # Of several files or sheets, each may hold one direction.
+            apart = (
+                other is not None and min(ways.values()) < -_PLAINLY and ("/" in table.name or is_among_sheets(table))
+            )
+            if len(ways) == 1 and AGAINST not in words.values() and not apart:
+                if (
+                    self._alone.setdefault((int(distinct[cases[0]] // len(said)), own), word := words[min(ways)])
+                    != word
+                ):
+                    _refuse(table, np.isin(case, cases), ids[own], other is not None)
                 found[[k for k in words if words[k] == BOTH]] = LEFT_OUT
-                contrary += [ids[own]] * (other is not None and min(ways.values()) < -0.7)
+                contrary += [ids[own]] * (other is not None and min(ways.values()) < -_PLAINLY)
                 continue
             sides = [np.sign(cosine) * (abs(cosine) > _CLEARLY) for cosine in ways.values()]
             if other is None or sorted(sides) not in ([-1], [-1, 1]):

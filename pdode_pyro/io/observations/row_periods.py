@@ -82,6 +82,8 @@ def read_stamps(table: Table, time: Ints, warnings: list[str]) -> Stamps:
         why = f"the times begin at {clock(spacing)} and end at midnight"
     if why and not setting:
         warnings.append(f'{table.name}: {why}, so each is read as the end of its period. If not, set stamps = "start".')
+    if (why or setting) and len(columns) > 1 and time.min() % DAY == 0 and time.max() % DAY:
+        time = time + DAY * (time % DAY == 0)  # each date has a 00:00, so that is its 24:00
     return Stamps(time, bool(why or setting))
 
 

@@ -14,7 +14,7 @@ from pdode_pyro.io.observations.count_header import DOUBTFUL, TIME, VALUE
 from pdode_pyro.io.observations.counters import Counters
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.categories import FEW_VALUES, categorical, stack
-from pdode_pyro.io.tables.compass import AGAINST, ALONG
+from pdode_pyro.io.tables.compass import AGAINST, ALONG, point_in
 from pdode_pyro.io.tables.header import COUNT_OF, SPARE
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
@@ -76,10 +76,12 @@ def by_time(table: Table) -> Table | None:
 
 
 def both_ways(table: Table) -> Table:
-    """With the column opposite_count as rows of their own, in the direction against the counter's link."""
+    """With the column opposite_count as rows of their own, in the direction of its name or else against the link."""
     own = [column for column in ("count", "opposite_count", "flag", "opposite_flag") if column in table]
     shared = [column for column in table.frame.columns if column not in (*own, "speed", "travel_time", "direction")]
-    long = in_rows(table, {column: table.title(column) for column in own[:2]}, {"direction": [ALONG, AGAINST]}, shared)
+    points = [point_in(table.title(column)) for column in own[:2]]
+    ways = points if all(points) else [ALONG, AGAINST]
+    long = in_rows(table, {column: table.title(column) for column in own[:2]}, {"direction": ways}, shared)
     blank = categorical(np.full(len(table), ""))
     for column, opposite in (("flag", "opposite_flag"), ("speed", ""), ("travel_time", "")):
         if column in table:

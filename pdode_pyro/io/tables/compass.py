@@ -22,3 +22,9 @@ def direction_of(text: str) -> str | None:
         word = re.sub(spelt, letter, word)
     word = re.sub("(?:bound|b)$", "", word)
     return word if word in BEARINGS else None
+
+
+def point_in(name: str) -> str:
+    """The only word of a column's or a file's name that is a compass point, such as NB or east; or nothing."""
+    words = [word for word in re.findall(r"[^\W\d_]{2,}", name) if direction_of(word) in BEARINGS]
+    return words[0] if len(words) == 1 else ""
