@@ -37,7 +37,13 @@ def users_own_state():
 
 @pytest.mark.usefixtures("users_own_state")
 @pytest.mark.parametrize(
-    "settings", [{"method": "svi"}, {"method": "w2"}, {"method": "w2", "optimizer": "adam", "iterations": 2}], ids=str
+    "settings",
+    [
+        {"method": "svi"},
+        pytest.param({"method": "w2"}, marks=pytest.mark.slow),
+        {"method": "w2", "optimizer": "adam", "iterations": 2},
+    ],
+    ids=str,
 )
 def test_the_seed_decides_the_result(queue, fit_queue, settings):
     settings = SHORT | settings

@@ -28,7 +28,7 @@ def test_every_method_recovers_the_mean_and_the_sd(fork, fit_fork, method):
     assert (estimate.run["method"], estimate.converged, estimate.warnings) == (method, True, [])
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", "adagrad"])
+@pytest.mark.parametrize("optimizer", ["lbfgs", pytest.param("adagrad", marks=pytest.mark.slow)])
 def test_the_deterministic_baseline_recovers_the_mean_and_gives_no_sd(fork, fit_fork, optimizer):
     estimate = fit_fork(DAYS, method="deterministic", optimizer=optimizer)
     assert_allclose(cells(estimate, "mean"), fork.mean, rtol=MEAN)

@@ -35,7 +35,7 @@ def problem():
     ).problem
 
 
-@pytest.fixture(scope="session", params=["svi", "w2"])
+@pytest.fixture(scope="session", params=["svi", pytest.param("w2", marks=pytest.mark.slow)])
 def settings(request):
     return {"method": request.param, "iterations": 4, "starts": 2} | (
         {"draws": 20} if request.param == "svi" else {"bootstrap": 10}
