@@ -12,7 +12,7 @@ from pdode_pyro.io.observations.count_header import DATE_PARTS
 from pdode_pyro.io.observations.count_times import time_columns
 from pdode_pyro.io.settings import seconds_of
 from pdode_pyro.io.tables import stamps
-from pdode_pyro.io.tables.categories import categorical
+from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.timegrid import DAY, late_clock
 
@@ -38,7 +38,7 @@ def with_date(table: Table) -> Table:
         for year, month, day in zip(years + 2000 * (years < 100), months, days, strict=True)
     ]
     titles = {**table.titles, "date": " + ".join(map(table.title, DATE_PARTS))}
-    return replace(table.with_columns(date=_of(dates, codes), **dict.fromkeys(DATE_PARTS)), titles=titles)
+    return replace(table.with_columns(date=coded(dates, codes), **dict.fromkeys(DATE_PARTS)), titles=titles)
 
 
 def with_clock(table: Table, warnings: list[str]) -> Table:
@@ -51,11 +51,8 @@ def with_clock(table: Table, warnings: list[str]) -> Table:
         )
     columns = time_columns(table)
     if not columns or columns == ["date"] or not _is_numbered(table, columns[-1], len(columns) > 1):
-        return (
-            _dated(table.with_columns(hour=None, minute=None), None, warnings)
-            if columns == ["time"]
-            else table.with_columns(hour=None, minute=None)
-        )
+        table = table.with_columns(hour=None, minute=None)
+        return _dated(table, None, warnings) if columns == ["time"] else table
     numbers = table.numbers(columns[-1]).astype(np.int64)
     unit = table.settings.clock_unit or _unit(table, columns[-1], np.unique(numbers), len(columns) > 1)
     seconds = _seconds(numbers, unit)
@@ -70,17 +67,13 @@ def with_clock(table: Table, warnings: list[str]) -> Table:
         return _stamped(table, table.timestamps("date") + seconds)
     table.refuse(seconds > DAY, "time", f"is past the end of its day, in units of {unit}", "Set another clock_unit.")
     codes, distinct = pd.factorize(seconds)
-    return table.with_columns(time=_of(list(map(late_clock, distinct.tolist())), codes))
-
-
-def _of(texts: list[str], codes: Ints) -> pd.Categorical:
-    return categorical(np.array(texts, object)).take(codes)
+    return table.with_columns(time=coded(list(map(late_clock, distinct.tolist())), codes))
 
 
 def _stamped(table: Table, seconds: Ints) -> Table:
     codes, distinct = pd.factorize(seconds)
     table = table.with_columns(date=None).renamed("time", "timestamp")
-    return table.with_columns(timestamp=_of(distinct.astype("datetime64[s]").astype(str).tolist(), codes))
+    return table.with_columns(timestamp=coded(distinct.astype("datetime64[s]").astype(str).tolist(), codes))
 
 
 def _unit_of_hours(table: Table) -> str | None:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from pdode_pyro.arrays import Ints
@@ -15,7 +14,7 @@ from pdode_pyro.io.observations.links import ENDS, links_of, names_links
 from pdode_pyro.io.observations.values import readings
 from pdode_pyro.io.observations.vehicle_classes import SUBTOTAL, summed_rows
 from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.categories import categorical
+from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
 from pdode_pyro.network.graph import Network
@@ -85,11 +84,11 @@ class Counters:
         for found in (found for found in rows if len(found) > 1 and len({*detectors.link[found]}) == 1):
             for row in found:  # the counts do not tell its lanes apart
                 self._detector_lane[row] = ""
-        table = table.with_columns(detector_id=_labels(names, number), **dict.fromkeys({"direction"} & {*keys}))
+        table = table.with_columns(detector_id=coded(names, number), **dict.fromkeys({"direction"} & {*keys}))
         turns = [self._in_series(found) for found in links]
         if (moving := np.array([turn is not None for turn in turns])[number]).any():
             ends = {
-                column: _labels([self.network.link_ids[turn[k]] if turn else "" for turn in turns], number[moving])
+                column: coded([self.network.link_ids[turn[k]] if turn else "" for turn in turns], number[moving])
                 for k, column in enumerate(MOVEMENT)
             }
             into.movements.append(_over_detectors(table.only(moving).with_columns(**ends), MOVEMENT))
@@ -107,7 +106,7 @@ class Counters:
 
     def _as_sums(self, table: Table, links: list[list[int]], number: Ints) -> Table:
         labels = ["+".join(self.network.link_ids[k] for k in found) for found in links]
-        table = table.with_columns(link_id=_labels(labels, number))
+        table = table.with_columns(link_id=coded(labels, number))
         return _over_detectors(table, ("link_id",)) if "lane" in table else table
 
     def _names_movements(self, table: Table) -> bool:
@@ -175,10 +174,6 @@ class Counters:
 
 def _is_total(lane: str) -> bool:
     return bool(SUBTOTAL.search(lane))
-
-
-def _labels(labels: list[str], number: Ints) -> pd.Categorical:
-    return categorical(np.array(labels, object)).take(number)
 
 
 def _over_detectors(table: Table, place: tuple[str, ...]) -> Table:

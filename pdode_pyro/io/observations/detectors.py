@@ -122,10 +122,8 @@ def read_detectors(
     if not (placed := np.any([[bool(word) for word in table.words(column)] for column in columns], axis=0)).any():
         raise InputError(f"{name}: no detector has a link. Fill in {' and '.join(columns)}.")
     table = table.only(placed)
-    detectors, further = (
-        len(table.combinations(["detector_id"])[1]),
-        [c for c in table.read if c not in ("detector_id", "link_id", *ENDS)],
-    )
+    detectors = len(table.combinations(["detector_id"])[1])
+    further = [c for c in table.read if c not in ("detector_id", "link_id", *ENDS)]
     keys = [
         c
         for c in further

@@ -10,6 +10,7 @@ import pandas as pd
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.io.observations.count_times import time_columns
 from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.categories import first_rows
 from pdode_pyro.io.tables.compass import AGAINST, ALONG, BEARINGS, BOTH, direction_of
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.workbook import is_among_sheets
@@ -64,7 +65,7 @@ class Directions:
         texts, codes = table.distinct("direction")
         kind, said = pd.factorize(np.array([meaning(text, table.settings) for text in texts], object))
         case, distinct = pd.factorize(counter.astype(np.int64) * len(said) + kind[codes])
-        first = np.flatnonzero(np.diff(np.maximum.accumulate(case), prepend=-1))
+        first = first_rows(case)
         found, ids, moved, contrary = link[first], self._network.link_ids, [], []
         for cases in pd.Series(distinct).groupby(distinct // len(said)).indices.values():
             own, words = int(found[cases[0]]), {int(k): str(said[distinct[k] % len(said)]) for k in cases}

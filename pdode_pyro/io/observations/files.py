@@ -15,7 +15,7 @@ from pdode_pyro.io.observations import pems
 from pdode_pyro.io.observations.values import readings
 from pdode_pyro.io.observations.xml_counts import read_xml
 from pdode_pyro.io.tables import text
-from pdode_pyro.io.tables.categories import categorical
+from pdode_pyro.io.tables.categories import categorical, coded
 from pdode_pyro.io.tables.delimited import find_layout, read_layout
 from pdode_pyro.io.tables.header import Wanted, no_column
 from pdode_pyro.io.tables.parquet import read_parquet
@@ -97,7 +97,7 @@ def _joined(table: Table) -> Table:
             codes, first = table.combinations(parts)
             between = " " if ours in ("timestamp", "date", "time", "end") else "+"
             texts = [between.join(x) for x in zip(*(table.texts_at(column, first) for column in parts), strict=True)]
-            whole = categorical(np.array(texts, object)).take(codes)
+            whole = coded(texts, codes)
         titles = {**table.titles, ours: " + ".join(map(table.title, parts))}
         table = replace(table.with_columns(**dict.fromkeys(parts[1:]), **{ours: whole}), titles=titles)
     return table

@@ -6,7 +6,7 @@ import pandas as pd
 from pdode_pyro.io.observations.count_header import KEY, NAMING, TIME
 from pdode_pyro.io.observations.values import readings
 from pdode_pyro.io.observations.vehicle_classes import SUBTOTAL
-from pdode_pyro.io.tables.categories import categorical
+from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.compass import BEARINGS, direction_of
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.wording import some
@@ -58,7 +58,7 @@ def with_subtotal(table: Table, column: str, warnings: list[str]) -> Table:
         "as their total."
     )
     texts, kind = table.distinct(column)
-    return table.with_columns(**{column: categorical(texts.replace(found[0], "total").to_numpy(object)).take(kind)})
+    return table.with_columns(**{column: coded(texts.replace(found[0], "total").tolist(), kind)})
 
 
 def with_roles(table: Table, warnings: list[str]) -> tuple[Table, str]:

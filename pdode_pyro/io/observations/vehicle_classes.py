@@ -7,7 +7,7 @@ import pandas as pd
 
 from pdode_pyro.io.observations.count_header import KEY, TIME
 from pdode_pyro.io.observations.values import readings
-from pdode_pyro.io.tables.categories import categorical
+from pdode_pyro.io.tables.categories import categorical, first_rows
 from pdode_pyro.io.tables.header import column_name
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.wording import some
@@ -64,5 +64,6 @@ def summed_rows(table: Table, group: np.ndarray, part: np.ndarray, count: np.nda
         weight = np.nan_to_num(count) * (values > 0)
         total = np.bincount(number, weight)
         columns[column] = np.bincount(number, weight * np.nan_to_num(values)) / np.where(total > 0, total, np.nan)
-    first = np.diff(np.maximum.accumulate(number), prepend=-1) > 0
+    first = np.zeros(len(number), bool)
+    first[first_rows(number)] = True
     return table.only(first).with_columns(**{name: categorical(values) for name, values in columns.items()})

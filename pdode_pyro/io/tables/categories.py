@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.io import limits
 from pdode_pyro.io.tables.header import COUNT_OF, SPARE
 
@@ -50,6 +51,16 @@ def categorical(values: Any) -> pd.Categorical:
     except TypeError:  # lists or the like in the cells
         codes, distinct = pd.factorize(pd.Series([str(value) for value in values]))
     return pd.Categorical.from_codes(codes, distinct)
+
+
+def coded(texts: Sequence[str], codes: NDArray[np.integer[Any]]) -> pd.Categorical:
+    """(rows,) the text at each of the (rows,) ``codes``. The texts need not be distinct."""
+    return categorical(np.array(texts, object)).take(codes)
+
+
+def first_rows(number: Ints) -> Ints:
+    """(groups,) the first row of each, for (rows,) groups that are numbered in the order of their appearance."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1))
 
 
 def stack(parts: Sequence[pd.Categorical]) -> pd.Categorical:

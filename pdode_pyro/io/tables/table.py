@@ -16,7 +16,7 @@ from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.tables import cells, stamps
-from pdode_pyro.io.tables.categories import Columns, native_numbers
+from pdode_pyro.io.tables.categories import Columns, first_rows, native_numbers
 from pdode_pyro.io.tables.header import SPARE, Wanted, is_untimed
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.text import GARBLED, printable
@@ -128,7 +128,7 @@ class Table:
         for column in columns:
             texts, codes = self.distinct(column)
             number = pd.factorize(number * len(texts) + pd.factorize(texts)[0][codes])[0]
-        return number, np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1))
+        return number, first_rows(number)
 
     def filled(self) -> Bools:
         """(rows,) true where any cell holds anything."""
