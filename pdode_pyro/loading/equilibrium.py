@@ -89,7 +89,7 @@ class Traffic:
         """`Loader.assignment_ratios` at the mean capacities."""
         if self.capacity is None or (loader := self.own_loader) is None:
             return self.loader.assignment_ratios(path_flows, links, day)
-        return loader.ratios_of(loader.day(path_flows, day, self.capacity.mean(0)), links)
+        return loader.assignment_ratios(path_flows, links, day, self.capacity.mean(0))
 
     def load(self, demand: Floats, shares: Floats, days: Ints | None = None) -> Loading:
         """Load (days, pairs, intervals) demand with the same (paths, intervals) shares on every day.

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.loading.lanes import LANES
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 
@@ -31,8 +32,9 @@ class Layout(NamedTuple):
     turn_start: Positions  # (pipes + 1,)
     turn_to: Ints  # (turns,) next pipe, or EXIT
     stream_start: Positions  # (turns + 1,)
-    stream_to: Positions  # (streams,) position within the next pipe
-    in_step: Bools  # (turns,) whether its streams stay side by side, in order, in the next pipe
+    width: Ints  # (pipes,) its streams, rounded up to whole `LANES`
+    move_start: Positions  # (turns + 1,)
+    moves: NDArray[np.int32]  # (moves, 3) positions in a pipe and in the next, and a bit for each lane that goes there
     in_start: Positions  # (junctions + 1,) junctions are in the order of processing
     in_pipes: Positions
     out_start: Positions
@@ -48,6 +50,7 @@ class Routes(NamedTuple):
     first_stream: Ints  # (paths,) position within the origin queue
     order: Ints  # (paths,)
     shared: Ints  # (paths,) pipes that order[i] has in common with order[i - 1]
+    longest: int  # pipes
 
 
 class Prefixes(NamedTuple):
@@ -86,7 +89,7 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
 
     pipe, following, first_stream = _streams(pipes, start)
     next_pipe = np.where(following == EXIT, EXIT, pipe[following])
-    order = np.lexsort((next_pipe, pipe))
+    order = _by_route_ahead(pipe, following)
     position = np.empty_like(order)
     position[order] = np.arange(len(order)) - np.searchsorted(pipe[order], pipe[order])
     turn_keys, stream_start = np.unique((pipe * (n_pipes + 1) + next_pipe + 1)[order], return_index=True)
@@ -102,8 +105,9 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
     n_junctions = exit_rank[used].max() + 1
     in_start, in_pipes = _group(used, exit_rank, n_junctions)
     out_start, out_pipes = _group(used[used < network.n_links], entry_rank, n_junctions)
-    stream_to = position[following[order]]
-    offset = stream_to - np.arange(len(order))
+    onward = np.flatnonzero(following[order] != EXIT)
+    turn = np.searchsorted(stream_start, onward, side="right") - 1
+    move_turn, moves = _moves(turn, position[order[onward]], position[following[order[onward]]])
     layout = Layout(
         lag=lag,
         min_lag=min_lag,
@@ -112,15 +116,16 @@ def build_layout(network: Network, paths: PathSet, step: float) -> tuple[Layout,
         turn_start=np.searchsorted(turn_from, np.arange(n_pipes + 1)).astype(np.uint32),
         turn_to=turn_to,
         stream_start=np.append(stream_start, len(order)).astype(np.uint32),
-        stream_to=stream_to.astype(np.uint32),
-        in_step=np.minimum.reduceat(offset, stream_start) == np.maximum.reduceat(offset, stream_start),
+        width=-(-np.bincount(pipe, minlength=n_pipes) // LANES) * LANES,
+        move_start=np.searchsorted(move_turn, np.arange(len(turn_to) + 1)).astype(np.uint32),
+        moves=moves,
         in_start=in_start.astype(np.uint32),
         in_pipes=in_pipes.astype(np.uint32),
         out_start=out_start.astype(np.uint32),
         out_pipes=out_pipes.astype(np.uint32),
         n_links=network.n_links,
     )
-    return layout, Routes(start, pipes, position[first_stream], *_prefix_order(pipes, start))
+    return layout, Routes(start, pipes, position[first_stream], *_prefix_order(pipes, start), int(np.diff(start).max()))
 
 
 def _streams(pipes: Ints, start: Ints) -> tuple[Ints, Ints, Ints]:
@@ -138,6 +143,22 @@ def _streams(pipes: Ints, start: Ints) -> tuple[Ints, Ints, Ints]:
         current[alive] = count + inverse
         count += len(keys)
     return np.concatenate(pipe), np.concatenate(following), current
+
+
+def _by_route_ahead(pipe: Ints, following: Ints) -> Ints:
+    """The streams in the order of their pipes ahead, as words in a dictionary, so that neighbours stay neighbours."""
+    rank, ahead = np.append(pipe + 1, 0), np.append(following, EXIT)
+    while (ahead != EXIT).any():  # each round doubles the number of pipes that the ranks stand for
+        rank, ahead = np.unique(rank * (rank.max() + 1) + rank[ahead], return_inverse=True)[1], ahead[ahead]
+    return np.argsort(rank[:-1])
+
+
+def _moves(turn: Ints, source: Ints, target: Ints) -> tuple[Ints, NDArray[np.int32]]:
+    """The turn of each move, and `Layout.moves`, from each stream's turn and its positions before and after it."""
+    block, lane = np.divmod(target, LANES)
+    first = np.flatnonzero(np.diff([turn, block, source - lane], prepend=-1).any(0))
+    moves = [(source - lane)[first], LANES * block[first], np.add.reduceat(1 << lane, first)]
+    return turn[first], np.column_stack(moves).astype(np.int32)
 
 
 def _rank_junctions(turn_from: Ints, turn_to: Ints, free: Floats, usage: Ints) -> tuple[Ints, Ints]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.compiled import compiled
+from pdode_pyro.compiled import inner
 from pdode_pyro.loading.layout import Layout
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.timegrid import DAY, TimeGrid
@@ -23,7 +23,7 @@ class Limits(NamedTuple):
 
 
 def stated_limits(network: Network, net: Layout, grid: TimeGrid, per_interval: int, steps: int) -> Limits:
-    """As the network states them. `day_limits` completes them."""
+    """As the network states them. `fill_limits` completes them."""
     step = grid.interval / per_interval
     clock = grid.start - grid.warmup * grid.interval + (np.arange(steps) + 0.5) * step
     interval = np.minimum(np.arange(steps) // per_interval, grid.total - 1)
@@ -44,22 +44,20 @@ def stated_limits(network: Network, net: Layout, grid: TimeGrid, per_interval: i
     )
 
 
-@compiled(error_model="numpy")
-def day_limits(net: Layout, stated: Limits, factor: Floats) -> Limits:
-    """With each capacity multiplied by a (links, intervals) ``factor``.
+@inner(_nrt=False)
+def fill_limits(net: Layout, stated: Limits, factor: Floats, limits: Limits) -> None:
+    """Make ``limits`` the stated ones, with each capacity multiplied by a (links, intervals) ``factor``.
 
     The backward wave is that of the day's highest capacity. One that slowed when the capacity fell would take away
     room that had already been given.
     """
-    leaving, entering, storage = stated.leaving.copy(), stated.entering.copy(), stated.storage.copy()
-    wave_lag = np.empty(len(net.lag))
+    leaving, entering, storage, wave_lag = limits.leaving, limits.entering, limits.storage, limits.wave_lag
     for a in range(len(net.lag)):
         highest = 1e-300
         for p in range(len(leaving)):
-            leaving[p, a] *= factor[net.link[a], stated.interval[p]]
-            entering[p, a] *= factor[net.link[a], stated.interval[p]]
+            leaving[p, a] = stated.leaving[p, a] * factor[net.link[a], stated.interval[p]]
+            entering[p, a] = stated.entering[p, a] * factor[net.link[a], stated.interval[p]]
             highest = max(highest, entering[p, a])
-        wave_lag[a] = max(min(storage[a] / highest - net.lag[a], 1e9), 1.0)
+        wave_lag[a] = max(min(stated.storage[a] / highest - net.lag[a], 1e9), 1.0)
         # A link must hold what is in transit at capacity, or a short one would act as a bottleneck.
-        storage[a] = max(storage[a], highest * (net.lag[a] + wave_lag[a]))
-    return Limits(stated.period, stated.interval, leaving, entering, storage, wave_lag)
+        storage[a] = max(stated.storage[a], highest * (net.lag[a] + wave_lag[a]))

@@ -2,6 +2,9 @@
 
 import copy
 import math
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
@@ -12,12 +15,14 @@ from scipy import sparse
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.compiled import compiled
 from pdode_pyro.errors import InputError
+from pdode_pyro.loading.lanes import LANES
 from pdode_pyro.loading.layout import Layout, Prefixes, Routes, build_layout, prefixes_of
-from pdode_pyro.loading.limits import Limits, day_limits, stated_limits
+from pdode_pyro.loading.limits import Limits, fill_limits, stated_limits
 from pdode_pyro.loading.observed_times import fronts_from_lags
 from pdode_pyro.loading.protocol import Loading
-from pdode_pyro.loading.tracing import crossing_times, link_summary, path_times, trace_ratios
-from pdode_pyro.loading.transmission import transmit
+from pdode_pyro.loading.ratios import Crossings, trace_ratios
+from pdode_pyro.loading.tracing import DEPARTURES_PER_INTERVAL, crossing_times, link_summary, path_times
+from pdode_pyro.loading.transmission import Scratch, transmit
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
@@ -25,6 +30,7 @@ from pdode_pyro.network.timegrid import TimeGrid
 
 GRIDLOCK_SECONDS = 300.0
 MOST_STEPS, MOST_LINK_STEPS = 200_000, 300_000_000
+MOST_DOUBLE_STREAMS = 50_000  # beyond it they outgrow the cache, and their mix is held in single precision
 MOST_EXACT_CROSSINGS = 1_000_000  # path links × intervals, beyond which the DAR follows one vehicle per boundary
 
 
@@ -48,7 +54,15 @@ class Day(NamedTuple):
     limits: Limits
 
 
-@compiled()
+@dataclass(eq=False)
+class _Memory:
+    """What one thread loads its days in."""
+
+    scratch: Scratch
+    day: Day
+
+
+@compiled(_nrt=False)
 def _load_days(
     net: Layout,
     routes: Routes,
@@ -60,35 +74,39 @@ def _load_days(
     recent: int,
     timed: Ints,
     observed_fronts: Floats,
-    pool: Floats,
+    scratch: Scratch,
+    clock: Floats,
+    day: Day,
     inflow: Floats,
     link_time: Floats,
     path_time: Floats,
     finished: Floats,
     gridlocked: Bools,
-) -> tuple[Day, Floats]:
-    """Load each day into the output arrays. Return the last day and the pool that sufficed."""
-    steps, n_pipes = observed_fronts.shape[1] - 1, len(net.lag)
-    entered, left = np.empty((steps + 1, n_pipes)), np.empty((steps + 1, n_pipes))
-    front, times = np.empty((steps + 1, n_pipes)), np.empty((n_pipes, steps + 1))
-    turning = np.empty((steps, len(net.turn_to)))
-    rows, held_by = np.empty((steps, n_pipes), np.int64), np.empty((steps, n_pipes), np.int64)
-    limits, run = stated, 0
+) -> int:
+    """Load each day into the output arrays, and leave the last in ``day``. Returns what `transmit` does.
+
+    Without any ``path_time`` to fill, nothing but ``day`` is worked out, and its times only if it has room for them.
+    """
+    entered, left, front, held_by, times, limits = day
+    run = 0
     for j in range(len(flows)):
         observed = observed_fronts[days[j] % len(observed_fronts)]
         if j < len(capacity):
-            limits = day_limits(net, stated, capacity[j])
-        while True:
-            outputs = entered, left, front, turning, rows, held_by
-            run = transmit(net, routes, limits, flows[j], per_interval, timed, observed, pool, *outputs)
-            if run >= 0:
-                break
-            pool = np.empty(4 * len(pool))
-        gridlocked[j] = crossing_times(net, stated.leaving[-1], entered, left, front, run, recent, times)
-        link_summary(entered, times, per_interval, inflow[j], link_time[j])
-        path_times(routes, times, per_interval, path_time[j])
-        finished[j] = 1 - (entered[run] - left[run]).sum() / max(flows[j].sum(), 1e-9)
-    return Day(entered[: run + 1], left[: run + 1], front[: run + 1], held_by[:run], times, limits), pool
+            fill_limits(net, stated, capacity[j], limits)
+        run = transmit(net, routes, limits, flows[j], per_interval, timed, observed, scratch, entered, left, front, held_by)
+        if run < 0:
+            break
+        if times.size:
+            gridlocked[j] = crossing_times(net, stated.leaving[-1], entered, left, front, run, recent, times)
+        if len(path_time):
+            link_summary(entered, times, per_interval, inflow[j], link_time[j])
+            path_times(routes, times, per_interval, clock, path_time[j])
+            waiting, trips = 0.0, 1e-300
+            for a in range(len(net.lag)):
+                waiting += entered[run, a] - left[run, a]
+                trips += entered[run, a] * (a >= net.n_links)
+            finished[j] = 1 - waiting / max(trips, 1e-9)
+    return run
 
 
 def default_time_step(network: Network, paths: PathSet, grid: TimeGrid) -> float:
@@ -145,19 +163,19 @@ class TransmissionLoader:
             self._timed[travel_times.links] = np.arange(len(travel_times.links))
             lags = travel_times.values / self.time_step + self.layout.padding[travel_times.links, None]
             self._observed_fronts = fronts_from_lags(lags, self.per_interval, steps, sharpen)
-        # Scratch space grows to what the queues have needed so far. Pools are kept, since fresh memory is slow.
-        self._spare_pools: list[Floats] = []
-        self._ratios_per_crossing = 2.5
+        # Scratch space grows to what the queues have needed so far. It is kept, since fresh memory is slow.
+        self._spare: list[_Memory] = []
+        self._crossings: deque[Crossings] = deque(maxlen=2)  # of the counted links, and of all
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_spare_pools": []}
+        return vars(self) | {"_spare": [], "_crossings": deque(maxlen=2)}
 
     def with_free_time(self, seconds: Floats) -> "TransmissionLoader":
         """The same loader with other (links,) free-flow times."""
         other, net = copy.copy(self), self.layout
         free = np.pad(seconds / self.time_step, (0, len(net.lag) - net.n_links))
         other.layout = net._replace(lag=np.maximum(free, net.min_lag), padding=np.maximum(net.min_lag - free, 0.0))
-        other._spare_pools = self._spare_pools
+        other._spare, other._crossings = self._spare, self._crossings
         return other
 
     @cached_property
@@ -165,35 +183,35 @@ class TransmissionLoader:
         return prefixes_of(self.routes, len(self.layout.lag))
 
     def load(self, path_flows: Floats, days: Ints | None = None, capacity: Floats | None = None) -> Loading:
-        return self._run(path_flows, np.arange(len(path_flows)) if days is None else days, capacity)[0]
+        n, days = len(path_flows), np.arange(len(path_flows)) if days is None else days
+        by_link = (n, self.layout.n_links, self._intervals)
+        out = Loading(np.empty(by_link), np.empty(by_link), np.empty(path_flows.shape), np.empty(n), np.empty(n, bool))
+        with self._memory() as memory:
+            self._run(path_flows, days, capacity, memory, memory.day, out)
+        out.link_time[:] *= self.time_step
+        out.path_time[:] *= self.time_step
+        return out
 
     def day(self, path_flows: Floats, day: int = 0, capacity: Floats | None = None) -> Day:
         """Load one day's (paths, intervals) departures, and keep every step."""
-        return self._run(path_flows[None], np.array([day]), None if capacity is None else capacity[None])[1]
+        with self._memory() as memory:
+            return self._one_day(path_flows, day, capacity, memory, self._empty_day())
 
-    def assignment_ratios(self, path_flows: Floats, links: Ints, day: int = 0) -> sparse.csc_array:
-        return self.ratios_of(self.day(path_flows, day), links)
+    def assignment_ratios(
+        self, path_flows: Floats, links: Ints, day: int = 0, capacity: Floats | None = None
+    ) -> sparse.csc_array:
+        with self._memory() as memory:
+            untimed = memory.day._replace(times=np.empty((0, 0)))
+            return self.ratios_of(self._one_day(path_flows, day, capacity, memory, untimed), links)
 
     def ratios_of(self, day: Day, links: Ints) -> sparse.csc_array:
         """As `assignment_ratios`, of a day that is loaded already."""
         fronts = np.ascontiguousarray(day.front[: self._intervals * self.per_interval + 1].T)
-        columns = len(self.routes.order) * self._intervals
-        row_of = np.full(len(fronts), -1)
-        row_of[links] = np.arange(len(links))
-        crossings = (int((row_of[self.routes.pipes] >= 0).sum()) + len(links)) * self._intervals
         exact = len(self.routes.pipes) * self._intervals <= MOST_EXACT_CROSSINGS
-        column_start = np.zeros(columns + 1, np.int32)
-        while True:
-            size = int(crossings * self._ratios_per_crossing) + len(links) * self._intervals
-            rows, ratios = np.empty(size, np.int32), np.empty(size)
-            if trace_ratios(self.routes, fronts, row_of, self.per_interval, exact, column_start, rows, ratios):
-                break
-            self._ratios_per_crossing *= 2
-        count, shape = column_start[-1], (len(links) * self._intervals, columns)
-        traced = sparse.csc_array((ratios[:count], rows[:count], column_start), shape=shape)
-        return traced[
-            :, (np.argsort(self.routes.order)[:, None] * self._intervals + np.arange(self._intervals)).ravel()
-        ]
+        crossings = next((known for known in tuple(self._crossings) if np.array_equal(known.links, links)), None)
+        if crossings is None:
+            self._crossings.append(crossings := Crossings.of(self.routes, len(fronts), np.asarray(links)))
+        return trace_ratios(self.routes, crossings, fronts, self.per_interval, exact)
 
     def curves(self, path_flows: Floats) -> Curves:
         """The cumulative curves of one day's (paths, intervals) departures."""
@@ -202,33 +220,55 @@ class TransmissionLoader:
             day.entered[:, :links], day.left[:, :links], day.times[:links, : len(day.left)].T * self.time_step
         )
 
-    def _run(self, path_flows: Floats, days: Ints, capacity: Floats | None) -> tuple[Loading, Day]:
-        n, links = len(path_flows), self.layout.n_links
+    def _empty_day(self) -> Day:
+        steps, pipes = self._observed_fronts.shape[1], len(self.layout.lag)
+        curves = (np.empty((steps, pipes)) for _ in range(3))
+        limits = Limits(*self._limits[:2], *map(np.empty_like, self._limits[2:]))
+        return Day(*curves, np.empty((steps - 1, pipes), np.int32), np.empty((pipes, steps)), limits)  # type: ignore[call-arg, arg-type]
+
+    @contextmanager
+    def _memory(self) -> Iterator[_Memory]:
+        try:
+            memory = self._spare.pop()
+        except IndexError:
+            streams, day = int(self.layout.stream_start[-1]), self._empty_day()
+            precision = np.float64 if streams <= MOST_DOUBLE_STREAMS else np.float32
+            size = 32 * int(self.layout.width.sum() + LANES)  # what is not used costs no memory
+            memory = _Memory(Scratch.of(self.layout, len(day.held_by), size, precision), day)
+        yield memory
+        self._spare.append(memory)
+
+    def _one_day(self, path_flows: Floats, day: int, capacity: Floats | None, memory: _Memory, into: Day) -> Day:
+        none, factors = np.empty((0, 0, 0)), None if capacity is None else capacity[None]
+        out = Loading(none, none, none, np.empty(1), np.empty(1, bool))
+        run = self._run(path_flows[None], np.array([day]), factors, memory, into, out)
+        return Day(*(x[: run + 1] for x in into[:3]), into.held_by[:run], into.times, into.limits)  # type: ignore[call-arg, arg-type]
+
+    def _run(
+        self, path_flows: Floats, days: Ints, capacity: Floats | None, memory: _Memory, day: Day, out: Loading
+    ) -> int:
         if path_flows.shape[1:] != (len(self.routes.order), self._intervals):
             raise ValueError(f"path flows of shape {path_flows.shape} do not match the paths and intervals")
-        if not (np.isfinite(path_flows).all() and path_flows.min() >= 0):
+        if not (path_flows.min() >= 0 and path_flows.max() < np.inf):
             raise ValueError("path flows must be finite and not negative")
-        by_link = (n, links, self._intervals)
-        out = Loading(np.empty(by_link), np.empty(by_link), np.empty(path_flows.shape), np.empty(n), np.empty(n, bool))
-        try:
-            pool = self._spare_pools.pop()
-        except IndexError:
-            pool = np.empty(64 * len(self.layout.stream_to))
-        last, pool = _load_days(
-            self.layout,
-            self.routes,
-            self._limits,
-            np.ascontiguousarray(path_flows, dtype=float),
-            np.ones((1, *by_link[1:])) if capacity is None else np.ascontiguousarray(capacity),
-            np.ascontiguousarray(days),
-            self.per_interval,
-            math.ceil(GRIDLOCK_SECONDS / self.time_step),
-            self._timed,
-            self._observed_fronts,
-            pool,
-            *(getattr(out, field.name) for field in fields(out)),
-        )
-        self._spare_pools.append(pool)
-        out.link_time[:] *= self.time_step
-        out.path_time[:] *= self.time_step
-        return out, last
+        while True:
+            run: int = _load_days(
+                self.layout,
+                self.routes,
+                self._limits,
+                np.ascontiguousarray(path_flows, dtype=float),
+                np.ones((1, self.layout.n_links, self._intervals)) if capacity is None else np.ascontiguousarray(capacity),
+                np.ascontiguousarray(days),
+                self.per_interval,
+                math.ceil(GRIDLOCK_SECONDS / self.time_step),
+                self._timed,
+                self._observed_fronts,
+                memory.scratch,
+                np.empty((self.routes.longest + 1, self._intervals * DEPARTURES_PER_INTERVAL)),
+                day,
+                *(getattr(out, field.name) for field in fields(out)),
+            )
+            if run >= 0:
+                return run
+            pool = memory.scratch.pool
+            memory.scratch = Scratch.of(self.layout, len(day.held_by), 4 * len(pool), pool.dtype.type)

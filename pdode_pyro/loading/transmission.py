@@ -4,10 +4,14 @@ What enters a pipe during one step is a well-mixed *parcel*, and parcels leave i
 of a pipe's exit is then one number, its *front*: the entry time, in steps, of the traffic now leaving.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.compiled import compiled
+from pdode_pyro.compiled import inner
+from pdode_pyro.loading.lanes import LANES, add_mix, clear, total
 from pdode_pyro.loading.layout import EXIT, Layout, Routes
 from pdode_pyro.loading.limits import Limits
 
@@ -15,69 +19,113 @@ NO_ROW = -1
 NOTHING, OWN_EXIT = -2, -1  # what holds up a pipe, besides a full link ahead
 CLOSED = 1e-6  # vehicles of room below which a link takes nothing, so that a gridlock comes to a full stop
 TINY = 1e-10  # vehicles
+NEGLIGIBLE = 1e-20  # vehicles, whose shares would soon be too small for the processor to multiply at full speed
+SLOW_QUEUE = 2.0  # parcels; if more are ready to leave, they are not added up one by one
+ONE = np.uint32(1)  # keeps an index unsigned
 NEARLY_EMPTY = 0.01  # vehicles on the whole network
 
 
-@compiled(error_model="numpy")
-def _share_supply(
-    net: Layout,
-    junction: int,
-    entered: Floats,
-    turning: Floats,
-    claim: Floats,
-    now: Floats,
-    goal: Floats,
-    room: Floats,
-    rate: Floats,
-    held_by: Ints,
-) -> None:
+class Scratch(NamedTuple):
+    """Memory that one loading after another can use."""
+
+    pool: NDArray[np.floating]  # the streams of the parcels in transit, a row for each
+    links: Ints  # the same memory as integers, through which the spare rows are chained
+    turning: Floats  # (steps, turns) each parcel's volume by turn
+    rows: Ints  # (steps, pipes) where in the pool each parcel is
+    state: Floats  # (6, pipes)
+    oldest: Ints  # (pipes,) parcel that has not left
+    spare: Ints  # the first spare row of each width, in units of `LANES`
+
+    @classmethod
+    def of(cls, net: Layout, steps: int, size: int, precision: type[np.floating]) -> "Scratch":
+        memory, pipes = np.zeros(size + 2 * LANES, precision), len(net.lag)
+        pool = memory[-memory.ctypes.data % 64 // memory.itemsize :][:size]  # rows begin on a line of the cache
+        by_step = np.empty((steps, len(net.turn_to))), np.empty((steps, pipes), np.int64)
+        places = np.empty(pipes, np.int64), np.empty(net.width.max() // LANES + 1, np.int64)
+        return cls(pool, pool.view(np.int64), *by_step, np.empty((6, pipes)), *places)
+
+
+@inner(forceinline=True, _nrt=False)
+def _share_supply(net: Layout, junction: int, entered: Floats, turning: Floats, state: Floats, held_by: Ints) -> None:
     """Cut back ``goal``, the fronts that the incoming pipes would reach, to what the ``room`` ahead allows.
 
     All pipes advance together at rates in proportion to their ``claim``, and each stops when its leading traffic needs
     a full link. With a constant mix of turns this is the node model of Tampère et al. (2011) with those priorities.
     """
-    first, last = net.in_start[junction], net.in_start[junction + 1]
+    now, goal, room, rate, claim = state[0], state[1], state[2], state[3], state[4]
+    ins = net.in_pipes[net.in_start[junction] : net.in_start[junction + 1]]
+    outs = net.out_pipes[net.out_start[junction] : net.out_start[junction + 1]]
     while True:
-        for o in range(net.out_start[junction], net.out_start[junction + 1]):
-            rate[net.out_pipes[o]] = 0.0
+        for b in outs:
+            rate[b] = 0.0
         advance = np.inf
-        for i in range(first, last):
-            a = net.in_pipes[i]
+        for a in ins:
+            now[a] = max(now[a], min(goal[a], 0.0))
             while now[a] < goal[a]:
-                parcel = int(np.floor(now[a]))
-                volume = entered[parcel + 1, a] - entered[parcel, a] if parcel >= 0 else 0.0
-                end = min(parcel + 1.0, goal[a])
+                parcel = np.uint32(now[a])
+                volume, end = entered[parcel + ONE, a] - entered[parcel, a], min(parcel + 1.0, goal[a])
                 if volume * (end - now[a]) <= TINY:
                     now[a] = end
                     continue
-                for turn in range(net.turn_start[a], net.turn_start[a + 1]):
-                    b = net.turn_to[turn]
-                    if b != EXIT and room[b] <= TINY and turning[parcel, turn] > TINY:
-                        goal[a], held_by[a] = now[a], b
+                for turn in range(net.turn_start[a], net.turn_start[a + ONE]):
+                    to = net.turn_to[turn]
+                    if to != EXIT and room[np.uint32(to)] <= TINY and turning[parcel, turn] > TINY:
+                        goal[a], held_by[a] = now[a], to
                 if now[a] < goal[a]:
-                    advance = min(advance, volume * (end - now[a]) / claim[a])
-                    for turn in range(net.turn_start[a], net.turn_start[a + 1]):
+                    pace = claim[a] / volume
+                    advance = min(advance, (end - now[a]) / pace)
+                    for turn in range(net.turn_start[a], net.turn_start[a + ONE]):
                         if net.turn_to[turn] != EXIT:
-                            rate[net.turn_to[turn]] += claim[a] * turning[parcel, turn] / volume
+                            rate[np.uint32(net.turn_to[turn])] += pace * turning[parcel, turn]
                 break
         if advance == np.inf:
             return
-        for o in range(net.out_start[junction], net.out_start[junction + 1]):
-            b = net.out_pipes[o]
+        for b in outs:
             if room[b] > TINY and rate[b] > 0:
                 advance = min(advance, room[b] / rate[b])
-        for o in range(net.out_start[junction], net.out_start[junction + 1]):
-            room[net.out_pipes[o]] -= advance * rate[net.out_pipes[o]]
-        for i in range(first, last):
-            a = net.in_pipes[i]
+        for b in outs:
+            room[b] -= advance * rate[b]
+        for a in ins:
             if now[a] < goal[a]:
-                parcel = int(np.floor(now[a]))
+                parcel = np.uint32(now[a])
                 end = min(parcel + 1.0, goal[a])
-                reached = now[a] + advance * claim[a] / (entered[parcel + 1, a] - entered[parcel, a])
+                reached = now[a] + advance * claim[a] / (entered[parcel + ONE, a] - entered[parcel, a])
                 now[a] = end if reached > end - 1e-11 else reached
 
 
-@compiled(error_model="numpy", fastmath={"reassoc", "contract"})
+@inner(forceinline=True, _nrt=False)
+def _front_after(entered: Floats, a: int, parcel: int, limit: float, budget: float) -> tuple[float, float]:
+    """The front once ``budget`` vehicles from the start of a parcel have left, at most ``limit``; and what is unspent."""
+    low, high, most = np.uint64(parcel), np.uint64(np.ceil(limit)) - ONE, entered[parcel, a] + budget
+    ready = entered[high, a] + (limit - high) * (entered[high + ONE, a] - entered[high, a])
+    if ready <= most + TINY:
+        return limit, budget - (ready - entered[parcel, a])
+    while low < high:
+        middle = (low + high) >> ONE
+        low, high = (low, middle) if entered[middle + ONE, a] > most + TINY else (middle + ONE, high)
+    return low + max(most - entered[low, a], 0.0) / (entered[low + ONE, a] - entered[low, a]), 0.0
+
+
+@inner(forceinline=True, _nrt=False)
+def _split_by_turn(net: Layout, b: int, volume: float, pool: Floats, row: int, turning: Floats) -> None:
+    """Share out a new parcel's volume as its streams do. They may be rounded, and the volume is not."""
+    first, last, found = net.turn_start[b], net.turn_start[b + ONE], 0.0
+    if first + ONE == last:
+        turning[first] = volume
+        return
+    row -= np.int64(net.stream_start[first])
+    for turn in range(first, last):
+        at, end, part = row + np.int64(net.stream_start[turn]), row + np.int64(net.stream_start[turn + ONE]), 0.0
+        while at < end:
+            part += total(pool, at, (1 << min(end - at, LANES)) - 1)
+            at += LANES
+        turning[turn] = part
+        found += part
+    for turn in range(first, last):
+        turning[turn] = turning[turn] * (volume / found) if found > 0 else volume * (turn == first)
+
+
+@inner(fastmath={"contract"}, _nrt=False)
 def transmit(
     net: Layout,
     routes: Routes,
@@ -86,169 +134,162 @@ def transmit(
     per_interval: int,
     timed: Ints,
     observed_front: Floats,
-    pool: Floats,
+    scratch: Scratch,
     entered: Floats,
     left: Floats,
     front: Floats,
-    turning: Floats,
-    rows: Ints,
     held_by: Ints,
 ) -> int:
-    """Load one day and return the number of steps run, or -1 if ``pool`` is too small to hold the queues.
+    """Load one day and return the number of steps run, or -1 if the pool is too small to hold the queues.
 
     Args:
         flows: (paths, intervals) departures, spread evenly over ``per_interval`` steps.
         timed: (pipes,) column of ``observed_front``, or -1.
         observed_front: (steps + 1, timed links) fronts that are known and so not simulated; NaN elsewhere.
-        pool: scratch for the streams of the parcels in transit.
         entered, left, front: (steps + 1, pipes) outputs: cumulative vehicles in and out, and the front.
-        turning: (steps, turns) scratch: each parcel's volume by turn.
-        rows: (steps, pipes) scratch: where in the pool each parcel is.
         held_by: (steps, pipes) output: the full link that stopped each pipe, or `OWN_EXIT`, or `NOTHING`.
     """
-    n_pipes = len(net.lag)
+    pool, links, turning, rows, state, oldest, spare = scratch
+    now, goal, room, rate, claim, arrived = state[0], state[1], state[2], state[3], state[4], state[5]
+    # A parcel's row is taken when its first vehicle enters. Once it has left, the row is the next to be taken
+    # by any pipe of that width, while it is still in the cache.
+    used, halved = LANES, int(len(links) < len(pool))
+    n_pipes, n_links, imposed = np.uint32(len(net.lag)), np.uint32(net.n_links), observed_front.shape[1] > 0
     departing_steps = flows.shape[1] * per_interval
-    base = net.stream_start[net.turn_start[:-1]].astype(np.int64)
-    width = net.stream_start[net.turn_start[1:]] - base
-    # A parcel's streams are one row of the pool, taken when its first vehicle enters. Once it has left, the row goes on
-    # its pipe's list of spare rows, which is threaded through the rows themselves.
-    spare, oldest, used = np.full(n_pipes, NO_ROW), np.zeros(n_pipes, np.int64), 0
-    now, goal, room, rate = np.zeros(n_pipes), np.zeros(n_pipes), np.zeros(n_pipes), np.zeros(n_pipes)
-    claim = np.zeros(n_pipes)
-    entered[0], left[0], front[0] = 0.0, 0.0, -net.lag
+    for a in range(n_pipes):
+        entered[0, a], left[0, a], front[0, a], oldest[a] = 0.0, 0.0, -net.lag[a], 0
+    for empty in range(len(spare)):
+        spare[empty] = NO_ROW
 
-    for k in range(len(turning)):
-        on_network = 0.0
+    for k in range(np.uint32(len(turning))):
+        came, gone, new_front, new_rows, new_turning = entered[k + ONE], left[k + ONE], front[k + ONE], rows[k], turning[k]
+        leaving, entering = limits.leaving[limits.period[k]], limits.entering[limits.period[k]]
+        held, seen, clock, on_network = held_by[k], observed_front[k + ONE], k + 1.0, 0.0
         for a in range(n_pipes):
-            on_network += entered[k, a] - left[k, a]
-            entered[k + 1, a], left[k + 1, a], front[k + 1, a] = entered[k, a], left[k, a], k + 1 - net.lag[a]
-            rows[k, a], held_by[k, a] = NO_ROW, NOTHING
-        turning[k] = 0.0
-        period = limits.period[k]
-        if k < departing_steps:
+            came[a], gone[a], new_front[a] = entered[k, a], left[k, a], clock - net.lag[a]
+        for a in range(n_pipes):
+            new_rows[a], held[a], arrived[a] = NO_ROW, NOTHING, 0.0
+        for turn in range(len(new_turning)):
+            new_turning[turn] = 0.0
+        if k >= departing_steps:
+            for a in range(n_pipes):
+                on_network += came[a] - gone[a]
+            if on_network < NEARLY_EMPTY and not imposed:
+                return np.int64(k)
+        else:
             # Departures are even, so all parcels of an interval share one row.
-            if k % per_interval == 0:
-                first, size = base[net.n_links], len(net.stream_to) - base[net.n_links]
-                if used + size > len(pool):
-                    return -1
-                pool[used : used + size] = 0.0
-                rows[k, net.n_links :] = used + base[net.n_links :] - first
-                used += size
-                for p in range(len(flows)):
-                    a, volume = routes.pipes[routes.start[p]], flows[p, k // per_interval] / per_interval
-                    pool[rows[k, a] + routes.first_stream[p]] += volume
-                    turning[k, net.turn_start[a]] += volume
-            for a in range(net.n_links, n_pipes):
-                if k % per_interval:
-                    rows[k, a], turning[k, net.turn_start[a]] = rows[k - 1, a], turning[k - 1, net.turn_start[a]]
-                entered[k + 1, a] += turning[k, net.turn_start[a]]
-        if k >= departing_steps and on_network < NEARLY_EMPTY and observed_front.shape[1] == 0:
-            return k
-
-        for junction in range(len(net.in_start) - 1):
-            ins, outs = net.in_start[junction], net.out_start[junction]
-            ins_end, outs_end = net.in_start[junction + 1], net.out_start[junction + 1]
-            for o in range(outs, outs_end):
-                b = net.out_pipes[o]
-                rate[b] = 0.0
-                if timed[b] >= 0 and not np.isnan(observed_front[k + 1, timed[b]]):
-                    room[b] = np.inf
+            begins = np.int64(k) % per_interval == 0
+            for a in range(n_links, n_pipes):
+                if begins:
+                    new_rows[a], used = used, used + net.width[a]
+                    if used + LANES > len(pool):
+                        return -1
+                    for at in range(new_rows[a], used, LANES):
+                        clear(pool, at)
                 else:
-                    freed, then = 0.0, k + 1 - limits.wave_lag[b]
-                    if then > 0:
-                        whole = int(then)
-                        freed = left[whole, b] + (then - whole) * (left[whole + 1, b] - left[whole, b])
-                    room[b] = min(limits.entering[period, b], freed + limits.storage[b] - entered[k, b])
-                    if room[b] < CLOSED:
-                        room[b] = 0.0
+                    new_rows[a], new_turning[net.turn_start[a]] = rows[k - ONE, a], turning[k - ONE, net.turn_start[a]]
+            for p in range(len(flows) * begins):
+                queue, volume = routes.pipes[routes.start[p]], flows[p, np.int64(k) // per_interval] / per_interval
+                pool[new_rows[queue] + routes.first_stream[p]] += volume * (volume > NEGLIGIBLE)
+                new_turning[net.turn_start[queue]] += volume
+            for a in range(n_links, n_pipes):
+                came[a] += new_turning[net.turn_start[a]]
 
+        for b in range(n_links):
+            then = max(clock - limits.wave_lag[b], 0.0)
+            whole = np.uint32(then)
+            freed = left[whole, b] + (then - whole) * (left[whole + ONE, b] - left[whole, b])
+            free = min(entering[b], freed + limits.storage[b] - came[b])
+            rate[b], room[b] = 0.0, free if free >= CLOSED else 0.0
+            if imposed and timed[b] >= 0 and not np.isnan(seen[timed[b]]):
+                room[b] = np.inf
+
+        for junction in range(np.uint32(len(net.in_start) - 1)):
+            ins, outs = net.in_start[junction], net.out_start[junction]
+            ins_end, outs_end = net.in_start[junction + ONE], net.out_start[junction + ONE]
+            crowded = False
             for i in range(ins, ins_end):
                 a = net.in_pipes[i]
-                at, limit, budget = front[k, a], k + 1 - net.lag[a], limits.leaving[period, a]
-                known = timed[a] >= 0 and not np.isnan(observed_front[k + 1, timed[a]])
+                now[a], limit, budget = front[k, a], new_front[a], leaving[a]
+                known = imposed and timed[a] >= 0 and not np.isnan(seen[timed[a]])
                 if known:
-                    limit, budget = min(observed_front[k + 1, timed[a]], k + 1 - net.min_lag[a]), np.inf
-                now[a] = at
-                if at < 0:
-                    at = max(at, min(limit, 0.0))
-                while at < limit:
-                    parcel = int(at)
-                    volume = entered[parcel + 1, a] - entered[parcel, a]
-                    end = min(parcel + 1.0, limit)
-                    if volume * (end - at) > budget + TINY:
-                        end = limit = at + max(budget, 0.0) / volume
-                        held_by[k, a] = OWN_EXIT
-                    budget -= volume * (end - at)
-                    for turn in range(net.turn_start[a], net.turn_start[a + 1]):
-                        b = net.turn_to[turn]
-                        if b != EXIT and known:
-                            room[b] -= turning[parcel, turn] * (end - at)
-                        elif b != EXIT:
-                            rate[b] += turning[parcel, turn] * (end - at)
-                    at = end
-                goal[a] = at
+                    limit, budget = min(seen[timed[a]], clock - net.min_lag[a]), np.inf
+                time = max(now[a], min(limit, 0.0))
+                while time < limit:
+                    parcel = np.uint32(time)
+                    if time > now[a] + SLOW_QUEUE and now[a] >= 0 and not known:
+                        end, budget = _front_after(entered, a, parcel, limit, budget)
+                        held[a], time, crowded = OWN_EXIT if end < limit else NOTHING, end, True
+                        break
+                    volume, end = entered[parcel + ONE, a] - entered[parcel, a], min(parcel + 1.0, limit)
+                    if volume * (end - time) > budget + TINY:
+                        end = limit = time + max(budget, 0.0) / volume
+                        held[a] = OWN_EXIT
+                    budget -= volume * (end - time)
+                    for turn in range(net.turn_start[a], net.turn_start[a + ONE]):
+                        to = net.turn_to[turn]
+                        if to != EXIT and known:
+                            room[np.uint32(to)] -= turning[parcel, turn] * (end - time)
+                        elif to != EXIT:
+                            rate[np.uint32(to)] += turning[parcel, turn] * (end - time)
+                    time = end
+                goal[a] = time
                 # Pipes claim room by what they have ready to send, which is their capacity once they are queued.
                 # Claiming by capacity outright would let a connector's dummy value shut the roads out of a merge.
-                claim[a] = limits.leaving[period, a] - budget + TINY
+                claim[a] = leaving[a] - budget + TINY
                 if known:
-                    now[a] = at
+                    now[a] = time
 
             for o in range(outs, outs_end):
-                if rate[net.out_pipes[o]] > max(room[net.out_pipes[o]], 0.0) + TINY:
-                    _share_supply(net, junction, entered, turning, claim, now, goal, room, rate, held_by[k])
-                    break
+                crowded |= rate[net.out_pipes[o]] > max(room[net.out_pipes[o]], 0.0) + TINY
+            if crowded:
+                _share_supply(net, junction, entered, turning, state, held)
 
             for i in range(ins, ins_end):
                 a = net.in_pipes[i]
-                front[k + 1, a] = goal[a]
-                at = max(front[k, a], 0.0)
-                while at < goal[a]:
+                time, limit = max(front[k, a], 0.0), goal[a]
+                new_front[a] = limit
+                while time < limit:
                     # Two parcels at a time: in free flow that is all that leaves in a step.
-                    parcel = int(at)
-                    middle, end = min(parcel + 1.0, goal[a]), min(parcel + 2.0, goal[a])
-                    share, next_share = middle - at, end - middle
-                    after = parcel + 1 if next_share > 0 else parcel
-                    at = end
-                    for turn in range(net.turn_start[a], net.turn_start[a + 1]):
-                        volume, b = share * turning[parcel, turn] + next_share * turning[after, turn], net.turn_to[turn]
-                        left[k + 1, a] += volume
-                        if b == EXIT or volume == 0.0:
+                    parcel = np.uint32(time)
+                    middle, end = min(parcel + 1.0, limit), min(parcel + 2.0, limit)
+                    share, next_share = middle - time, end - middle
+                    after, time = np.uint32(parcel + np.uint32(next_share > 0)), end
+                    # An empty parcel has no row; it borrows the other's, with no weight.
+                    one, two = rows[parcel, a], rows[after, a]
+                    w1, w2 = share if one != NO_ROW else 0.0, next_share if two != NO_ROW else 0.0
+                    one, two = one if one != NO_ROW else two, two if two != NO_ROW else one
+                    for turn in range(net.turn_start[a], net.turn_start[a + ONE]):
+                        volume = share * turning[parcel, turn] + next_share * turning[after, turn]
+                        gone[a] += volume
+                        if net.turn_to[turn] == EXIT or volume == 0.0:
                             continue
-                        if rows[k, b] == NO_ROW:
-                            if spare[b] != NO_ROW:
-                                rows[k, b], spare[b] = spare[b], np.int64(pool[spare[b]])
-                            elif used + width[b] <= len(pool):
-                                rows[k, b], used = used, used + width[b]
+                        b = np.uint32(net.turn_to[turn])
+                        arrived[b] += volume
+                        if new_rows[b] == NO_ROW:
+                            width, size = net.width[b], np.uint64(net.width[b]) // LANES
+                            if spare[size] != NO_ROW:
+                                new_rows[b], spare[size] = spare[size], links[spare[size] >> halved]
+                            elif used + width + LANES <= len(pool):
+                                new_rows[b], used = used, used + width
                             else:
                                 return -1
-                            for s in range(rows[k, b], rows[k, b] + width[b]):
-                                pool[np.uint64(s)] = 0.0
-                        # An empty parcel has no row; it borrows the other's, with no weight.
-                        w1, w2 = share * (rows[parcel, a] != NO_ROW), next_share * (rows[after, a] != NO_ROW)
-                        one = np.uint64(rows[parcel, a] if w1 > 0 else rows[after, a])
-                        two = np.uint64(rows[after, a] if w2 > 0 else rows[parcel, a])
-                        to, shift = np.uint64(rows[k, b]), np.uint64(base[a])
-                        first_u = np.uint64(net.stream_start[turn] - base[a])
-                        last_u = np.uint64(net.stream_start[turn + 1] - base[a])
-                        if net.in_step[turn]:  # a loop that the compiler can vectorise
-                            to += net.stream_to[shift + first_u] - first_u
-                            for u in range(first_u, last_u):
-                                pool[to + u] += w1 * pool[one + u] + w2 * pool[two + u]
-                        else:
-                            for u in range(first_u, last_u):
-                                pool[to + net.stream_to[shift + u]] += w1 * pool[one + u] + w2 * pool[two + u]
-                while a < net.n_links and oldest[a] + 1 <= goal[a]:
-                    if rows[oldest[a], a] != NO_ROW:
-                        pool[rows[oldest[a], a]], spare[a] = spare[a], rows[oldest[a], a]
+                            for at in range(new_rows[b], new_rows[b] + width, LANES):
+                                clear(pool, at)
+                        row = new_rows[b]
+                        for move in range(net.move_start[turn], net.move_start[turn + ONE]):
+                            source, target = net.moves[move, 0], row + net.moves[move, 1]
+                            add_mix(pool, target, one + source, w1, two + source, w2, net.moves[move, 2])
+                while a < n_links and oldest[a] + 1 <= limit:
+                    freed_row = rows[np.uint64(oldest[a]), a]
+                    if freed_row != NO_ROW:
+                        size = np.uint64(net.width[a]) // LANES
+                        links[freed_row >> halved], spare[size] = spare[size], freed_row
                     oldest[a] += 1
 
             for o in range(outs, outs_end):
                 b = net.out_pipes[o]
-                if rows[k, b] != NO_ROW:
-                    for turn in range(net.turn_start[b], net.turn_start[b + 1]):
-                        total, shift = 0.0, np.uint64(rows[k, b] - base[b] + net.stream_start[turn])
-                        for u in range(np.uint64(net.stream_start[turn + 1] - net.stream_start[turn])):
-                            total += pool[shift + u]
-                        turning[k, turn] = total
-                        entered[k + 1, b] += total
+                if new_rows[b] != NO_ROW:
+                    came[b] += arrived[b]
+                    _split_by_turn(net, b, arrived[b], pool, new_rows[b], new_turning)
     return len(turning)
