@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.compiled import compiled
+from pdode_pyro.compiled import compiled, inner
 from pdode_pyro.loading.layout import Layout, Prefixes
 from pdode_pyro.loading.loader import Day
 from pdode_pyro.loading.transmission import OWN_EXIT
@@ -35,14 +35,14 @@ class Knots(NamedTuple):
     weight: Floats  # (steps + 1, pipes) of ``after``
 
 
-@compiled(inline="always")
+@inner(forceinline=True, _nrt=False)
 def _at(curves: Floats, pipe: int, time: float) -> float:
     time = min(max(time, 0.0), len(curves) - 1.000001)
     k = int(time)
     return float(curves[k, pipe] + (time - k) * (curves[k + 1, pipe] - curves[k, pipe]))
 
 
-@compiled()
+@inner(_nrt=False)
 def _add_advance(knots: Knots, pipe: int, time: float, scale: float, row: Floats) -> None:
     time = min(max(time, 0.0), len(knots.weight) - 1.000001)
     for k in range(int(time), int(time) + 2):
@@ -53,7 +53,7 @@ def _add_advance(knots: Knots, pipe: int, time: float, scale: float, row: Floats
             row[knots.after[k, pipe]] += share * knots.weight[k, pipe]
 
 
-@compiled(error_model="numpy")
+@compiled()
 def knot_equations(net: Layout, day: Day, knots: Knots, intervals: int) -> tuple[Floats, Floats, Floats]:
     """Each knot's equation: own terms × advances + its spans + capacity terms × changes of log capacity = 0.
 
@@ -109,7 +109,7 @@ def knot_equations(net: Layout, day: Day, knots: Knots, intervals: int) -> tuple
     return own, spans, by_capacity
 
 
-@compiled(error_model="numpy")
+@compiled()
 def through_queues(
     tree: Prefixes, day: Day, knots: Knots, departed: Floats, per_interval: int, spans: Floats, out: Floats
 ) -> None:
@@ -147,7 +147,7 @@ def through_queues(
                 row[q] += scale * mix[q]
 
 
-@compiled(error_model="numpy")
+@compiled()
 def through_departures(
     tree: Prefixes, order: Ints, day: Day, per_interval: int, intervals: int, spans: Floats
 ) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats]:

@@ -185,7 +185,7 @@ def _delays(loader: TransmissionLoader, day: Day, knots: Knots, part_of: Ints) -
     return sparse.csr_array((values[felt], (place[felt], knot[felt])), shape)
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _along_paths(
     routes: Routes,
     times: Floats,

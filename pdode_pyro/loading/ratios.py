@@ -16,10 +16,15 @@ Indices = NDArray[np.int32]
 
 
 class Crossings(NamedTuple):
-    """The distinct beginnings of routes that end on entering one of some links."""
+    """The distinct beginnings of routes that end on entering one of some links, in the order of those links.
+
+    Seen backwards from a link they make a tree, whose root is node 0 and whose other nodes are numbered as they come.
+    """
 
     links: Ints
     ends: Ints  # (crossings, 3) where each one's pipes begin in `Routes.pipes`, how many they are, and which link
+    branches: Ints  # (crossings, 2) the node where each leaves the tree so far, and how many pipes it has beyond
+    nodes: int  # in the largest tree
     start: Ints  # (paths + 1,) delimits each path's run of ``of_paths``
     of_paths: Indices
     uses: Ints  # (crossings,) how many paths make each
@@ -31,7 +36,11 @@ class Crossings(NamedTuple):
         start = np.append(0, np.add.reduceat(row_of[routes.pipes] >= 0, routes.start[:-1], dtype=np.int64).cumsum())
         of_paths, ends = np.empty(start[-1], np.int32), np.empty((start[-1], 3), np.int64)
         n = _find_crossings(routes, row_of, start, of_paths, np.empty(routes.longest, np.int32), ends)
-        return cls(links.copy(), ends[:n].copy(), start, of_paths, np.bincount(of_paths, minlength=n))
+        order = np.argsort(ends[:n, 2], kind="stable")
+        ends, of_paths, branches = ends[order], np.argsort(order).astype(np.int32)[of_paths], np.empty((n, 2), np.int64)
+        tree = np.empty((int(np.bincount(ends[:, 2], ends[:, 1], 1).max()) + 1, 3), np.int64)
+        nodes = _grow_trees(routes.pipes, ends, tree, branches)
+        return cls(links.copy(), ends, branches, nodes, start, of_paths, np.bincount(of_paths, minlength=n))
 
 
 def trace_ratios(
@@ -46,8 +55,9 @@ def trace_ratios(
     size = (3 * len(ends) + 3) * intervals
     while True:
         first, rows, ratios = np.zeros(len(ends) * intervals + 1, np.int32), np.empty(size, np.int32), np.empty(size)
-        passed, scratch = np.zeros((intervals + 1, intervals)), np.zeros((2, fronts.shape[1] + 1))
-        if _at_crossings(routes.pipes, ends, fronts, per_interval, exact, passed, scratch, first, rows, ratios):
+        passed = np.zeros((intervals + 1, intervals))
+        scratch = np.zeros((2, fronts.shape[1] + 1) if exact else (crossings.nodes, intervals))
+        if _at_crossings(routes.pipes, ends, crossings.branches, fronts, per_interval, exact, passed, scratch, first, rows, ratios):
             break
         size *= 2
     size = np.diff(first[::intervals]) @ crossings.uses
@@ -72,6 +82,29 @@ def _find_crossings(routes: Routes, row_of: Ints, start: Ints, crossing: Indices
                     ends[n, 0], ends[n, 1], ends[n, 2], latest[depth], n = first, depth, row, n, n + 1
                 crossing[place], place = latest[depth], place + 1
     return n
+
+
+@compiled(_nrt=False)
+def _grow_trees(pipes: Ints, ends: Ints, tree: Ints, branches: Ints) -> int:
+    """Fill `Crossings.branches`, with a ``tree`` of each node's pipe, first child and next sibling as scratch."""
+    nodes = most = 1
+    for c in range(len(ends)):
+        if c == 0 or ends[c, 2] != ends[c - 1, 2]:
+            nodes, tree[0, 1] = 1, 0
+        node = 0
+        branches[c, 0], branches[c, 1] = 0, ends[c, 1]
+        for d in range(ends[c, 1] - 1, -1, -1):
+            pipe, child = pipes[ends[c, 0] + d], tree[node, 1]
+            while child and tree[child, 0] != pipe:
+                child = tree[child, 2]
+            if child:
+                branches[c, 0], branches[c, 1] = child, d
+            else:
+                child, nodes = nodes, nodes + 1
+                tree[child, 0], tree[child, 1], tree[child, 2], tree[node, 1] = pipe, 0, tree[node, 1], child
+            node = child
+        most = max(most, nodes)
+    return most
 
 
 @inner(fastmath={"contract"}, _nrt=False)
@@ -112,20 +145,26 @@ def _passed(
 
 @inner(fastmath={"contract"}, _nrt=False)
 def _passed_roughly(
-    pipes: Ints, first: int, depth: int, fronts: Floats, per_interval: int, clock: Floats, passed: Floats
+    pipes: Ints, node: int, new: int, fronts: Floats, per_interval: int, clocks: Floats, passed: Floats
 ) -> None:
-    """Like `_passed` for the ends of all intervals, from when the vehicle that passes just then had set out."""
+    """Like `_passed` for the ends of all intervals, from when the vehicle that passes just then had set out.
+
+    Args:
+        clocks: (nodes, intervals) when that vehicle was at each node. The ``pipes`` before ``node`` add ``new`` ones.
+    """
     intervals, last = passed.shape[1], fronts.shape[1] - 1.000001
     for edge in range(intervals):
-        clock[edge] = (edge + 1) * per_interval
-    for d in range(depth - 1, -1, -1):
-        front = fronts[np.uint64(pipes[np.uint64(first + d)])]
+        clocks[0, edge] = (edge + 1) * per_interval
+    later = clocks[node]
+    for d in range(len(pipes)):
+        front, earlier = fronts[np.uint64(pipes[len(pipes) - 1 - d])], clocks[np.uint64(new + d)]
         for edge in range(intervals):
-            at = min(max(clock[edge], 0.0), last)
+            at = min(max(later[edge], 0.0), last)
             k = np.uint32(at)
-            clock[edge] = front[k] + (at - k) * (front[k + np.uint32(1)] - front[k])
+            earlier[edge] = front[k] + (at - k) * (front[k + ONE] - front[k])
+        later = earlier
     for edge in range(intervals):
-        since = clock[edge] / per_interval
+        since = later[edge] / per_interval
         for h in range(edge + 1):
             passed[edge + 1, h] = min(max(since - h, 0.0), 1.0)
 
@@ -134,6 +173,7 @@ def _passed_roughly(
 def _at_crossings(
     pipes: Ints,
     ends: Ints,
+    branches: Ints,
     fronts: Floats,
     per_interval: int,
     exact: bool,
@@ -144,14 +184,17 @@ def _at_crossings(
     ratios: Floats,
 ) -> bool:
     """Write the DAR with a column for each crossing and interval. False if the arrays are too short."""
-    intervals, n = passed.shape[1], np.uint64(0)
+    intervals, n, nodes = passed.shape[1], np.uint64(0), 1
     for c in range(len(ends)):
         first, depth, row = ends[c, 0], ends[c, 1], ends[c, 2] * intervals
         if exact:
             for edge in range(1, intervals + 1):
                 _passed(pipes, first, depth, fronts, edge * per_interval, per_interval, scratch, passed[edge])
         else:
-            _passed_roughly(pipes, first, depth, fronts, per_interval, scratch[0], passed)
+            nodes = nodes if c and ends[c, 2] == ends[c - 1, 2] else 1
+            beyond = pipes[first : first + branches[c, 1]]
+            _passed_roughly(beyond, branches[c, 0], nodes, fronts, per_interval, scratch, passed)
+            nodes += len(beyond)
         for h in range(intervals):
             if n + intervals + 2 > len(rows):
                 return False

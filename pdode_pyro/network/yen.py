@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.compiled import compiled
+from pdode_pyro.compiled import compiled, inner
 
 
 class Digraph(NamedTuple):
@@ -69,7 +69,7 @@ def tree_to(graph: Digraph, target: int) -> Tree:
     return Tree(distance, onward)
 
 
-@compiled()
+@inner()
 def _spur_search(
     graph: Digraph, tree: Tree, spur: int, taken: Ints, limit: float, scratch: _Scratch, stamp: int
 ) -> tuple[float, int]:
@@ -103,7 +103,7 @@ def _spur_search(
     return np.inf, -1
 
 
-@compiled()
+@inner()
 def _joined(graph: Digraph, tree: Tree, root: Ints, spur: int, joint: int, via: Ints) -> Ints:
     """The edges of ``root``, those by which the search got from ``spur`` to ``joint``, and the tree's from there."""
     middle, vertex = len(root), joint
@@ -123,7 +123,7 @@ def _joined(graph: Digraph, tree: Tree, root: Ints, spur: int, joint: int, via: 
     return path
 
 
-@compiled()
+@inner()
 def _starts_with(path: Ints, root: Ints) -> bool:
     same = 0
     while same < min(len(path), len(root)) and path[same] == root[same]:
@@ -131,7 +131,7 @@ def _starts_with(path: Ints, root: Ints) -> bool:
     return same == len(root)
 
 
-@compiled()
+@inner()
 def _yen(
     graph: Digraph, tree: Tree, source: int, most: int, taken: Ints, scratch: _Scratch, stamp: int
 ) -> tuple[list[Ints], int]:
@@ -188,7 +188,7 @@ def shortest_paths(graph: Digraph, tree: Tree, sources: Ints, most: int) -> tupl
     """
     vertices = len(tree.onward)
     scratch = _Scratch(np.full(vertices, -1), np.full(vertices, -1), np.full(vertices, 0.0), np.full(vertices, -1))
-    taken, stamp = np.full(len(graph.tail), -1), 0
+    taken, stamp = np.full(len(graph.tail), -1), np.int64(0)  # a literal would be compiled for as well
     counts, paths = np.empty(len(sources), np.int64), [taken][:0]
     for k in range(len(sources)):
         of_source, stamp = _yen(graph, tree, sources[k], most, taken, scratch, stamp)
