@@ -1,42 +1,62 @@
-"""`pdode fit` on SR-41, from start to report, against loadings by UXsim in the same run."""
+"""`pdode fit` on reference cases, from start to report, against a peer in the same run.
+
+The peer of a case from SUMO is its routeSampler, on that case. That of any other is UXsim's loading of SR-41.
+"""
 
 import argparse
-import resource
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import pandas as pd
-from loader_speed import time_uxsim
 from study.jobs import data_folder
+from study.tables import markdown
+from study.timing import COST, pdode_command, uxsim_loading
 
 import pdode_pyro as pdode
+
+CASES = "sr41,hangzhou-gates,san-jose/3junction,san-jose/4smallRegion,sumo/town-1,sumo/sioux-1"
+
+
+def route_sampler(case: Path) -> float:
+    """Seconds, as the script that comes with the cases times it."""
+    script = data_folder().parent / "tools" / "route_sampler.py"
+    return float(
+        subprocess.run([sys.executable, script, case], check=True, capture_output=True, text=True).stdout.split()[-2]
+    )
+
+
+def row(name: str, method: str, loading: float, out: Path) -> list[str]:
+    case = data_folder() / name
+    peer, unit = (route_sampler(case), "routeSampler") if name.startswith("sumo/") else (loading, "UXsim")
+    cost, estimate = pdode_command("fit", case, "--out", out, "--method", method), pdode.load(out)
+    total = estimate.totals([]).iloc[0]
+    links = (
+        pdode.accuracy(estimate, links=pd.read_csv(truth)).iloc[-1]
+        if (truth := case / "truth/links.csv").exists()
+        else []
+    )
+    return [
+        name,
+        *cost.cells(),
+        f"{cost.seconds / peer:.0f} × {unit}",
+        f"{'yes' if estimate.converged else 'no'}, {len(estimate.run['history'])}",
+        " / ".join(f"{score:.3f}" for score in links),
+        f"{total['mean']:,.0f} ({total['mean_lower']:,.0f} to {total['mean_upper']:,.0f})",
+    ]
 
 
 def main() -> None:
     command = argparse.ArgumentParser(description=__doc__)
     command.add_argument("--method", default="svi")
-    method, case = command.parse_args().method, data_folder() / "sr41"
-    peer = statistics.median(time_uxsim().cpu_seconds for _ in range(3))
-    with tempfile.TemporaryDirectory() as folder:
-        out, began = Path(folder) / "result", time.perf_counter()
-        program = Path(sys.executable).with_name("pdode")
-        subprocess.run([program, "fit", case, "--out", out, "--method", method], check=True)
-        seconds, usage = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
-        cpu = usage.ru_utime + usage.ru_stime
-        print(f"{seconds:.0f} s ({cpu:.0f} CPU s), or {seconds / peer:.0f} UXsim loadings of {peer:.1f} s")
-        print(f"Peak memory {usage.ru_maxrss / 1e6:.1f} GB")  # Linux reports kilobytes
-        print(
-            ", ".join(f"{name} {(out / name).stat().st_size / 1e6:.1f} MB" for name in ("report.html", "posterior.nc"))
-        )
-        estimate = pdode.load(out)
-        print(
-            f"Converged {estimate.converged} after {len(estimate.run['history'])} iterations; {estimate.run['timings']}"
-        )
-        print(pdode.accuracy(estimate, links=pd.read_csv(case / "truth" / "links.csv")))
+    command.add_argument("--cases", default=CASES)
+    command.add_argument("--out", type=Path, help="where to keep the results; default: nowhere")
+    given, loading = command.parse_args(), uxsim_loading()
+    with tempfile.TemporaryDirectory() as scratch:
+        work = given.out or Path(scratch)
+        rows = [row(name, given.method, loading, work / Path(name).name) for name in given.cases.split(",")]
+    print(markdown(["Case", *COST, "Ratio", "Converged, iterations", "Links: R²", "Trips"], rows))
 
 
 if __name__ == "__main__":

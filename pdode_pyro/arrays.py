@@ -1,8 +1,18 @@
 """Array type names shared by the package."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+def quantiles(draws: NDArray[np.floating], levels: Sequence[float]) -> Floats:
+    """(levels, ...) as `np.quantile` along the first axis, which for a few hundred draws is ten times slower."""
+    ordered = np.ascontiguousarray(np.moveaxis(draws, 0, -1)) if draws.ndim > 1 else draws
+    ordered, position = np.sort(ordered), np.asarray(levels) * (len(draws) - 1)
+    low, high = (ordered[..., np.int64(rounded(position))].astype(float) for rounded in (np.floor, np.ceil))
+    return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, low + position % 1 * (high - low)), -1, 0)

@@ -4,7 +4,7 @@ import ctypes
 import os
 import platform
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's malloc.h
 
 
 def tune() -> None:
@@ -15,4 +15,5 @@ def tune() -> None:
     if platform.libc_ver()[0] == "glibc":
         library = ctypes.CDLL(None)
         library.mallopt(_M_MMAP_MAX, 0)
+        library.mallopt(_M_ARENA_MAX, 1)  # so that one thread can use what another has freed
         library.mallopt(_M_TRIM_THRESHOLD, 2**30)

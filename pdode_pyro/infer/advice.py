@@ -12,6 +12,7 @@ from pdode_pyro.results.record import INTERVAL_QUANTILES, ORDINARY_WEIGHT
 from pdode_pyro.wording import some
 
 LARGEST_GAP = 0.05  # share of trips that would change route; more moves the link flows beyond their usual error
+MOST_GRIDLOCKED = 0.5  # share of days
 MOST_OUTSIDE = 0.2  # share of a rival's trips outside the 90% intervals: twice what a posterior draw has
 LARGEST_R_HAT, MOST_DIVERGING = 1.1, 0.02  # beyond which chains are wrong, and not merely short
 SMALLEST_ESS = 100  # which leaves five draws beyond each end of a 90% interval
@@ -52,6 +53,13 @@ def rival_failures(found: Search, draws: Floats | None) -> list[str]:
         "counts about as well, and the intervals do not include it. Add counters upstream of the queues, or a "
         "prior.csv."
     ]
+
+
+def gridlock_failures(flows: LinkFlows) -> list[str]:
+    """The counted days did not gridlock, so an estimate that mostly does is not what they had."""
+    if flows.gridlocked_share <= MOST_GRIDLOCKED:
+        return []
+    return ["The estimated demand gridlocks the network on most days, so its flows are not those that were counted."]
 
 
 def guide_failures(usable: Bools) -> list[str]:

@@ -1,24 +1,24 @@
 """Draws of a model's latents, as what a result is made from."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.arrays import Bools, Floats, quantiles
+from pdode_pyro.loading import products
 from pdode_pyro.model.counts import Parameters
-from pdode_pyro.model.guide import Offsets, draw_offsets
 from pdode_pyro.model.jacobian import Jacobian
-from pdode_pyro.model.metric import Metric
 from pdode_pyro.model.whitened import Whitened
-from pdode_pyro.runtime.isolation import private_pyro
 
-LATENTS_AT_ONCE = 4_000_000  # draws × size, to bound memory
-PRIOR_DRAWS = 100
+CELLS_AT_ONCE = 2000  # of all draws, which then stay in the cache
 LARGEST_KEPT_SITE = 2000  # numbers. Larger ones, such as each pair's profile, would double the size of a result.
+
+
+def _none() -> Floats:
+    return np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,8 @@ class Draws:
     others, rate: (draws, ...) the further means, and `Parameters.rate`.
     sites: (draws, ...) by name, but for the largest.
     log_prior: (draws,) up to a constant, with the log likelihood of all but the link counts.
-    log_likelihood: (draws, days) as ``score`` gives it.
-    first: the parameters of the first draws, one by one.
+    log_likelihood: (draws, days).
+    predicted, alone, log_joint: of the first draws only: as `replicated` gives them, and with all counts.
     """
 
     mean: Floats
@@ -42,79 +42,59 @@ class Draws:
     rate: Floats
     sites: dict[str, Floats]
     log_prior: Floats
-    log_likelihood: Floats
-    first: list[Parameters]
+    log_likelihood: Floats = field(default_factory=_none)
+    predicted: Floats = field(default_factory=_none)
+    alone: Floats = field(default_factory=_none)
+    log_joint: Floats = field(default_factory=_none)
+
+    @classmethod
+    def of(cls, model: Whitened, latents: Floats) -> "Draws":
+        """From (draws, size) latents."""
+        return cls.with_values(model, latents, 1.0)[0]
 
     @classmethod
     @torch.no_grad()
-    def of(
-        cls,
-        model: Whitened,
-        batches: Iterable[Floats],
-        correction: Callable[[Floats], Tensor] | None = None,
-        score: Callable[[Parameters], Floats] | None = None,
-        first: int = 0,
-    ) -> "Draws":
-        """From batches of (draws, size) latents. ``correction`` gives a factor on each one's own variances."""
-        uncut, parts, cells = model.on(held=None), [], len(model.counts.cells)
-        sizes = {name: site.shape.numel() for name, site in model.sites.items()}
-        kept = [name for name, size in sizes.items() if size <= LARGEST_KEPT_SITE or name.startswith("day_effect")]
-        particles: list[Parameters] = []
-        for latents in batches:
-            values, log_weight, sites, _ = model.evaluate(torch.from_numpy(latents))
-            means = model.counts.means(values)
-            density = log_weight - model.counts.other_misfit(means) - torch.from_numpy(latents**2).sum(1) / 2
-            reported, factor = uncut.at(latents), 1.0 if correction is None else correction(latents)
-            values, reported = (x._replace(own=x.own * factor) for x in (values, reported))
-            scored = np.empty((len(latents), 0)) if score is None else score(values)
-            exact = values.mean, reported.sd, means[:, :cells], values.supply, density, torch.from_numpy(scored)
-            rounded = means[:, cells:], values.rate, *(sites[name] for name in kept)
-            parts.append([*(x.numpy().copy() for x in exact), *(x.float().numpy() for x in rounded)])
-            particles += [values.particle(k) for k in range(min(first - len(particles), len(latents)))]
-        mean, sd, counts, supply, log_prior, scores, others, rate, *named = map(
-            np.concatenate, zip(*parts, strict=True)
+    def with_values(cls, model: Whitened, latents: Floats, factor: Tensor | float) -> tuple["Draws", Parameters]:
+        """And their parameters. ``factor`` is on each one's own variances."""
+        (values, log_weight, sites, _), cells = model.evaluate(torch.from_numpy(latents)), len(model.counts.cells)
+        means = model.counts.means(values)
+        density = (
+            log_weight
+            - model.counts.other_misfit(means)
+            - torch.from_numpy(np.einsum("ks,ks->k", latents, latents)) / 2
         )
+        values, reported = (x._replace(own=x.own * factor) for x in (values, model.on(held=None).at(latents)))
+        kept = {
+            name: sites[name].float().numpy()
+            for name, site in model.sites.items()
+            if site.size <= LARGEST_KEPT_SITE or name.startswith("day_effect")
+        }
+        mean, sd, counts, supply = (x.numpy().copy() for x in (values.mean, reported.sd, means[:, :cells], values.supply))
+        others, rate = (x.float().numpy() for x in (means[:, cells:], values.rate))
+        return cls(mean, sd, counts, supply, others, rate, kept, density.numpy()), values
+
+    @classmethod
+    def joined(cls, parts: list["Draws"]) -> "Draws":
+        arrays = {
+            name: np.concatenate([x for part in parts if len(x := getattr(part, name))] or [_none()])
+            for name in (each.name for each in fields(cls) if each.name != "sites")
+        }
         return cls(
-            mean, sd, counts, supply, others, rate, dict(zip(kept, named, strict=True)), log_prior, scores, particles
+            sites={name: np.concatenate([part.sites[name] for part in parts]) for name in parts[0].sites}, **arrays
         )
 
 
-def guide_batches(
-    metric: Metric, bending: Metric, location: Floats, n: int, rng: np.random.Generator
-) -> Iterator[Offsets]:
-    """``n`` draws in all. Those that cannot be bent back to the counts have no posterior mass, and are drawn again,
-    up to ``n`` times."""
-    wanted, spare = n, n
-    while wanted:
-        pairs = min(max(LATENTS_AT_ONCE // (2 * len(location)), 1), (wanted + 1) // 2)
-        offsets = draw_offsets(metric, bending, location, pairs, rng)
-        kept = offsets.usable | (spare <= 0)
-        kept &= np.cumsum(kept) <= wanted
-        wanted, spare = wanted - kept.sum(), spare - (~offsets.usable).sum()
-        if kept.any():
-            yield offsets.chosen(kept)
-
-
-def straightened(jacobian: Jacobian, location: Floats, spread: Bools, latents: Floats) -> Tensor:
+def straightened(jacobian: Jacobian, spread: Bools, latents: Floats) -> Tensor:
     """(draws, demand cells) factors that make each log variance linear in the (size,) ``spread`` latents.
 
     Many days fix a variance, but not how the terms of its law share it, which is a curved set of latents. The guide is
     fitted to the tangent of that set, so a draw is given the variance that the tangent stands for.
     """
-    offsets, here = (latents - location) * spread, jacobian.values.own.clamp_min(1e-300)
-    linear = here * (torch.from_numpy(jacobian.of("own") @ offsets.T).T / here).exp()
-    return linear / jacobian.model.at(location + offsets).own.clamp_min(1e-300)
-
-
-def prior_draws(model: Whitened, rng: np.random.Generator) -> list[Parameters]:
-    """Before any count is seen."""
-    with private_pyro(int(rng.integers(2**31))):
-        return [model.on(held=None).from_prior() for _ in range(PRIOR_DRAWS)]
-
-
-def means_of(particles: list[Parameters]) -> Floats:
-    """(particles, demand cells)"""
-    return np.array([values.mean.numpy() for values in particles])
+    offsets, here = (latents - jacobian.latents) * spread, jacobian.values.own.clamp_min(1e-300)
+    linear = here * (torch.from_numpy(products.times(jacobian.of("own"), offsets.T)).T / here).exp()
+    sites = [site for site in jacobian.model.sites.values() if spread[site.part].any()] or jacobian.model.sites.values()
+    moved = {site.name: torch.from_numpy(jacobian.latents[site.part] + offsets[:, site.part]) for site in sites}
+    return linear / jacobian.model.varied(torch.from_numpy(jacobian.latents), moved).own.clamp_min(1e-300)
 
 
 def informed_share(prior: Floats, posterior: Floats, *, sampled: bool = False) -> Floats:
@@ -124,13 +104,17 @@ def informed_share(prior: Floats, posterior: Floats, *, sampled: bool = False) -
     error too. The overall level is left out of the prior, since any counter at all informs that. Where
     a trip sample has ``sampled`` each pair, a large one is known to be so, and the ratio alone counts.
     """
-    before = np.log(prior * posterior.sum(1).mean() / prior.sum(1, keepdims=True) + 1e-300)
-    spread = np.maximum(before.std(0), 1e-6)
-    width = 2 * np.exp(before.mean(0)) * np.sinh(ndtri(0.95) * spread)
-    left = np.maximum(
-        np.log(posterior + 1e-300).std(0) / spread, np.ptp(np.quantile(posterior, [0.05, 0.95], axis=0), axis=0) / width
-    )
-    return np.clip(1 - (np.log(posterior + 1e-300).std(0) / spread if sampled else left), 0.0, 1.0)
+    level, shares = posterior.sum(1).mean() / prior.sum(1, keepdims=True, dtype=float), []
+    for first in range(0, prior.shape[1], CELLS_AT_ONCE):
+        some = slice(first, first + CELLS_AT_ONCE)
+        before, after = np.log(prior[:, some] * level + 1e-300), posterior[:, some]
+        spread = np.maximum(before.std(0), 1e-6)
+        left = np.log(after + 1e-300).std(0) / spread
+        if not sampled:
+            width = 2 * np.exp(before.mean(0)) * np.sinh(ndtri(0.95) * spread)
+            left = np.maximum(left, np.ptp(quantiles(after, [0.05, 0.95]), axis=0) / width)
+        shares.append(np.clip(1 - left, 0.0, 1.0))
+    return np.concatenate(shares)
 
 
 def centred(replicates: Draws, sd: Floats) -> Draws:

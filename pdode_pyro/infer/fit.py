@@ -14,6 +14,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.estimate import Estimate, make_estimate
 from pdode_pyro.infer.engines.own_guide import Guide
 from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.infer.lasting import Lasting
 from pdode_pyro.infer.methods import METHODS, by_own_guide
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.outer import Point, Run
@@ -60,8 +61,8 @@ def fit(
         model: a Pyro model in place of `default_model`. It takes a `CountLikelihood` and calls its ``observe``.
         guide: for the method svi, a Pyro guide with the same argument, an AutoGuide of the model, or its class.
         progress: called with a line of text as the work goes on. Most have a ``share`` of the work that is done.
-        scheduler: the address of a Dask scheduler, whose workers then take the simulated days, the starts and the
-            bootstrap replicates. By default this machine's cores do.
+        scheduler: the address of a Dask scheduler, whose workers then take the simulated days, the starts, the
+            posterior draws and the bootstrap replicates. By default this machine's cores do.
         checkpoint: a folder in which to keep the state after each outer iteration. It stays when the fit ends.
         resume: go on from ``checkpoint``, to the same result as if the fit had not been interrupted.
         settings: ``method``, ``seed`` or any other setting of the fit, in place of the problem's own.
@@ -77,6 +78,7 @@ def fit(
         _open_checkpoint(problem, model, checkpoint, resume),
         [],
     )
+    lasting = Lasting(problem.settings.seed) if len(windows) > 1 else None
     with open_executor(scheduler) as executor, suitable_threads(problem):
         for k, window in enumerate(windows):
             report = (
@@ -84,7 +86,7 @@ def fit(
                 if len(windows) == 1
                 else in_part(progress, f"Window {k + 1} of {len(windows)}. ", k, len(windows))
             )
-            records.append(_fit_window(window.problem, model, method, rng, report, executor, stages))
+            records.append(_fit_window(window.problem, model, method, rng, report, executor, stages, lasting))
     return make_estimate(problem, join(problem, windows, records))
 
 
@@ -96,9 +98,10 @@ def _fit_window(
     progress: Progress,
     executor: Executor,
     stages: Checkpoint,
+    lasting: Lasting | None,
 ) -> FitRecord:
     began = time.perf_counter()
-    setup = Setup.of(problem, model, rng, progress, executor, stages)
+    setup = replace(Setup.of(problem, model, rng, progress, executor, stages), lasting=lasting)
     timings = {"setup": time.perf_counter() - began}
     outcome = method(setup, rng, progress)
     timings["fit"] = time.perf_counter() - began - timings["setup"]

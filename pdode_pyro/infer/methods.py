@@ -1,6 +1,5 @@
 """Each method from a `Setup` to an `Outcome`."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +10,7 @@ import torch
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.infer import advice
-from pdode_pyro.infer.draws import Draws, centred, guide_batches, informed_share, means_of, prior_draws, straightened
+from pdode_pyro.infer.draws import Draws, centred, informed_share
 from pdode_pyro.infer.engines.descent import Descent
 from pdode_pyro.infer.engines.minimise import Minimiser
 from pdode_pyro.infer.engines.nuts import CHAINS, sample_chains
@@ -20,21 +19,22 @@ from pdode_pyro.infer.engines.svi import Elbo, Variational
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outcome import Outcome
 from pdode_pyro.infer.outer import Point
-from pdode_pyro.infer.overload import within_capacity
+from pdode_pyro.infer.overload import keep_within_capacity
 from pdode_pyro.infer.paper import published_algorithm
-from pdode_pyro.infer.predictive import bayesian_record, replicates_of
-from pdode_pyro.infer.scoring import DayScores
+from pdode_pyro.infer.posterior import GuideSampler, Recorder
+from pdode_pyro.infer.predictive import PriorDraws, bayesian_record
 from pdode_pyro.infer.search import Search, search
 from pdode_pyro.infer.setup import Setup
 from pdode_pyro.infer.validation import cross_validate
-from pdode_pyro.model.counts import CountLikelihood, Parameters
+from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.covariance import DAY_TERMS
 from pdode_pyro.model.day_effects import log_factors
 from pdode_pyro.model.information import MOST_DENSE_LATENTS
 from pdode_pyro.model.overrides import Overriding
 from pdode_pyro.results.record import Effects
+from pdode_pyro.runtime.executor import together
 from pdode_pyro.runtime.isolation import private_pyro
-from pdode_pyro.runtime.progress import REFINED, Progress, Step
+from pdode_pyro.runtime.progress import DRAWN, REFINED, Progress, Step
 from pdode_pyro.runtime.tasks import side_by_side
 
 NUTS_DRAWS = 800
@@ -47,9 +47,9 @@ def _search(method: Variational | Minimiser, setup: Setup, progress: Progress) -
 
 
 def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
-    """Of the location itself. ``objective`` is left prepared there."""
+    """Of the location itself. ``objective`` is left linearised there."""
     point = found.best.point
-    objective.prepare(point)
+    objective.linearise(point)
     held_out = cross_validate(setup, objective, point)
     sites = objective.model.sites_at(point.latents)
     numbers = {name: float(value) for name, value in sites.items() if value.dim() == 0}
@@ -60,7 +60,7 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
         model=objective.model,
         noise=values.noise.numpy() + (terms * ~of_flow) @ objective.law.unsimulated(),
         whole_vehicles=terms[of_flow],
-        location=Draws.of(objective.model, [point.latents[None]]),
+        location=Draws.of(objective.model, point.latents[None]),
         counter_misfit=point.counter_misfit,
         held_out=held_out,
         failures=advice.failures(found),
@@ -74,43 +74,35 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
     )
 
 
-def _from_latents(
-    setup: Setup,
-    outcome: Outcome,
-    elbo: Elbo,
-    batches: Iterable[Floats],
-    rng: np.random.Generator,
-    location: Floats | None = None,
-) -> tuple[Outcome, Floats]:
-    """The outcome at the posterior mean, which for a log-normal pair that the counts miss lies above its median.
+def _with_draws(setup: Setup, outcome: Outcome, recorder: Recorder, draws: Draws, rng: np.random.Generator) -> Outcome:
+    """The outcome at the posterior mean, which for a log-normal pair that the counts miss lies above its median."""
+    model, centre, simulation = recorder.elbo.model, recorder.elbo.metric.jacobian.values, outcome.simulation
 
-    Also the log joint density of the first draws. ``location`` is that of the default guide, if the draws are from it.
-    """
-    counts, centre, grid = elbo.model.counts, elbo.metric.jacobian.values, setup.problem.grid
-    # The default guide is fitted to the expansion in the variances. Beyond it, a log-normal error that the counts
-    # rule out is drawn large now and then, and those few draws would make up most of a leave-one-out score.
-    every, in_window = np.arange(counts.data.n_cells), counts.data.counted.cells % grid.total >= grid.warmup
-    reported = DayScores(counts, centre, every[in_window], exact=location is None)
-    fitted = DayScores(counts, centre, every, exact=True)
-    correction = (
-        None if location is None else partial(straightened, elbo.metric.jacobian, location, setup.target.of_spread)
+    def at_their_mean() -> Simulation:
+        keep_within_capacity(simulation, draws.mean)
+        traffic = model.summary(centre, draws.mean.mean(0), draws.sd.mean(0), draws.supply.mean(0))
+        return simulation.ensemble.simulate(*traffic, simulation)
+
+    counts = model.counts
+    there, before = together(at_their_mean, partial(PriorDraws.of, model, rng), worthwhile=recorder.elbo.is_large)
+    informed, record = together(
+        partial(informed_share, before.mean, draws.mean, sampled=counts.data.sample is not None),
+        partial(bayesian_record, counts, recorder.reported, centre, draws, before),
+        worthwhile=recorder.elbo.is_large,
     )
-    draws = Draws.of(elbo.model, batches, correction, reported, replicates_of(counts.data.values.size))
-    draws = replace(draws, mean=within_capacity(outcome.simulation, draws.mean))
-    traffic = elbo.model.summary(centre, draws.mean.mean(0), draws.sd.mean(0), draws.supply.mean(0))
-    before = prior_draws(elbo.model, rng)
-    outcome = replace(
+    return replace(
         outcome,
-        simulation=outcome.simulation.ensemble.simulate(*traffic, outcome.simulation),
+        simulation=there,
         draws=draws,
-        informed=informed_share(means_of(before), draws.mean, sampled=counts.data.sample is not None),
-        bayesian=replace(
-            bayesian_record(counts, reported, centre, draws, before, rng), effects=_effects(counts, draws)
-        ),
-        day_weights=None if counts.law.tails is None else torch.minimum(*fitted.weighed(centre)[1:3]).numpy(),
+        informed=informed,
+        bayesian=replace(record, effects=_effects(counts, draws)),
+        day_weights=None if counts.law.tails is None else torch.minimum(*recorder.fitted.weighed(centre)[1:3]).numpy(),
     )
-    first = Parameters(*map(torch.stack, zip(*draws.first, strict=True)))
-    return outcome, fitted(first) @ counts.day_weights + draws.log_prior[: len(draws.first)]
+
+
+def _from_latents(setup: Setup, outcome: Outcome, elbo: Elbo, latents: Floats, rng: np.random.Generator) -> Outcome:
+    recorder = Recorder(elbo, expanded=False)
+    return _with_draws(setup, outcome, recorder, recorder(latents, 0, rng), rng)
 
 
 def _effects(counts: CountLikelihood, draws: Draws) -> Effects | None:
@@ -131,23 +123,17 @@ def _guide_draws(setup: Setup) -> int:
 def by_svi(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
     method = Variational(setup.target, setup.problem.settings.seed)
     found = _search(method, setup, progress)
-    progress(Step("Drawing from the guide", REFINED))
-    elbo, location, densities = method.objective(found.best.simulation), found.best.point.latents, []
-    usable: list[bool] = []
-    outcome = _outcome(setup, elbo, found)
-
-    def batches() -> Iterator[Floats]:
-        for offsets in guide_batches(elbo.metric, elbo.bending(), location, _guide_draws(setup), rng):
-            densities.append(offsets.log_density)
-            usable.extend(offsets.usable)
-            yield location + offsets.latents
-
-    outcome, joint = _from_latents(setup, outcome, elbo, batches(), rng, location)
+    progress(Step("Leaving counters out", REFINED))
+    outcome = _outcome(setup, elbo := method.objective(found.best.simulation), found)
+    sampler = GuideSampler(method, found.best.simulation, found.best.point, elbo)
+    draws, density, usable = sampler.sample(_guide_draws(setup), rng, setup.lasting, setup.executor, progress)
+    progress(Step("Loading every link", DRAWN))
+    outcome = _with_draws(setup, outcome, sampler.recorder, draws, rng)
     assert outcome.bayesian is not None
-    ratios = joint - np.concatenate(densities)[: len(joint)]
+    ratios = draws.log_joint - density[: len(draws.log_joint)]
     return replace(
         outcome,
-        failures=[*outcome.failures, *advice.guide_failures(np.array(usable))],
+        failures=[*outcome.failures, *advice.guide_failures(usable)],
         bayesian=replace(outcome.bayesian, guide_log_ratios=ratios - ratios.max()),
     )
 
@@ -159,7 +145,7 @@ def by_own_guide(guide: Guide, setup: Setup, rng: np.random.Generator, progress:
     elbo = method.objective(run.simulation)
     outcome = _outcome(setup, elbo, replace(found, best=replace(run, status="converged")))
     outcome = replace(outcome, failures=[*outcome.failures, *advice.own_guide_failures(run)])
-    return _from_latents(setup, outcome, elbo, [latents], rng)[0]
+    return _from_latents(setup, outcome, elbo, latents, rng)
 
 
 def by_nuts(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outcome:
@@ -174,7 +160,7 @@ def by_nuts(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outco
     outcome = _outcome(setup, elbo, found)
     per_chain = max((setup.problem.settings.draws or NUTS_DRAWS) // CHAINS, 4)  # split R-hat needs four
     latents, diverging = sample_chains(elbo, found.best.point.latents, per_chain, rng, progress)
-    outcome = _from_latents(setup, outcome, elbo, [latents], rng)[0]
+    outcome = _from_latents(setup, outcome, elbo, latents, rng)
     draws = outcome.draws
     assert outcome.bayesian is not None and draws is not None
     return replace(
@@ -192,8 +178,6 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
     found = _search(method, setup, progress)
     simulation, point = found.best.simulation, found.best.point
     outcome = _outcome(setup, objective := method.objective(simulation), found)
-    if not np.array_equal((traffic := method.traffic(point))[0].mean, simulation.demand.mean):  # see `at_its_best`
-        outcome = replace(outcome, simulation=simulation.ensemble.simulate(*traffic, simulation))
     if not settings.bootstrap:
         return outcome
     progress(f"Refitting {settings.bootstrap} bootstrap replicates")
@@ -203,12 +187,12 @@ def by_distance(setup: Setup, rng: np.random.Generator, progress: Progress) -> O
     parts = side_by_side(
         setup.executor, partial(_replicates, method, simulation, point), shares, [setup.target, simulation]
     )
-    draws = centred(Draws.of(objective.model, [np.concatenate(parts)]), outcome.simulation.demand.sd.ravel())
+    draws = centred(Draws.of(objective.model, np.concatenate(parts)), outcome.simulation.demand.sd.ravel())
     return replace(
         outcome,
         draws=draws,
         informed=informed_share(
-            means_of(prior_draws(objective.model, rng)), draws.mean, sampled=setup.data.sample is not None
+            PriorDraws.of(objective.model, rng, predict=False).mean, draws.mean, sampled=setup.data.sample is not None
         ),
     )
 

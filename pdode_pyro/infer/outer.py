@@ -17,6 +17,7 @@ RESUMED_RADIUS = 0.05  # at least, on a new ensemble, whose optimum lies elsewhe
 SETTLED_MEAN, SETTLED_SD = 0.004, 0.015  # relative changes that count as none
 # The usual ratios of a trust region: the share of a promised gain that keeps a step, and that lengthens the next.
 KEPT, FAITHFUL = 0.1, 0.6
+UNSETTLED = 4  # times the tolerance of the equilibrium's gap
 TRIALS = 3  # of one step, each a third as long as the last
 NOISE_PER_CELL = 0.02  # in log likelihood: a twenty-fifth of the half that a refit to new data would gain
 PATIENCE = 4  # iterations without a new best score, after which a fit only wanders with the noise of its queues
@@ -83,7 +84,8 @@ class Run:
         status: "running", "converged" or "stalled".
         radius: bound on the next step.
         promised: the fall in loss that the loading step last promised.
-        best: where the loading step with the best of the scores was taken, and the point that it led to.
+        best: where the loading step with the best of the scores was taken. The point that it led to may be the very
+            one that the next step finds worse, so that is taken only from a first step, whose start is no fit.
     """
 
     point: Point
@@ -93,7 +95,7 @@ class Run:
     radius: float = LARGEST_RADIUS
     promised: float = np.inf
     history: list[dict[str, float]] = field(default_factory=list)
-    best: list[Point] = field(default_factory=list)
+    best: Point | None = None
 
     @property
     def score(self) -> float:
@@ -146,7 +148,10 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         trial = here.ensemble.simulate(*method.traffic(candidate), here)
         predicted, actual = objective.loss(candidate), objective.loss(candidate, here.surprise(trial))
         gain = max(before - predicted, 0.0)
-        if actual - predicted <= (1 - KEPT) * gain + noise:
+        # Routes that were far from settled make a surprise of their own, which is no fault of the step.
+        calmer = here.equilibrium.gap > max(UNSETTLED * here.ensemble.tolerance, 2 * trial.equilibrium.gap)
+        calmer = calmer and not trial.equilibrium.loading.gridlocked.any()
+        if calmer or actual - predicted <= (1 - KEPT) * gain + noise:
             accepted, point, there = True, candidate, trial
             faithful = actual - predicted <= (1 - FAITHFUL) * gain + noise / 2
             radius = min(max(radius, 2 * fraction * change), LARGEST_RADIUS) if faithful else fraction * change / 1.5
@@ -173,7 +178,7 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         "promised": promised,
         "step": fraction * accepted,
     }
-    best = [start, point] if score <= min(scores) else run.best
+    best = (start if run.history else point) if score <= min(scores) else run.best
     return Run(point, there, scores, status, max(radius, SMALLEST_RADIUS / 2), promised, [*run.history, row], best)
 
 
@@ -193,13 +198,13 @@ def at_its_best(method: Method, run: Run) -> Run:
 
     A step does not see how it changes the covariance of the counts through the queues, so steps can drift uphill.
     """
-    if not run.best or run.score - run.best_score < DRIFTED * _noise(run.simulation):
+    if run.best is None or run.score - run.best_score < DRIFTED * _noise(run.simulation):
         return run
-    simulation = run.simulation.ensemble.simulate(*method.traffic(run.best[0]), run.simulation)
+    simulation = run.simulation.ensemble.simulate(*method.traffic(run.best), run.simulation)
     promised = run.history[run.scores.index(run.best_score) - len(run.scores)]["promised"]
     # It is the gain that was left at that point which says whether a stalled run has reached the optimum.
     status = "converged" if run.status == "stalled" and promised < STALLED_GAIN * _noise(simulation) else run.status
-    return replace(run, point=run.best[1], simulation=simulation, scores=[run.best_score], status=status)
+    return replace(run, point=run.best, simulation=simulation, scores=[run.best_score], status=status)
 
 
 def begin(method: Method, ensemble: Ensemble, point: Point, after: Run | None = None) -> Run:
@@ -209,4 +214,4 @@ def begin(method: Method, ensemble: Ensemble, point: Point, after: Run | None = 
     run = replace(after, point=point, status="running", radius=max(after.radius, RESUMED_RADIUS))
     if after.simulation.ensemble is ensemble:
         return run
-    return replace(run, simulation=ensemble.simulate(*method.traffic(point), after.simulation), scores=[], best=[])
+    return replace(run, simulation=ensemble.simulate(*method.traffic(point), after.simulation), scores=[], best=None)

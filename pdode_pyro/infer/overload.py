@@ -6,6 +6,7 @@ from scipy import sparse
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
+from pdode_pyro.loading import products
 
 LASTING = 3600  # seconds over which a load is averaged
 LONGEST_QUEUE = 900.0  # seconds. Longer ones are rare, since drivers then go another way or at another time.
@@ -28,31 +29,33 @@ class Loads:
         shares = sparse.csr_array((simulation.equilibrium.shares.mean(1), (np.arange(paths.n_paths), paths.pair)))
         per_vehicle = sparse.diags_array(1 / (grid.interval * network.capacity * factor))
         self.uses = sparse.csr_array(per_vehicle @ paths.incidence(network.n_links).T @ shares)
+        self._largest_use = np.maximum(self.uses.max(1).toarray().ravel(), 1e-300)
         self._intervals = int(np.clip(seconds // grid.interval, 1, grid.total))
         self.most = 1 + LONGEST_QUEUE / (self._intervals * grid.interval)
 
     def of(self, demand: Floats) -> Floats:
         """(links,) the highest load of (pairs, intervals) demand."""
-        return sliding_window_view(self.uses @ demand, self._intervals, axis=1).mean(2).max(1)
+        return sliding_window_view(products.times(self.uses, demand), self._intervals, axis=1).mean(2).max(1)
 
     def by_pair(self, values: Floats) -> Floats:
         """(pairs,) the largest of some (links,) values on each pair's routes, each times the share that meets it."""
-        shares = sparse.diags_array(values / np.maximum(self.uses.max(1).toarray().ravel(), 1e-300)) @ self.uses
-        return shares.max(0).toarray().ravel()
+        some = np.flatnonzero(values)
+        worst, shares = np.zeros(self.uses.shape[1]), self.uses[some].tocoo()
+        np.maximum.at(worst, shares.col, shares.data * (values / self._largest_use)[some[shares.row]])
+        return worst
 
 
-def within_capacity(simulation: Simulation, draws: Floats) -> Floats:
-    """(draws, demand cells) of the mean, with what each adds to the simulated one cut back where it overloads a road.
+def keep_within_capacity(simulation: Simulation, draws: Floats) -> None:
+    """Cut back what (draws, demand cells) of the mean add to the simulated one where that overloads a road, in place.
 
     The tail of a log-normal gives a pair that no counter sees many times what its roads can carry. That would jam the
     counters around it, so the posterior has no mass there. A draw may fill any road, or exceed the simulated load by
     what makes `LONGEST_QUEUE`.
     """
     loads, usual = Loads(simulation), simulation.demand.mean
-    here, kept = loads.of(usual), draws.reshape(-1, *usual.shape).copy()
+    here, kept = loads.of(usual), draws.reshape(-1, *usual.shape)
     most = np.maximum(here * loads.most, 1.0)
     for draw in kept:
         if (over := np.maximum(loads.of(draw) - most, 0.0)).any():
             added = np.maximum(draw - usual, 0.0)
             draw -= added * loads.by_pair(np.minimum(over / (loads.of(added) + 1e-300), 1.0))[:, None]
-    return kept.reshape(draws.shape)

@@ -1,7 +1,10 @@
 """What the prior and the posterior say about the observed days: their replicates, and their own demand."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pdode_pyro.arrays import Floats
@@ -9,8 +12,11 @@ from pdode_pyro.infer.draws import Draws
 from pdode_pyro.infer.scoring import DayScores
 from pdode_pyro.model.counts import CountLikelihood, Parameters
 from pdode_pyro.model.covariance import DayLaw
+from pdode_pyro.model.whitened import Whitened
 from pdode_pyro.results.record import BayesianRecord
+from pdode_pyro.runtime.isolation import private_pyro
 
+PRIOR_DRAWS = 100
 # Draws with replicated counts: enough for a quantile, and few enough for the size of the result.
 FEWEST_REPLICATES, MOST_REPLICATES, MOST_REPLICATED_VALUES = 40, 200, 2_000_000
 
@@ -20,55 +26,71 @@ def replicates_of(values: int) -> int:
     return int(np.clip(MOST_REPLICATED_VALUES // values, FEWEST_REPLICATES, MOST_REPLICATES))
 
 
+def replicated(scores: DayScores, particles: Parameters, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """(particles, days, cells) new counts; and (particles, 2, days, cells) each count `given_the_others`, or none."""
+    tails, predicted, alone = scores.counts.law.tails, [], []
+    for k, means in enumerate(scores.day_means(particles)):
+        values = particles.particle(k)
+        law = scores.law(values) if scores.exact else scores.usual
+        swing = law.covariance.coloured(rng.standard_normal(means.shape[::-1])).T
+        if tails is None:
+            alone.append(law.given_the_others(scores.counts.data.values[:, scores.cells] - means))
+        else:
+            swing = tails.widened(swing, factor := scores.factor(values), law.covariance.solve(factor), rng)
+        predicted.append(means + swing)
+    return np.array(predicted, np.float32), np.array(alone, np.float32)
+
+
+class PriorDraws(NamedTuple):
+    """Before any count is seen: the (draws, demand cells) mean and sd, and (first draws, days, cells) counts."""
+
+    mean: NDArray[Any]  # in single precision
+    sd: NDArray[Any]
+    predicted: NDArray[Any]
+
+    @classmethod
+    def of(cls, model: Whitened, rng: np.random.Generator, *, predict: bool = True) -> "PriorDraws":
+        uncut, predicted = model.on(held=None), []
+        mean, sd = np.empty((2, PRIOR_DRAWS, model.counts.mean.numel()), np.float32)
+        with private_pyro(int(rng.integers(2**31))):
+            for k in range(PRIOR_DRAWS):
+                values = uncut.from_prior()
+                mean[k], sd[k] = values.mean.numpy(), values.sd.numpy()
+                if predict and k < replicates_of(model.counts.data.values.size):
+                    predicted.append(_from_prior(model.counts, values, rng))
+        return cls(mean, sd, np.array(predicted, np.float32))
+
+
 def bayesian_record(
     counts: CountLikelihood,
     scores: DayScores,
     centre: Parameters,
     draws: Draws,
-    prior: list[Parameters],
-    rng: np.random.Generator,
+    prior: PriorDraws,
 ) -> BayesianRecord:
-    """``scores`` is of the cells in the window, and ``prior`` from `prior_draws`."""
-    data, shape, tails = counts.data, tuple(counts.mean.shape), counts.law.tails
+    """``scores`` is of the cells in the window."""
+    data, shape = counts.data, tuple(counts.mean.shape)
 
-    def laid_out(values: list[Floats], cells: np.ndarray) -> np.ndarray:
+    def laid_out(values: Floats, cells: np.ndarray) -> np.ndarray:
         """(any, days, counted links, intervals) from (any, days, cells)."""
         full = np.full((len(values), len(data.values), counts.counters * shape[1]), np.nan, np.float32)
         full[..., data.counted.cells[cells]] = values
         return full.reshape(*full.shape[:2], -1, shape[1])
 
-    def stacked(demands: list[torch.Tensor]) -> np.ndarray:
-        return torch.stack(demands).float().numpy().reshape(-1, *shape)
-
-    predicted, alone = [], []
-    for values in draws.first:
-        law, residuals = scores.law(values) if scores.exact else scores.usual, scores.residuals(values)
-        swing = law.covariance.coloured(rng.standard_normal(residuals.shape[::-1])).T
-        if tails is None:
-            alone.append(law.given_the_others(residuals))
-        else:
-            swing = tails.widened(swing, factor := scores.factor(values), law.covariance.solve(factor), rng)
-        predicted.append(_day_means(counts, values)[:, scores.cells] + swing)
-    before = [_from_prior(counts, values, rng) for values in prior[: replicates_of(data.values.size)]]
     day_mean, day_sd = _own_demand(counts, centre, counts.law.at(*(x.numpy() for x in centre.variances)), draws)
     return BayesianRecord(
-        prior_mean=stacked([values.mean for values in prior]),
-        prior_sd=stacked([values.sd for values in prior]),
-        prior_predicted=laid_out(before, np.arange(data.n_cells)),
-        predicted=laid_out(predicted, scores.cells),
+        prior_mean=prior.mean.reshape(-1, *shape),
+        prior_sd=prior.sd.reshape(-1, *shape),
+        prior_predicted=laid_out(prior.predicted, np.arange(data.n_cells)),
+        predicted=laid_out(draws.predicted, scores.cells),
         log_likelihood=draws.log_likelihood,
-        alone=tuple(laid_out(list(part), scores.cells) for part in zip(*alone, strict=True)),
+        alone=tuple(laid_out(draws.alone[:, k], scores.cells) for k in range(2) if len(draws.alone)),
         day_mean=np.maximum(day_mean, 0.0).reshape(-1, *shape),
         day_lower=np.maximum(day_mean - ndtri(0.95) * day_sd, 0.0).reshape(-1, *shape),
         day_upper=np.maximum(day_mean + ndtri(0.95) * day_sd, 0.0).reshape(-1, *shape),
         factor_sd=draws.sites.get("factor_sd", np.empty((len(draws.mean), 0))),
         sites=draws.sites,
     )
-
-
-def _day_means(counts: CountLikelihood, values: Parameters) -> Floats:
-    """(days, cells) for one particle."""
-    return np.broadcast_to(counts.day_means(Parameters(*(x[None] for x in values))).numpy(), counts.data.values.shape)
 
 
 @torch.no_grad()
@@ -78,8 +100,9 @@ def _from_prior(counts: CountLikelihood, values: Parameters, rng: np.random.Gene
     demand = (
         np.sqrt(own) * rng.standard_normal((days, len(own))) + rng.standard_normal((days, len(loadings))) @ loadings
     )
+    means = counts.day_means(Parameters(*(x[None] for x in values))).numpy()
     errors = np.sqrt(noise + terms @ counts.law.diagonals) * rng.standard_normal((days, len(noise)))
-    return np.maximum(_day_means(counts, values) + (counts.step.day_map @ demand.T).T + errors, 0.0)
+    return np.maximum(means + (counts.step.day_map @ demand.T).T + errors, 0.0)
 
 
 def _own_demand(counts: CountLikelihood, centre: Parameters, day: DayLaw, draws: Draws) -> tuple[Floats, Floats]:
@@ -96,7 +119,9 @@ def _own_demand(counts: CountLikelihood, centre: Parameters, day: DayLaw, draws:
     mean = draws.mean.mean(0) + explained + to_demand(day.distances(residuals)[2])
     # What is unknown about the mean demand carries over to a day, less what that day's counts correct.
     some = slice(MOST_REPLICATES)
-    unknown = (draws.mean[some] - to_demand(day.covariance.solve((means[some] - means.mean(0)).T).T)).var(0)
+    pulls, usual, unknown = day.covariance.solve((means[some] - means[some].mean(0)).T).T, draws.mean[some].mean(0), 0.0
+    for part in np.array_split(np.arange(len(pulls)), -(-len(pulls) // 20)):
+        unknown += ((draws.mean[part] - usual - to_demand(pulls[part])) ** 2).sum(0) / len(pulls)
     patterns, pattern_of = np.unique(missing, axis=0, return_inverse=True)
     moved, variances = day_map @ loadings.T, []
     for gaps in patterns:

@@ -60,6 +60,7 @@ def make_record(
     failures = outcome.failures
     if outcome.found is not None:
         failures = failures + advice.rival_failures(outcome.found, None if draws is None else draws.mean)
+        failures += advice.gridlock_failures(flows)
     return FitRecord(
         method=problem.settings.method,
         seed=problem.settings.seed,

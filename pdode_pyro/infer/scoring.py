@@ -23,12 +23,12 @@ class DayScores:
     """
 
     def __init__(self, counts: CountLikelihood, centre: Parameters, cells: Ints, *, exact: bool) -> None:
-        self._counts, self._centre, self.cells = counts, centre, cells
+        self.counts, self._centre, self.cells = counts, centre, cells
         self.exact = exact and counts.data.n_cells <= MOST_CELLS_FOR_OWN_COVARIANCE
 
     def law(self, values: Parameters) -> DayLaw:
         """For one particle."""
-        whole = self._counts.law.at(*(x.numpy() for x in values.variances))
+        whole = self.counts.law.at(*(x.numpy() for x in values.variances))
         if len(self.cells) == len(whole.matrix):
             return whole
         matrix = whole.matrix[np.ix_(self.cells, self.cells)]
@@ -38,15 +38,18 @@ class DayScores:
     def usual(self) -> DayLaw:
         return self.law(self._centre)
 
-    def residuals(self, values: Parameters) -> Floats:
+    def day_means(self, values: Parameters) -> Floats:
         """(..., days, cells) for one particle or several."""
-        counts, axis = self._counts, values.mean.dim() - 1
+        counts, axis = self.counts, values.mean.dim() - 1
         means = counts.day_means(Parameters(*(x.unsqueeze(axis) for x in values))).numpy()
-        return (counts.data.values - means)[..., self.cells]
+        return np.broadcast_to(means, (*means.shape[:-2], *counts.data.values.shape))[..., self.cells]
+
+    def residuals(self, values: Parameters) -> Floats:
+        return self.counts.data.values[:, self.cells] - self.day_means(values)
 
     def factor(self, values: Parameters) -> Floats:
         """(cells,) the `first_factor` of one particle."""
-        return first_factor(self._counts.law, values.loadings).numpy()[self.cells]
+        return first_factor(self.counts.law, values.loadings).numpy()[self.cells]
 
     def weighed(self, values: Parameters, residuals: Floats | None = None) -> Weighed:
         """The days under one particle's covariance: its own (days, cells) residuals, or any others."""
@@ -56,14 +59,14 @@ class DayScores:
             return [torch.from_numpy(x) for x in law.distances(rows.numpy())[:2]]
 
         rows = torch.from_numpy(self.residuals(values) if residuals is None else residuals)
-        return weigh_days(self._counts.law.tails, distances, rows, torch.from_numpy(self.factor(values)))
+        return weigh_days(self.counts.law.tails, distances, rows, torch.from_numpy(self.factor(values)))
 
     def __call__(self, values: Parameters) -> Floats:
         """(particles, days)"""
         if self.exact:
             return np.array([self.weighed(values.particle(k)).log_density.numpy() for k in range(len(values.mean))])
         parts = np.array_split(
-            np.arange(len(values.mean)), 1 + len(values.mean) * self._counts.data.values.size // AT_ONCE
+            np.arange(len(values.mean)), 1 + len(values.mean) * self.counts.data.values.size // AT_ONCE
         )
         residuals = (self.residuals(values.particle(slice(part[0], part[-1] + 1))) for part in parts if len(part))
         shared = np.concatenate([self.weighed(self._centre, np.vstack([*x])).log_density.numpy() for x in residuals])
@@ -82,7 +85,7 @@ class DayScores:
     @cached_property
     def _scores(self) -> Floats:
         """(days, variances) the derivative of each day's density in the log of each variance, at the centre."""
-        counts, (own, loadings, noise, terms) = self._counts, (x.numpy() for x in self._centre.variances)
+        counts, (own, loadings, noise, terms) = self.counts, (x.numpy() for x in self._centre.variances)
         residuals, day_map = self.residuals(self._centre), counts.step.day_map
         _, weights, _, level = (x.numpy() for x in self.weighed(self._centre))
         pulls = self.usual.distances(residuals - level[:, None] * self.factor(self._centre))[2]

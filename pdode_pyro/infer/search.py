@@ -13,7 +13,7 @@ from pdode_pyro.infer.outer import Estimator, Point, Run, at_its_best, begin, de
 from pdode_pyro.infer.starts import scattered
 from pdode_pyro.infer.supply_starts import DECISIVE, at_capacity, heedless, suggested
 from pdode_pyro.runtime.checkpoint import Checkpoint
-from pdode_pyro.runtime.executor import Executor
+from pdode_pyro.runtime.executor import Executor, Threads
 from pdode_pyro.runtime.progress import FITTED, REFINED, STARTED, Step, within
 from pdode_pyro.runtime.tasks import side_by_side
 from pdode_pyro.wording import plural
@@ -26,6 +26,7 @@ OTHER_QUEUES = 0.5  # share of two fits' delay that they do not have in common
 # In log likelihood per counted cell. A start this close to the best is worth pursuing, or explains the counts as well.
 PROMISING_SCORE, RIVAL_SCORE = 0.5, 0.25
 HOPELESS = 60.0  # a log Bayes factor that decides, however many the cells
+HEATS = 2  # outer iterations after which starts are compared, where each is costly
 HIDDEN_BOTTLENECKS, LEAST_DELAY = 3, 0.02  # the most that are sought, where queues add less than this to travel time
 STAGES, USUAL_ITERATIONS = {"Fitting": (STARTED, FITTED), "Refining": (FITTED, REFINED)}, 4  # for progress alone
 
@@ -56,15 +57,24 @@ def _is_distinct(run: Run, other: Run) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Annealing:
-    """A fit of the mean counts: one outer iteration at each tolerance, and a few more at the last."""
+    """A fit of the mean counts: one outer iteration at each tolerance, and a few more at the last.
+
+    Where each is costly the starts are ``racing``: only the best goes on after the `HEATS`, and for no more.
+    """
 
     method: MeanCounts
     ensemble: Ensemble
     tolerances: tuple[float, ...]
+    racing: bool = False
+
+    def has_lost(self, run: Run, runs: list[Run]) -> bool:
+        if not self.racing or len(run.history) < HEATS:
+            return False
+        return run.history[HEATS - 1]["loss"] > min(other.history[HEATS - 1]["loss"] for other in runs)
 
     def is_done(self, run: Run) -> bool:
         beyond = len(run.history) - len(self.tolerances)
-        return beyond >= 0 and (run.status != "running" or beyond >= len(self.tolerances) - 2)
+        return beyond >= 0 and (run.status != "running" or self.racing or beyond >= len(self.tolerances) - 2)
 
     def advance(self, run: Run | Point) -> Run:
         """The next outer iteration, or the first from a start."""
@@ -81,11 +91,14 @@ class _Annealing:
     def run(
         self, starts: list[Run | Point], executor: Executor, checkpoint: Checkpoint, progress: Callable[[str], None]
     ) -> list[Run]:
-        """Starts side by side, an iteration at a time. A lone one has the executor for its days instead."""
+        """Starts side by side, an iteration at a time. A lone one has the executor for its days instead.
+
+        So have costly ones on one machine, where each can use all cores, and two would need twice the memory.
+        """
 
         def advance(runs: list[Run | Point]) -> list[Run]:
-            if len(starts) == 1:
-                return [self.advance(runs[0])]
+            if len(starts) == 1 or (self.racing and (len(runs) == 1 or isinstance(executor, Threads))):
+                return [self.advance(run) for run in runs]
             return side_by_side(executor, self.advance, runs, [self.method.target, self.ensemble])
 
         def reached(runs: list[Run]) -> list[Run]:
@@ -96,7 +109,7 @@ class _Annealing:
             return runs
 
         runs = checkpoint.enter_stage(self.ensemble) or reached(advance(starts))
-        while going := [run for run in runs if not self.is_done(run)]:
+        while going := [run for run in runs if not (self.is_done(run) or self.has_lost(run, runs))]:
             moved = dict(zip(going, advance([*going]), strict=True))
             runs = reached([moved.get(run, run) for run in runs])
         return runs
@@ -120,7 +133,10 @@ def explore(
         other_supply += at_capacity(target, point, first.simulation)
     queued = first.simulation.has_queues
     annealing = _Annealing(
-        method, ensembles.tiny, TOLERANCES if queued and ensembles.effort is CHEAP else TOLERANCES[2::2]
+        method,
+        ensembles.tiny,
+        TOLERANCES if queued and ensembles.effort is CHEAP else TOLERANCES[2::2],
+        ensembles.effort is COSTLY,
     )
     n = starts or (ensembles.effort.starts if queued else 1)
     others = scattered(target, point, n if ensembles.effort is CHEAP else max(n - len(other_supply), 1), rng)[1:]
@@ -140,7 +156,8 @@ def explore(
         runs += replace(annealing, tolerances=TOLERANCES[3:]).run([*found], executor, checkpoint, progress)
         if runs[-1].score > best.score - DECISIVE:
             break
-    return sorted(runs, key=lambda run: run.score)
+    # A start that was given up has a score at a looser tolerance.
+    return sorted((run for run in runs if not annealing.has_lost(run, runs)), key=lambda run: run.score)
 
 
 def search(

@@ -8,6 +8,7 @@ import numpy as np
 from pdode_pyro.errors import InputError
 from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import CHEAP, Ensembles, Simulation
+from pdode_pyro.infer.lasting import Lasting
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import explore
 from pdode_pyro.infer.starts import Beginning
@@ -36,6 +37,7 @@ class Setup:
     starts: robust fits of the mean counts, best first. The paper's algorithm has none.
     cautions: what had to be changed to fit the counts.
     executor, checkpoint: where the work of the fit runs, and where its progress is kept.
+    lasting: what this window of a long horizon shares with the others.
     """
 
     problem: Problem
@@ -47,6 +49,7 @@ class Setup:
     cautions: list[str]
     executor: Executor
     checkpoint: Checkpoint
+    lasting: Lasting | None = None
 
     @classmethod
     def of(

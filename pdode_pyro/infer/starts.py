@@ -129,9 +129,9 @@ class Beginning:
             if rebuild and paths is not traffic.paths:
                 wider = replace(problem, paths=paths)
                 roads = empty_roads(rebuild(wider), data)
-                found = cls._fitted(wider, model, data, roads, _detoured(roads, demand))
+                found = cls._fitted(wider, model, data, roads, _detoured(roads, demand), found)
             elif found is None or found.problem is not problem:
-                found = cls._fitted(problem, model, data, empty, empty)
+                found = cls._fitted(problem, model, data, empty, empty, found)
             demand = found.target.traffic(found.point)[0].mean
         assert found is not None
         return found if found.problem.historical is not None or traffic.timed_days else found._within_capacity()
@@ -160,7 +160,13 @@ class Beginning:
 
     @classmethod
     def _fitted(
-        cls, problem: Problem, model: Model, data: CountData, empty: Simulation, roads: Simulation
+        cls,
+        problem: Problem,
+        model: Model,
+        data: CountData,
+        empty: Simulation,
+        roads: Simulation,
+        earlier: "Beginning | None",
     ) -> "Beginning":
         centre = prior_level(problem, data, roads)
         counts = CountLikelihood.of(problem, data, centre, roads.step)
@@ -168,8 +174,12 @@ class Beginning:
             empty.traffic, CostEffects(basis := counts.design.cost_basis, np.zeros(basis.shape[1]))
         )
         step = _at_demand(roads.step, DemandDistribution(centre, np.zeros_like(centre)), stated)
-        target = Target.of(model, replace(counts, law=counts.law.under(step)))
-        point = fit_without_queues(MeanCounts(target, TOLERANCES[0]), roads, target.centre(), rounds=2)[0]
+        target = Target.of(model, replace(counts, law=counts.law.under(step)), earlier.target.groups if earlier else ())
+        point = target.centre()
+        for name, site in earlier.target.model.sites.items() if earlier else ():
+            if (same := target.model.sites.get(name)) and same.shape == site.shape:
+                point.latents[same.part] = earlier.point.latents[site.part]  # type: ignore[union-attr]
+        point = fit_without_queues(MeanCounts(target, TOLERANCES[0]), roads, point, rounds=1 if earlier else 2)[0]
         return cls(problem, data, empty, roads, target, point)
 
 

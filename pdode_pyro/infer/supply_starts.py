@@ -49,7 +49,7 @@ def suggested(method: MeanCounts, run: Run) -> list[Point]:
     assert conditions is not None
     # A counter in a queue that is not simulated may have been taken for a faulty one.
     point = replace(run.point, fault_sd=0 * run.point.fault_sd)
-    (objective := method.objective(here)).prepare(point)
+    (objective := method.objective(here)).linearise(point)
     metric = objective.metric
     misfit = objective.model.counts.residuals(metric.jacobian.values)
     pull = metric.total.solve(misfit + metric.jacobian.forward(point.latents * (metric.prior.sd > 0)))

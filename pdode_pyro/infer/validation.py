@@ -25,7 +25,7 @@ def folds(counters: int, seed: int) -> np.ndarray:
 
 
 def cross_validate(setup: Setup, objective: Descent, point: Point) -> HeldOut | None:
-    """None with fewer counters than folds. ``objective`` is prepared already.
+    """None with fewer counters than folds. ``objective`` is linearised already.
 
     What other sources count on a link is left out with its counter. Times and a trip sample never are.
     """

@@ -76,7 +76,7 @@ def _during(seen: Observations | None, first: int, last: int) -> Observations | 
 
 
 def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> FitRecord:
-    """One record from those of the windows. Draws of different windows are independent of each other."""
+    """One record from those of the windows. The guide's draws of one number belong together; see `lasting`."""
     if len(records) == 1:
         return records[0]
 

@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.compiled import compiled
 from pdode_pyro.network.paths import PathSet
 
 
@@ -30,9 +31,39 @@ class Logit:
         return path_time.mean(0)
 
     def shares(self, paths: PathSet, cost: Floats) -> Floats:
-        first = paths.first_of_pair
-        weight = np.exp(-self.theta * (cost - np.minimum.reduceat(cost, first)[paths.pair]))
-        return weight / np.add.reduceat(weight, first)[paths.pair]
+        shares = np.empty((len(cost), cost.size // len(cost)))
+        _below_least(paths.pair, np.ascontiguousarray(cost, float).reshape(shares.shape), self.theta, shares)
+        _normalise(paths.pair, np.exp(shares, out=shares))
+        return shares.reshape(cost.shape)
+
+
+@compiled(_nrt=False)
+def _below_least(pair: Ints, cost: Floats, theta: float, out: Floats) -> None:
+    """-theta times each cost over the least of its pair and interval."""
+    first = 0
+    for last in range(1, len(pair) + 1):
+        if last == len(pair) or pair[last] != pair[first]:
+            for h in range(cost.shape[1]):
+                least = np.inf
+                for path in range(first, last):
+                    least = min(least, cost[path, h])
+                for path in range(first, last):
+                    out[path, h] = theta * (least - cost[path, h])
+            first = last
+
+
+@compiled(_nrt=False)
+def _normalise(pair: Ints, weight: Floats) -> None:
+    first = 0
+    for last in range(1, len(pair) + 1):
+        if last == len(pair) or pair[last] != pair[first]:
+            for h in range(weight.shape[1]):
+                total = 0.0
+                for path in range(first, last):
+                    total += weight[path, h]
+                for path in range(first, last):
+                    weight[path, h] /= total
+            first = last
 
 
 @dataclass(frozen=True, eq=False)

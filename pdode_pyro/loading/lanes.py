@@ -1,7 +1,8 @@
 """Vector instructions on a fixed number of lanes, for compiled loops over a flat array of either precision.
 
-The loader's runs of streams are too short for a compiler to vectorise well, so these say it outright. LLVM turns them
-into whatever the processor has. They read `LANES` values however many are wanted, so the array needs that much margin.
+The loader's runs of streams, and the columns of a product, are too few for a compiler to vectorise well, so these say
+it outright. LLVM turns them into whatever the processor has. They read all their lanes however many are wanted, so the
+array needs that much margin.
 """
 
 from typing import Any
@@ -10,17 +11,19 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-LANES = 16
+LANES, FEW_LANES = 16, 8
 _INDEX = ir.IntType(32)
 
 
 class _Lanes:
     """Writes the instructions for one array."""
 
-    def __init__(self, context: Any, builder: ir.IRBuilder, kind: types.Array, array: ir.Value) -> None:
+    def __init__(
+        self, context: Any, builder: ir.IRBuilder, kind: types.Array, array: ir.Value, width: int = LANES
+    ) -> None:
         self._context, self._builder, self._number = context, builder, kind.dtype
         self._data = context.make_array(kind)(context, builder, array).data
-        self.zero = ir.Constant(ir.VectorType(context.get_data_type(kind.dtype), LANES), None)
+        self.zero = ir.Constant(ir.VectorType(context.get_data_type(kind.dtype), width), None)
 
     def _address(self, start: ir.Value) -> ir.Value:
         return self._builder.bitcast(self._builder.gep(self._data, [start]), self.zero.type.as_pointer())
@@ -32,9 +35,9 @@ class _Lanes:
         self._builder.store(values, self._address(start), align=1)
 
     def _everywhere(self, value: ir.Value) -> ir.Value:
-        none = ir.Constant(ir.VectorType(value.type, LANES), None)
+        none = ir.Constant(ir.VectorType(value.type, self.zero.type.count), None)
         first = self._builder.insert_element(none, value, _INDEX(0))
-        return self._builder.shuffle_vector(first, none, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+        return self._builder.shuffle_vector(first, none, ir.Constant(ir.VectorType(_INDEX, none.type.count), None))
 
     def scaled(self, start: ir.Value, weight: ir.Value) -> ir.Value:
         weights = self._everywhere(self._context.cast(self._builder, weight, types.float64, self._number))
@@ -68,6 +71,19 @@ def add_mix(_: Any, array: Any, to: Any, one: Any, weight: Any, two: Any, other_
 
     position, number = types.int64, types.float64
     return types.void(array, position, position, number, position, number, position), write
+
+
+@intrinsic
+def add_two(_: Any, out: Any, to: Any, array: Any, one: Any, weight: Any, two: Any, other_weight: Any) -> Any:
+    """As `add_mix`, from one array to another, on all of `FEW_LANES`."""
+
+    def write(context: Any, builder: ir.IRBuilder, _: Any, arguments: list[ir.Value]) -> None:
+        target, lanes = (_Lanes(context, builder, kind, arguments[k], FEW_LANES) for kind, k in ((out, 0), (array, 2)))
+        mix = builder.fadd(lanes.scaled(*arguments[3:5]), lanes.scaled(*arguments[5:7]), flags=["contract"])
+        target.store(builder.fadd(target.load(arguments[1]), mix), arguments[1])
+
+    position, number = types.int64, types.float64
+    return types.void(out, position, array, position, number, position, number), write
 
 
 @intrinsic

@@ -1,54 +1,30 @@
 """A matrix kept as a sparse part plus a low-rank part, or dense when that is smaller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import blas
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.compiled import compiled
+from pdode_pyro.loading import products
 
 DENSE_ENTRIES = 200_000
 DENSE_SHARE = 0.12  # of entries that are not zero, from which BLAS on all of them is quicker
+SKETCH_ENTRIES = 4  # in each row of a sketch, which then does about as well as a dense one
 FIRST_RANK, MOST_RANK, LEFT_OUT = 64, 512, 0.01  # of a compressed product, and the share of its norm that may go
 
 
-@compiled(fastmath={"contract"})
-def _lower_gram(
-    start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, weights: Floats, out: Floats
-) -> None:
-    """Add the lower triangle of A diag(weights) Aᵀ, for A in compressed-column form with sorted, distinct rows."""
-    for column in range(len(weights)):
-        for i in range(start[column], start[column + 1]):
-            scaled, line = weights[column] * values[i], out[rows[i]]
-            for j in range(np.uint64(start[column]), np.uint64(i + 1)):
-                line[np.uint32(rows[j])] += scaled * values[j]
+def _times(matrix: sparse.sparray | Floats, columns: Floats | sparse.sparray) -> Floats:
+    return matrix @ columns if isinstance(matrix, np.ndarray) else products.times(matrix, columns)
 
 
-@compiled()
-def mirror_lower(matrix: Floats) -> None:
-    """Copy the lower triangle onto the upper, in blocks that fit the cache."""
-    n = len(matrix)
-    for top in range(0, n, 32):
-        for left in range(0, top + 1, 32):
-            for i in range(top, min(top + 32, n)):
-                for j in range(left, min(left + 32, i)):
-                    matrix[j, i] = matrix[i, j]
-
-
-@compiled(fastmath={"contract", "reassoc"})
-def _quadratic_forms(start: NDArray[np.int32], rows: NDArray[np.int32], values: Floats, middle: Floats) -> Floats:
-    out = np.zeros(len(start) - 1)
-    for column in range(len(out)):
-        for i in range(start[column], start[column + 1]):
-            line, total = middle[rows[i]], 0.0
-            for j in range(np.uint64(start[column]), np.uint64(i)):
-                total += line[np.uint32(rows[j])] * values[j]
-            out[column] += values[i] * (2 * total + line[rows[i]] * values[i])
-    return out
+def add_lower_square(rows: Floats, out: Floats) -> None:
+    """Add ``rows.T @ rows`` to the lower triangle of a C-ordered matrix, in place."""
+    if rows.size:
+        by_rows = rows.flags.c_contiguous
+        blas.dsyrk(1.0, rows.T if by_rows else rows, 1.0, out.T, trans=not by_rows, overwrite_c=True)
 
 
 def symmetric_root(covariance: Floats) -> Floats:
@@ -57,85 +33,130 @@ def symmetric_root(covariance: Floats) -> Floats:
     return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
 
 
-def compressed(left: Floats, right: sparse.sparray, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """Two thin factors of ``left @ right``, by a randomised range finder (Halko, Martinsson and Tropp, 2011).
+def compressed(
+    left: Floats, right: sparse.sparray, rows: Floats, columns: Floats
+) -> tuple[Floats, Floats | sparse.csc_array, Floats | None]:
+    """``left @ right`` at a low rank, as `LinearMap.plus` takes it, by a randomised range finder with a sparse sketch
+    (Martinsson and Tropp, 2020).
 
     Args:
         rows, columns: the size of a change that matters in each row, and of a usual one in each column.
     """
     left, rng, seen = left / rows[:, None], np.random.default_rng(0), np.empty((len(left), 0))
+    by_rows, starts = sparse.csr_array(right), np.arange(len(columns) + 1, dtype=np.int32) * SKETCH_ENTRIES
     while True:
-        sketch = rng.standard_normal((right.shape[1], max(seen.shape[1], FIRST_RANK))) * columns[:, None]
-        seen = np.hstack([seen, left @ (right @ sketch)])
+        width, shape = max(seen.shape[1], FIRST_RANK) // SKETCH_ENTRIES, (len(columns), SKETCH_ENTRIES)
+        places = rng.integers(width, size=shape, dtype=np.int32) + width * np.arange(SKETCH_ENTRIES, dtype=np.int32)
+        entries = (rng.standard_normal(shape) * columns[:, None] * width**0.5).ravel(), places.ravel(), starts
+        sketch = sparse.csr_array(entries, (len(columns), width * SKETCH_ENTRIES))
+        seen = np.hstack([seen, left @ products.times(by_rows, sketch)])
         values, vectors = np.linalg.eigh(seen.T @ seen)
         kept = values.cumsum() > LEFT_OUT**2 * values.sum() + 1e-20
         if 2 * kept.sum() <= len(kept) or len(kept) >= MOST_RANK:
             basis = seen @ (vectors[:, kept] / np.sqrt(values[kept]))
-            return rows[:, None] * basis, basis.T @ left @ right
+            mix, right = basis.T @ left, sparse.csc_array(right)
+            if right.nnz < DENSE_SHARE * len(mix) * right.shape[1]:
+                return rows[:, None] * basis, right, mix
+            return rows[:, None] * basis, products.times(right.T, mix.T).T, None
 
 
 @dataclass(frozen=True, eq=False)
 class LinearMap:
-    """The matrix ``base + left @ right``. Make one with `LinearMap.of`."""
+    """The matrix ``base + left @ mix @ right``, where ``left`` has few columns. Make one with `LinearMap.of`."""
 
     base: sparse.csc_array | Floats
     left: Floats
-    right: Floats
+    right: sparse.csc_array | Floats
+    mix: Floats
 
     @classmethod
-    def of(cls, base: sparse.sparray | Floats, left: Floats | None = None, right: Floats | None = None) -> "LinearMap":
+    def of(
+        cls,
+        base: sparse.sparray | Floats,
+        left: Floats | None = None,
+        right: sparse.sparray | Floats | None = None,
+        mix: Floats | None = None,
+    ) -> "LinearMap":
         rows, columns = base.shape
-        empty = np.empty((rows, 0)), np.empty((0, columns))
-        left, right = empty if left is None or right is None else (left, right)
+        empty = np.empty((rows, 0)), np.empty((0, columns)), np.empty((0, 0))
+        thin = empty if left is None or right is None else (left, right, np.eye(left.shape[1]) if mix is None else mix)
         if isinstance(base, np.ndarray) or rows * columns <= DENSE_ENTRIES or base.nnz > DENSE_SHARE * rows * columns:
-            return cls(base + left @ right if len(right) or sparse.issparse(base) else base, *empty)
-        base = sparse.csc_array(base)
-        base.sum_duplicates()
-        return cls(base, left, right)
+            return cls(base if isinstance(base, np.ndarray) and not len(thin[2]) else cls(base, *thin).dense(), *empty)
+        left, right, mix = thin
+        return cls(_canonical(base), left, right if isinstance(right, np.ndarray) else _canonical(right), mix)
 
     @classmethod
     def diagonal(cls, values: Floats) -> "LinearMap":
         none = np.empty((len(values), 0))
-        return cls(sparse.diags_array(values, format="csc"), none, none.T)
+        return cls(sparse.diags_array(values, format="csc"), none, none.T, np.empty((0, 0)))
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.left), self.right.shape[1]
 
+    @property
+    def rank(self) -> int:
+        """Of the second term."""
+        return len(self.mix)
+
     @cached_property
-    def _by_rows(self) -> sparse.csr_array | Floats:
-        return self.base if isinstance(self.base, np.ndarray) else self.base.tocsr()
+    def _by_rows(self) -> sparse.csr_array:
+        return sparse.csr_array(self.base)
+
+    @cached_property
+    def _right_by_rows(self) -> sparse.csr_array | Floats:
+        return self.right if isinstance(self.right, np.ndarray) else self.right.tocsr()
+
+    @cached_property
+    def _dense_right(self) -> Floats:
+        return _times(self.right.T, self.mix.T).T
 
     def __matmul__(self, columns: Floats) -> Floats:
-        product = self._by_rows @ columns
-        return product + self.left @ (self.right @ columns) if len(self.right) else product
+        product = _times(self.base, columns)
+        return product + self.left @ (self.mix @ _times(self.right, columns)) if self.rank else product
 
     def transposed_times(self, columns: Floats) -> Floats:
-        product = self.base.T @ columns
-        return product + self.right.T @ (self.left.T @ columns) if len(self.right) else product
+        product = _times(self.base.T, columns)
+        if self.rank:
+            product += _times(self.right.T, self.mix.T @ (self.left.T @ columns))
+        return product
 
     def times(self, matrix: sparse.sparray) -> "LinearMap":
-        return LinearMap.of(self.base @ matrix, self.left, self.right @ matrix)
+        return LinearMap.of(self.base @ matrix, self.left, self.right @ matrix, self.mix)
+
+    def add_transposed(self, matrix: sparse.csc_array, out: Floats) -> None:
+        """Add the transpose of the product with a (columns, k) matrix to a C-ordered (k, rows) one."""
+        if isinstance(self.base, np.ndarray):
+            out += products.times(matrix.T, self.base.T)
+        else:
+            products.add_product(matrix.T, self.base.T, out)
+        if self.rank and out.size:
+            thin = self.mix @ products.times(matrix.T, self.right.T).T
+            blas.dgemm(1.0, self.left, thin, 1.0, out.T, overwrite_c=True)
 
     def scaled(self, rows: Floats) -> "LinearMap":
         """With each row multiplied by a number."""
         if isinstance(self.base, np.ndarray):
-            return LinearMap(self.base * rows[:, None], self.left, self.right)
-        base = sparse.csc_array(
-            (self.base.data * rows[self.base.indices], self.base.indices, self.base.indptr), self.shape
-        )
-        return LinearMap(base, self.left * rows[:, None], self.right)
+            return replace(self, base=self.base * rows[:, None])
+        entries = self.base.data * rows[self.base.indices], self.base.indices, self.base.indptr
+        scaled = replace(self, base=sparse.csc_array(entries, self.shape), left=self.left * rows[:, None])
+        known = self._by_rows
+        entries = known.data * rows.repeat(np.diff(known.indptr)), known.indices, known.indptr
+        vars(scaled).update(_by_rows=sparse.csr_array(entries, self.shape), _right_by_rows=self._right_by_rows)
+        return scaled
 
-    def plus(self, left: Floats, right: Floats) -> "LinearMap":
-        return LinearMap.of(self.base, np.hstack([self.left, left]), np.vstack([self.right, right]))
+    def plus(self, left: Floats, right: sparse.sparray | Floats, mix: Floats | None = None) -> "LinearMap":
+        added = LinearMap.of(self.base, left, right, mix)
+        if not self.rank:
+            return added
+        return LinearMap.of(self.base, np.hstack([self.left, left]), np.vstack([self._dense_right, added._dense_right]))
 
     def rows(self, wanted: Ints) -> "LinearMap":
-        return LinearMap.of(self.base[wanted], self.left[wanted], self.right)
+        return LinearMap.of(self.base[wanted], self.left[wanted], self.right, self.mix)
 
     def dense(self) -> Floats:
-        if not len(self.right):
-            return self.base.copy() if isinstance(self.base, np.ndarray) else self.base.toarray()
-        return blas.dgemm(1.0, self.left, self.right, 1.0, self.base.toarray(order="F"), overwrite_c=True)  # type: ignore[union-attr]
+        base = self.base.copy() if isinstance(self.base, np.ndarray) else self.base.toarray()
+        return base + self.left @ self._dense_right if self.rank else base
 
     def gram(self, weights: Floats | None = None) -> Floats:
         """M diag(weights) Mᵀ, dense. The weights default to one."""
@@ -143,43 +164,74 @@ class LinearMap:
             return (self.base if weights is None else self.base * weights) @ self.base.T
         out = np.zeros((self.shape[0], self.shape[0]))
         self.add_lower_gram(out, weights)
-        mirror_lower(out)
+        products.mirror_lower(out)
         return out
 
-    def add_lower_gram(self, out: Floats, weights: Floats | None = None) -> None:
-        """Add `gram` to the lower triangle of a C-ordered matrix, in place. What is above it may change too."""
+    def add_lower_gram(self, out: Floats, weights: Floats | sparse.sparray | None = None) -> None:
+        """Add `gram` to the lower triangle of a C-ordered matrix, in place. What is above it may change too.
+
+        The weights may be a sparse symmetric matrix.
+        """
         if isinstance(self.base, np.ndarray):
-            if weights is not None:
-                out += self.gram(weights)
-            elif self.base.size:
-                by_rows = self.base.flags.c_contiguous
-                blas.dsyrk(1.0, self.base.T if by_rows else self.base, 1.0, out.T, trans=by_rows, overwrite_c=True)
+            if weights is None:
+                add_lower_square(self.base.T, out)
+            else:
+                out += _weighted(self.base, weights) @ self.base.T
             return
-        weights = np.ones(self.shape[1]) if weights is None else weights
-        _lower_gram(self.base.indptr, self.base.indices, self.base.data, weights, out)
-        if len(self.right):
-            weighted = (self.right * weights).T
-            half = self._by_rows @ weighted + self.left @ (self.right @ weighted) / 2
-            blas.dsyr2k(1.0, half, self.left, 1.0, out.T, overwrite_c=True)
+        rows = _weighted(self._by_rows, weights)
+        products.add_product(rows, self.base.T, out, lower=True)
+        if not self.rank:
+            return
+        if isinstance(self.right, np.ndarray) or (weights is not None and weights.ndim == 2):
+            cross, own = np.empty(self.left.shape), np.empty((self.rank, self.rank))
+            for first in range(0, self.rank, FIRST_RANK):  # a part at a time, to bound memory
+                some = slice(first, first + FIRST_RANK)
+                right = _weighted(_times(self.right.T, self.mix[some].T).T, weights).T
+                cross[:, some], own[:, some] = _times(self.base, right), self.mix @ _times(self.right, right)
+        else:
+            cross = _times(rows, self.right.T) @ self.mix.T
+            own = self.mix @ _times(_weighted(self._right_by_rows, weights), self.right.T) @ self.mix.T
+        blas.dsyr2k(1.0, cross + self.left @ own / 2, self.left, 1.0, out.T, overwrite_c=True)
 
     def quadratic_forms(self, middle: Floats) -> Floats:
         """The diagonal of Mᵀ ``middle`` M, for a symmetric ``middle``."""
         if isinstance(self.base, np.ndarray):
             return ((middle @ self.base) * self.base).sum(0)
-        out = _quadratic_forms(self.base.indptr, self.base.indices, self.base.data, middle)
-        if len(self.right):
+        out = products.forms(self._by_rows, middle, self.base, symmetric=True)
+        if self.rank:
             through = middle @ self.left
-            out += ((2 * self.base.T @ through + self.right.T @ (self.left.T @ through)) * self.right.T).sum(1)
+            cross, inner = through @ self.mix, self.mix.T @ (self.left.T @ through) @ self.mix
+            if isinstance(self.right, np.ndarray):
+                return out + ((2 * _times(self.base.T, cross) + self.right.T @ inner) * self.right.T).sum(1)
+            out += 2 * products.forms(self._by_rows, cross, self.right, symmetric=False)
+            out += products.forms(self._right_by_rows, inner, self.right, symmetric=True)
         return out
 
     def column_squares(self, weights: Floats) -> Floats:
         """The diagonal of Mᵀ diag(weights) M."""
-        weighted = self.left * weights[:, None]
-        cross = 2 * (self.base.T @ weighted) + self.right.T @ (self.left.T @ weighted)
-        return (self.base * self.base).T @ weights + (cross * self.right.T).sum(1)
+        weighted, right = self.left * weights[:, None], self._dense_right
+        cross = 2 * (self.base.T @ weighted) + right.T @ (self.left.T @ weighted)
+        return (self.base * self.base).T @ weights + (cross * right.T).sum(1)
 
     def row_squares(self, weights: Floats) -> Floats:
         """The diagonal of M diag(weights) Mᵀ."""
-        weighted = (self.right * weights).T
-        cross = 2 * (self.base @ weighted) + self.left @ (self.right @ weighted)
+        weighted = (self._dense_right * weights).T
+        cross = 2 * (self.base @ weighted) + self.left @ (self._dense_right @ weighted)
         return (self.base * self.base) @ weights + (cross * self.left).sum(1)
+
+
+def _canonical(matrix: sparse.sparray) -> sparse.csc_array:
+    matrix = sparse.csc_array(matrix)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _weighted(rows: sparse.csr_array | Floats, weights: Floats | sparse.sparray | None) -> sparse.csr_array | Floats:
+    """Times a symmetric matrix, or one with that diagonal."""
+    if weights is None:
+        return rows
+    if isinstance(rows, np.ndarray):
+        return rows * weights if weights.ndim == 1 else products.times(sparse.csr_array(weights), rows.T).T
+    if weights.ndim == 1:
+        return sparse.csr_array((rows.data * weights[rows.indices], rows.indices, rows.indptr), rows.shape)
+    return rows @ sparse.csr_array(weights)

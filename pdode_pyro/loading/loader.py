@@ -27,10 +27,12 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.timegrid import TimeGrid
+from pdode_pyro.runtime.executor import Threads
 
 GRIDLOCK_SECONDS = 300.0
 MOST_STEPS, MOST_LINK_STEPS = 200_000, 300_000_000
 MOST_DOUBLE_STREAMS = 50_000  # beyond it they outgrow the cache, and their mix is held in single precision
+FEWEST_THREADED = 50_000  # pipes × steps
 MOST_EXACT_CROSSINGS = 1_000_000  # path links × intervals, beyond which the DAR follows one vehicle per boundary
 
 
@@ -93,7 +95,9 @@ def _load_days(
         observed = observed_fronts[days[j] % len(observed_fronts)]
         if j < len(capacity):
             fill_limits(net, stated, capacity[j], limits)
-        run = transmit(net, routes, limits, flows[j], per_interval, timed, observed, scratch, entered, left, front, held_by)
+        run = transmit(
+            net, routes, limits, flows[j], per_interval, timed, observed, scratch, entered, left, front, held_by
+        )
         if run < 0:
             break
         if times.size:
@@ -182,6 +186,11 @@ class TransmissionLoader:
     def prefixes(self) -> Prefixes:
         return prefixes_of(self.routes, len(self.layout.lag))
 
+    @property
+    def threads(self) -> Threads:
+        """For work on single days. On small ones it is mostly Python, and would only contend for its lock."""
+        return Threads(None if self._observed_fronts.shape[1] * len(self.layout.lag) > FEWEST_THREADED else 1)
+
     def load(self, path_flows: Floats, days: Ints | None = None, capacity: Floats | None = None) -> Loading:
         n, days = len(path_flows), np.arange(len(path_flows)) if days is None else days
         by_link = (n, self.layout.n_links, self._intervals)
@@ -257,7 +266,9 @@ class TransmissionLoader:
                 self.routes,
                 self._limits,
                 np.ascontiguousarray(path_flows, dtype=float),
-                np.ones((1, self.layout.n_links, self._intervals)) if capacity is None else np.ascontiguousarray(capacity),
+                np.ones((1, self.layout.n_links, self._intervals))
+                if capacity is None
+                else np.ascontiguousarray(capacity),
                 np.ascontiguousarray(days),
                 self.per_interval,
                 math.ceil(GRIDLOCK_SECONDS / self.time_step),

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.compiled import compiled, inner
 from pdode_pyro.loading.layout import Layout, Prefixes
 from pdode_pyro.loading.loader import Day
@@ -33,13 +33,15 @@ class Knots(NamedTuple):
     before: Ints  # (steps + 1, pipes) a knot, or -1
     after: Ints
     weight: Floats  # (steps + 1, pipes) of ``after``
+    anywhere: Bools  # (pipes,) whether it has a knot
+    first: Ints  # (steps + 2,) the knots are in the order of their steps, and this is the first of each
 
 
 @inner(forceinline=True, _nrt=False)
 def _at(curves: Floats, pipe: int, time: float) -> float:
     time = min(max(time, 0.0), len(curves) - 1.000001)
-    k = int(time)
-    return float(curves[k, pipe] + (time - k) * (curves[k + 1, pipe] - curves[k, pipe]))
+    k, a = np.uint32(time), np.uint64(pipe)
+    return float(curves[k, a] + (time - k) * (curves[k + np.uint32(1), a] - curves[k, a]))
 
 
 @inner(_nrt=False)
@@ -67,12 +69,14 @@ def knot_equations(net: Layout, day: Day, knots: Knots, intervals: int) -> tuple
         b, period = day.held_by[k - 1, a], limits.period[k - 1]
         # Of the queues that wait for one link, the longest speaks for that link. Each other keeps its share.
         leader, earliest = q, since
-        for r in range(np.searchsorted(knots.step, k), np.searchsorted(knots.step, k + 1)):
+        for r in range(knots.first[k], knots.first[k + 1]):
             if b != OWN_EXIT and day.held_by[k - 1, knots.pipe[r]] == b:
                 earliest, c, d = min(earliest, knots.since[r]), knots.pipe[r], knots.pipe[leader]
-                if (day.front[k, c] + net.lag[c], r) < (day.front[k, d] + net.lag[d], leader):
+                mine, best = day.front[k, c] + net.lag[c], day.front[k, d] + net.lag[d]
+                if mine < best or (mine == best and r < leader):
                     leader = r
-        spans[4 * q : 4 * q + 4, 0], by_capacity[2 * q : 2 * q + 2, 0] = q, q
+        for part in range(4):
+            spans[4 * q + part, 0], by_capacity[2 * q + part // 2, 0] = q, q
         if b == OWN_EXIT or leader != q:
             since = max(since, knots.since[leader])
             out = day.left[k, a] - day.left[since, a]
@@ -101,7 +105,10 @@ def knot_equations(net: Layout, day: Day, knots: Knots, intervals: int) -> tuple
         else:
             freed = k - limits.wave_lag[b]
             span[2], term[2] = _at(day.front, b, freed), -limits.storage[b]
-            term[1] = b * intervals + limits.interval[limits.entering[:, b].argmax()]
+            widest = 0
+            for other in range(len(limits.interval)):
+                widest = other if limits.entering[other, b] > limits.entering[widest, b] else widest
+            term[1] = b * intervals + limits.interval[widest]
             _add_advance(knots, b, freed, -1.0, own[q])
             if limits.wave_lag[b] > 1:  # more capacity gives a faster wave, and not more storage
                 rate = (_at(day.left, b, freed + WINDOW) - _at(day.left, b, freed - WINDOW)) / (2 * WINDOW)
@@ -109,9 +116,51 @@ def knot_equations(net: Layout, day: Day, knots: Knots, intervals: int) -> tuple
     return own, spans, by_capacity
 
 
+@inner(_nrt=False)
+def _mix_of_advances(
+    tree: Prefixes,
+    day: Day,
+    knots: Knots,
+    departed: Floats,
+    per_interval: int,
+    pipe: int,
+    time: float,
+    found: Floats,
+    mix: Floats,
+) -> float:
+    """Fill (knots,) ``mix`` with what each advance adds to the traffic that has entered a pipe, up to the factor
+    that is returned. ``found`` is scratch."""
+    total = 0.0
+    for q in range(len(mix)):
+        mix[q] = 0.0
+    for prefix in range(tree.start[pipe], tree.start[pipe + 1]):
+        early, middle, late, queues = time - WINDOW, time, time + WINDOW, 0
+        above = tree.parent[prefix]
+        while above >= 0:
+            a, k = np.uint64(tree.pipe[np.uint64(above)]), min(max(int(middle), 0), len(day.left) - 2)
+            if knots.anywhere[a] and max(knots.before[k, a], knots.after[k + 1, a], knots.before[k + 1, a]) >= 0:
+                outflow = _at(day.left, a, late) - _at(day.left, a, early)
+                found[queues, 0], found[queues, 1], found[queues, 2] = a, middle, outflow + 1e-9
+                queues += 1
+            early, middle, late = _at(day.front, a, early), _at(day.front, a, middle), _at(day.front, a, late)
+            above = tree.parent[np.uint64(above)]
+        vehicles = _at(departed, prefix, late / per_interval) - _at(departed, prefix, early / per_interval)
+        total += vehicles
+        for i in range(queues):
+            _add_advance(knots, int(found[i, 0]), found[i, 1], vehicles / found[i, 2], mix)
+    return (_at(day.entered, pipe, time + WINDOW) - _at(day.entered, pipe, time - WINDOW)) / (total + 1e-9)  # type: ignore[no-any-return]
+
+
 @compiled()
 def through_queues(
-    tree: Prefixes, day: Day, knots: Knots, departed: Floats, per_interval: int, spans: Floats, out: Floats
+    tree: Prefixes,
+    day: Day,
+    knots: Knots,
+    departed: Floats,
+    per_interval: int,
+    behind: Bools,
+    spans: Floats,
+    out: Floats,
 ) -> None:
     """Add to ``out`` (rows, knots) what the advances upstream do to each span of (row, pipe, from, to, weight).
 
@@ -119,32 +168,20 @@ def through_queues(
 
     Args:
         departed: (intervals + 1, prefixes) cumulative vehicles.
+        behind: (pipes,) whether any route meets a queue before each.
     """
     mix, found = np.zeros(out.shape[1]), np.empty((len(tree.start), 3))
+    known_pipe, known_time, scale = -1, 0.0, 0.0
     for span in spans:
         pipe = int(span[1])
-        for end in range(2 if span[4] else 0):
-            time, total = span[2 + end], 0.0
-            mix[:] = 0.0
-            for prefix in range(tree.start[pipe], tree.start[pipe + 1]):
-                early, middle, late, queues = time - WINDOW, time, time + WINDOW, 0
-                above = tree.parent[prefix]
-                while above >= 0:
-                    a, k = tree.pipe[above], min(max(int(middle), 0), len(day.left) - 2)
-                    if max(knots.before[k, a], knots.after[k + 1, a], knots.before[k + 1, a]) >= 0:
-                        outflow = _at(day.left, a, late) - _at(day.left, a, early)
-                        found[queues, 0], found[queues, 1], found[queues, 2] = a, middle, outflow + 1e-9
-                        queues += 1
-                    early, middle, late = _at(day.front, a, early), _at(day.front, a, middle), _at(day.front, a, late)
-                    above = tree.parent[above]
-                vehicles = _at(departed, prefix, late / per_interval) - _at(departed, prefix, early / per_interval)
-                total += vehicles
-                for i in range(queues):
-                    _add_advance(knots, int(found[i, 0]), found[i, 1], vehicles / found[i, 2], mix)
-            entered = _at(day.entered, pipe, time + WINDOW) - _at(day.entered, pipe, time - WINDOW)
-            scale, row = (2 * end - 1) * span[4] * entered / (total + 1e-9), out[int(span[0])]
+        for end in range(2 if span[4] and behind[pipe] else 0):
+            time = span[2 + end]
+            if pipe != known_pipe or time != known_time:  # one span often begins where the last has ended
+                known_pipe, known_time = pipe, time
+                scale = _mix_of_advances(tree, day, knots, departed, per_interval, pipe, time, found, mix)
+            row, weight = out[int(span[0])], (2 * end - 1) * span[4] * scale
             for q in range(len(mix)):
-                row[q] += scale * mix[q]
+                row[q] += weight * mix[q]
 
 
 @compiled()

@@ -62,11 +62,10 @@ def queue_response(
     length = np.mean([(steps > 0).sum() for steps in queued]) / loader.per_interval
     parts = int(np.clip(most / max(length, 1e-9), 1, min(MOST_KNOTS_PER_INTERVAL, loader.per_interval)))
     part_of = np.arange(days[0].times.shape[1]) * parts // loader.per_interval
-    solved = [
-        _solve(loader, day, flow, knots, counted, timed, part_of)
-        for day, flow, queue in zip(days, flows, queued, strict=True)
-        if len((knots := _knots(queue, part_of, int(2 * most))).pipe)
-    ]
+    solved = loader.threads.map(
+        lambda j: _solve(loader, days[j], flows[j], _knots(queued[j], part_of, int(2 * most)), counted, timed, part_of),
+        [j for j, queue in enumerate(queued) if queue[np.diff(part_of[: len(queue)], prepend=-1) > 0].any()],
+    )
     if not solved:
         return None
     by_flow, by_capacity, counts, times, delays, inverses = zip(*solved, strict=True)
@@ -78,9 +77,12 @@ def queue_response(
     place_of = np.full((len(days[0].times), part_of[-1] + 1), -1)
     place_of.flat[places] = np.arange(len(places))
     usual = sum((day.times for day in days[1:]), days[0].times) / len(days)
-    size = (place_of.max(1) >= 0)[loader.routes.pipes].sum() * intervals * DEPARTURES_PER_INTERVAL
+    met = np.add.reduceat((place_of.max(1) >= 0)[loader.routes.pipes], loader.routes.start[:-1], dtype=np.int64)
+    size, paths = met.sum() * intervals * DEPARTURES_PER_INTERVAL, np.flatnonzero(met)
     rows, columns, weights = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
-    n = _along_paths(loader.routes, usual, place_of, parts, loader.per_interval, intervals, rows, columns, weights)
+    n = _along_paths(
+        loader.routes, paths, usual, place_of, parts, loader.per_interval, intervals, rows, columns, weights
+    )
     return QueueResponse(
         by_flow=sparse.vstack(by_flow, format="csr"),
         by_capacity=sparse.vstack(by_capacity, format="csr"),
@@ -118,7 +120,8 @@ def _knots(queue: Floats, part_of: Ints, most: int) -> Knots:
     before, after, weight = np.full(queue.shape, -1), np.full(queue.shape, -1), np.zeros(queue.shape)
     before[:, some], after[:, some] = (np.take_along_axis(number, x, 0) for x in (last, ahead))
     weight[:, some] = (steps - last) / np.maximum(ahead - last, 1) * (after[:, some] >= 0)
-    return Knots(pipe, step, last[step - 1, np.searchsorted(some, pipe)], before, after, weight)
+    since, first = last[step - 1, np.searchsorted(some, pipe)], np.searchsorted(step, np.arange(len(queue) + 1))
+    return Knots(pipe, step, since, before, after, weight, np.isin(np.arange(queue.shape[1]), some), first)
 
 
 def _solve(
@@ -131,8 +134,13 @@ def _solve(
     so_far = np.pad(flows[loader.routes.order].cumsum(0).cumsum(1), ((1, 0), (1, 0)))
     departed = np.ascontiguousarray((so_far[tree.last] - so_far[tree.first]).T)
 
+    routes, behind = loader.routes, np.zeros(len(net.lag), bool)
+    queued = knots.anywhere[routes.pipes]
+    met: Ints = np.cumsum(queued) - queued
+    behind[routes.pipes[met > met[routes.start[:-1]].repeat(np.diff(routes.start))]] = True
+
     system, spans, capacity = knot_equations(net, day, knots, intervals)
-    through_queues(tree, day, knots, departed, per_interval, spans, system)
+    through_queues(tree, day, knots, departed, per_interval, behind, spans, system)
     np.fill_diagonal(system, np.maximum(system.diagonal(), LEAST_PIVOT))
     rows, columns, values = through_departures(tree, loader.routes.order, day, per_interval, intervals, spans)
     by_flow = sparse.csr_array((values, (rows, columns)), (n, flows.size))
@@ -141,7 +149,7 @@ def _solve(
     link, interval = np.divmod(np.arange(len(counted) * intervals), intervals)
     edges = np.column_stack([interval, interval + 1]) * per_interval
     spans = np.column_stack([np.arange(len(link)), counted[link], edges, np.ones(len(link))])
-    through_queues(tree, day, knots, departed, per_interval, spans, counts := np.zeros((len(link), n)))
+    through_queues(tree, day, knots, departed, per_interval, behind, spans, counts := np.zeros((len(link), n)))
     delays = _delays(loader, day, knots, part_of)
     times = _log_times(loader, day, timed, part_of, intervals) @ delays
     return by_flow, by_capacity, sparse.csr_array(counts), times, delays, -leaky_inverse(system)
@@ -185,9 +193,10 @@ def _delays(loader: TransmissionLoader, day: Day, knots: Knots, part_of: Ints) -
     return sparse.csr_array((values[felt], (place[felt], knot[felt])), shape)
 
 
-@compiled()
+@compiled(_nrt=False)
 def _along_paths(
     routes: Routes,
+    paths: Ints,
     times: Floats,
     place_of: Ints,
     parts: int,
@@ -197,13 +206,13 @@ def _along_paths(
     columns: Ints,
     values: Floats,
 ) -> int:
-    """What a delay at each place adds to each path's time, as so many ``rows``, ``columns`` and ``values``.
+    """What a delay at each place adds to the times of the ``paths``, as so many ``rows``, ``columns`` and ``values``.
 
     Traffic that is held up meets the later queues when they are longer or shorter, which scales the delay.
     """
     n = 0
     last, reach = times.shape[1] - 1, per_interval // (2 * parts) + 1
-    for path in range(len(routes.order)):
+    for path in paths:
         for s in range(intervals * DEPARTURES_PER_INTERVAL):
             clock, first = (s + 0.5) * per_interval / DEPARTURES_PER_INTERVAL, n
             for a in routes.pipes[routes.start[path] : routes.start[path + 1]]:

@@ -57,7 +57,9 @@ def trace_ratios(
         first, rows, ratios = np.zeros(len(ends) * intervals + 1, np.int32), np.empty(size, np.int32), np.empty(size)
         passed = np.zeros((intervals + 1, intervals))
         scratch = np.zeros((2, fronts.shape[1] + 1) if exact else (crossings.nodes, intervals))
-        if _at_crossings(routes.pipes, ends, crossings.branches, fronts, per_interval, exact, passed, scratch, first, rows, ratios):
+        if _at_crossings(
+            routes.pipes, ends, crossings.branches, fronts, per_interval, exact, passed, scratch, first, rows, ratios
+        ):
             break
         size *= 2
     size = np.diff(first[::intervals]) @ crossings.uses
@@ -70,7 +72,7 @@ def trace_ratios(
 
 @compiled(_nrt=False)
 def _find_crossings(routes: Routes, row_of: Ints, start: Ints, crossing: Indices, latest: Indices, ends: Ints) -> int:
-    """Number those of each path from its ``start``, and give each one's first pipe, depth and link. Returns how many."""
+    """Number those of each path from its ``start``, and fill in their `Crossings.ends`. Returns how many."""
     n = 0
     for i in range(len(routes.order)):
         path = routes.order[i]

@@ -107,7 +107,8 @@ def simulate_days(
     for_shares, for_days = np.random.default_rng(seed).spawn(2)
     normals = balanced_normals(2 * ensemble_days(paths, grid), demand.mean.size + demand.n_factors, for_shares)
     rough = equilibrate(traffic, demand.days(normals[: max(len(normals) // 8, 2)]), tolerance=3e-3)
-    equilibrium = equilibrate(traffic, demand.days(normals), rough.cost, iterations=30)
+    assert rough.search is not None
+    equilibrium = equilibrate(traffic, demand.days(normals), rough.cost, damping=rough.search.damping, iterations=30)
     drawn = demand.sample(days, for_days)
     loading = traffic.load(drawn, equilibrium.shares)
     return SimulatedDays(

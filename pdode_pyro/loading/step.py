@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.loading import products
 from pdode_pyro.loading.choice import Habit, share_derivative
 from pdode_pyro.loading.conditions import Conditions, CostEffects, capacity_effects
 from pdode_pyro.loading.demand import DemandDistribution
@@ -225,8 +226,8 @@ def linearise(
     move = _rerouting(traffic, equilibrium)
     rule = traffic.choice.rule if isinstance(traffic.choice, Habit) else traffic.choice
     delay = (rule.cost(equilibrium.loading.path_time) - traffic.free_cost).reshape(-1, 1)
-    rerouted = move @ sparse.csc_array(sparse.hstack([given.basis, sparse.csc_array(delay)]))
-    supply_map = np.pad((ratios @ rerouted).toarray(), ((0, len(counted.timed_cells)), (0, 0)))
+    rerouted = _moved(move, sparse.hstack([given.basis, sparse.csc_array(delay)], format="csr"))
+    supply_map = np.pad(products.times(ratios, rerouted), ((0, len(counted.timed_cells)), (0, 0)))
     bottlenecks, by_capacity = _none(), np.zeros((n_cells, 0, intervals))
     if queues is not None:
         settled = _once_settled(queues, ratios, traffic.delay_weight * move)
@@ -238,7 +239,7 @@ def linearise(
         held = queues.by_capacity[:, (bottlenecks[:, None] * intervals + np.arange(intervals)).ravel()]
         by_capacity = (queues.counts[:n_cells] @ held).reshape(n_cells, -1, intervals)
         lasting = held @ sparse.kron(sparse.eye_array(len(bottlenecks)), np.ones((intervals, 1)))
-        supply_map = np.hstack([supply_map + settled @ (queues.by_flow @ rerouted).toarray(), settled @ lasting])
+        supply_map = np.hstack([supply_map + settled @ products.times(queues.by_flow, rerouted), settled @ lasting])
 
     swing = np.zeros(counts.shape)
     if given.shocks is not None:
@@ -275,8 +276,8 @@ def _at_fixed_shares(
     demand, shares, loader = equilibrium.demand, equilibrium.shares, traffic.own_loader
     flows = demand[:probes, traffic.paths.pair] * shares
     if probes and loader is not None and has_queues(traffic, equilibrium.loading):
-        days = [loader.day(flow, j // 2, traffic.capacity_of(j)) for j, flow in enumerate(flows)]
-        ratios = mean_of([loader.ratios_of(day, counted.traced) for day in days])
+        days = loader.threads.map(lambda j: loader.day(flows[j], j // 2, traffic.capacity_of(j)), range(len(flows)))
+        ratios = mean_of(loader.threads.map(lambda day: loader.ratios_of(day, counted.traced), days))
         queues = queue_response(loader, days, flows, counted.traced, counted.timed_links)
     else:
         n = min(DAYS_IN_PLAIN_DAR, max(len(demand) // 4, traffic.timed_days, 1), len(demand))
@@ -299,6 +300,15 @@ def _rerouting(traffic: Traffic, equilibrium: Equilibrium) -> sparse.csr_array:
     return sparse.diags_array(trips) @ share_derivative(traffic.choice, traffic.paths, equilibrium.cost)
 
 
+def _moved(move: sparse.csr_array, costs: sparse.csr_array) -> sparse.csr_array:
+    """Their product, without what only rounding leaves of a cost that all routes of a pair share."""
+    moved = move @ costs
+    scale = np.abs(move.diagonal()).repeat(np.diff(moved.indptr))
+    moved.data[np.abs(moved.data) < 1e-7 * scale] = 0.0
+    moved.eliminate_zeros()
+    return moved
+
+
 def _once_settled(queues: QueueResponse, ratios: sparse.csc_array, move: sparse.csr_array) -> Floats:
     """(means, k) the response to each input of the queues once routes have settled again: the implicit derivative.
 
@@ -307,10 +317,10 @@ def _once_settled(queues: QueueResponse, ratios: sparse.csc_array, move: sparse.
     direct = np.vstack([queues.counts, queues.times])
     if not move.count_nonzero():
         return direct
-    moved = move @ queues.along_paths
-    into_queues = (queues.by_flow @ moved).toarray()
+    moved = _moved(move, queues.along_paths)
+    into_queues = products.times(queues.by_flow, moved)
     by_delay = direct @ into_queues
-    by_delay[: ratios.shape[0]] += (ratios @ moved).toarray()
+    by_delay[: ratios.shape[0]] += products.times(ratios, moved)
     loop = np.eye(len(queues.delays)) - queues.delays @ into_queues
     return direct + by_delay @ leaky_inverse(loop) @ queues.delays
 

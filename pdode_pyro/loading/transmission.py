@@ -95,7 +95,7 @@ def _share_supply(net: Layout, junction: int, entered: Floats, turning: Floats, 
 
 @inner(forceinline=True, _nrt=False)
 def _front_after(entered: Floats, a: int, parcel: int, limit: float, budget: float) -> tuple[float, float]:
-    """The front once ``budget`` vehicles from the start of a parcel have left, at most ``limit``; and what is unspent."""
+    """The front, up to ``limit``, once ``budget`` vehicles from the start of a parcel have left; and the rest."""
     low, high, most = np.uint64(parcel), np.uint64(np.ceil(limit)) - ONE, entered[parcel, a] + budget
     ready = entered[high, a] + (limit - high) * (entered[high + ONE, a] - entered[high, a])
     if ready <= most + TINY:
@@ -113,11 +113,11 @@ def _split_by_turn(net: Layout, b: int, volume: float, pool: Floats, row: int, t
     if first + ONE == last:
         turning[first] = volume
         return
-    row -= np.int64(net.stream_start[first])
+    row -= int(np.int64(net.stream_start[first]))
     for turn in range(first, last):
         at, end, part = row + np.int64(net.stream_start[turn]), row + np.int64(net.stream_start[turn + ONE]), 0.0
         while at < end:
-            part += total(pool, at, (1 << min(end - at, LANES)) - 1)
+            part += total(pool, at, (1 << min(int(end - at), LANES)) - 1)
             at += LANES
         turning[turn] = part
         found += part
@@ -162,7 +162,13 @@ def transmit(
         spare[empty] = NO_ROW
 
     for k in range(np.uint32(len(turning))):
-        came, gone, new_front, new_rows, new_turning = entered[k + ONE], left[k + ONE], front[k + ONE], rows[k], turning[k]
+        came, gone, new_front, new_rows, new_turning = (
+            entered[k + ONE],
+            left[k + ONE],
+            front[k + ONE],
+            rows[k],
+            turning[k],
+        )
         leaving, entering = limits.leaving[limits.period[k]], limits.entering[limits.period[k]]
         held, seen, clock, on_network = held_by[k], observed_front[k + ONE], k + 1.0, 0.0
         for a in range(n_pipes):
@@ -175,7 +181,7 @@ def transmit(
             for a in range(n_pipes):
                 on_network += came[a] - gone[a]
             if on_network < NEARLY_EMPTY and not imposed:
-                return np.int64(k)
+                return int(np.int64(k))
         else:
             # Departures are even, so all parcels of an interval share one row.
             begins = np.int64(k) % per_interval == 0
@@ -264,7 +270,7 @@ def transmit(
                         gone[a] += volume
                         if net.turn_to[turn] == EXIT or volume == 0.0:
                             continue
-                        b = np.uint32(net.turn_to[turn])
+                        b = np.uint32(net.turn_to[turn])  # type: ignore[assignment]
                         arrived[b] += volume
                         if new_rows[b] == NO_ROW:
                             width, size = net.width[b], np.uint64(net.width[b]) // LANES

@@ -7,7 +7,9 @@ from scipy import sparse
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.loading.products import mirror_lower
 
+WHOLE = 1e-9  # a share within this of none or of all
 BRIDGE_MODES = 3  # of a Brownian bridge. They hold 83% of its variance, and the rest is nearly independent noise.
 
 
@@ -37,8 +39,11 @@ class Vehicles:
 
     def choice_covariance(self) -> Floats:
         """(cells, cells) if each vehicle drew its route from the shares on its own."""
-        by_route = LinearMap.of(self.ratios).gram(self.shares @ self.demand)
-        return by_route - LinearMap.of(self.ratios @ self.shares).gram(self.demand)
+        total = np.zeros((self.ratios.shape[0],) * 2)
+        LinearMap.of(self.ratios).add_lower_gram(total, self.shares @ self.demand)
+        LinearMap.of(self.ratios @ self.shares).add_lower_gram(total, -self.demand)
+        mirror_lower(total)
+        return total
 
     def timing_variance(self) -> Floats:
         """(cells,) the diagonal of `timing_covariance`, with all its modes: binomial."""
@@ -55,10 +60,13 @@ class Vehicles:
         begins = (np.diff(column, prepend=-1) != 0) | (np.diff(counter, prepend=-1) != 0)
         earlier = np.cumsum(ratios.data) - ratios.data
         earlier -= np.maximum.accumulate(earlier * begins)
+        # Where all of an interval's vehicles pass within one interval, their times make no difference.
+        split = (ratios.data > WHOLE) & (ratios.data < 1 - WHOLE)
+        earlier, share, start = earlier[split], ratios.data[split], np.append(0, split.cumsum())[ratios.indptr]
         total = np.zeros((ratios.shape[0], ratios.shape[0]))
         for angle in np.pi * np.arange(1, BRIDGE_MODES + 1):
-            mode = (np.sin(angle * (earlier + ratios.data)) - np.sin(angle * earlier)) * 2**0.5 / angle
-            total += LinearMap.of(sparse.csc_array((mode, ratios.indices, ratios.indptr), ratios.shape)).gram(
-                self.shares @ self.demand
-            )
+            mode = (np.sin(angle * (earlier + share)) - np.sin(angle * earlier)) * 2**0.5 / angle
+            modes = LinearMap.of(sparse.csc_array((mode, ratios.indices[split], start.astype(np.int32)), ratios.shape))
+            modes.add_lower_gram(total, self.shares @ self.demand)
+        mirror_lower(total)
         return total

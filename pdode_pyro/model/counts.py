@@ -22,7 +22,7 @@ from pdode_pyro.model.covariance import DAY_TERMS, CountLaw
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.day_effects import day_loadings
 from pdode_pyro.model.design import Design
-from pdode_pyro.model.factors import Sampling
+from pdode_pyro.model.factors import Sampling, Scaled
 from pdode_pyro.model.likelihood import NO_NOISE, DailyCounts, Variances, product
 from pdode_pyro.model.overrides import Prior, parse_priors
 from pdode_pyro.model.sources import SourceTerms, source_terms
@@ -266,14 +266,15 @@ class CountLikelihood:
         for (name, value), usual in zip(supply.items(), simulated, strict=True):
             given.append(_shaped(name, usual if value is None else value, usual.shape))
         batch = torch.broadcast_shapes((1,), *{leading for _, leading in given})
-        mean, sd, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
+        given[1] = given[1][0].square(), given[1][1]
+        mean, own, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
         noise, terms, gain, bias, queue_error, time_bias, link_delay, source_bias, rate, covariates, *supplied = rest
         times = self.data.times
         slower = (link_delay - torch.from_numpy(self.step.link_delay))[..., times.links[times.timer]]
         slower = slower / torch.from_numpy(self.step.mean[self.data.counted.n_flows :]).exp()
         values = Parameters(
             mean=mean.flatten(-2),
-            own=sd.flatten(-2).square(),
+            own=own.flatten(-2),
             loadings=loadings.flatten(-2),
             noise=noise,
             day_terms=terms,
@@ -351,7 +352,7 @@ class CountLikelihood:
         others = (part.working(means[place])[0] for part, place in self.data.others)
         return np.concatenate([self.observed_mean - means[: len(self.cells)], *others])
 
-    def sampling(self, values: Parameters, counts: Floats) -> Sampling:
+    def sampling(self, values: Parameters, counts: Floats | Scaled) -> Sampling:
         """Of all means at one particle, given that of the mean ``counts`` as (cells, cells) or as its diagonal."""
         means = self.means(values).numpy()
         others = (part.working(means[place])[1] for part, place in self.data.others)

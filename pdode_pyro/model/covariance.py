@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
 from pdode_pyro.arrays import Bools, Floats, Ints
-from pdode_pyro.loading.linear_map import LinearMap, mirror_lower
+from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.loading.products import mirror_lower
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.design import Design
 from pdode_pyro.model.tails import Tails
@@ -89,7 +90,7 @@ class DayLaw:
         inverse = self.covariance.inverse
         total = weights.sum() * inverse
         patterns = _patterns(missing)
-        lost = [np.linalg.solve(np.linalg.cholesky(inverse[np.ix_(gaps, gaps)]), inverse[gaps]) for _, gaps in patterns]
+        lost = [Factored(inverse[np.ix_(gaps, gaps)]).whitened(inverse[gaps]) for _, gaps in patterns]
         if lost:
             stacked = np.vstack(lost)
             total -= (

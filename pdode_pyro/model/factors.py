@@ -1,8 +1,9 @@
 """Covariances of the model's means, each held as a square root L that suits its structure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -36,55 +37,72 @@ def _scaled(factors: Floats, columns: Floats) -> Floats:
     return factors.reshape(-1, *[1] * (columns.ndim - 1)) * columns
 
 
+class Scaled(NamedTuple):
+    """A ``factor`` times a dense ``matrix``, whose ``root`` may be known already."""
+
+    matrix: Floats
+    root: Factored | None = None
+    factor: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Sampling:
     """N, the sampling covariance of the means: a dense ``block`` for the first, and then a ``diagonal``."""
 
-    block: Floats
+    block: Scaled
     diagonal: Floats
 
     @classmethod
-    def of(cls, counts: Floats, others: Floats | None = None) -> "Sampling":
+    def of(cls, counts: Floats | Scaled, others: Floats | None = None) -> "Sampling":
         """From that of the mean counts, as (cells, cells) or as its diagonal, and the variances of the others."""
-        others = np.empty(0) if others is None else others
-        return cls(counts, others) if counts.ndim == 2 else cls(np.empty((0, 0)), np.append(counts, others))
+        others, counts = (
+            np.empty(0) if others is None else others,
+            counts if isinstance(counts, Scaled) else Scaled(counts),
+        )
+        if counts.matrix.ndim == 2:
+            return cls(counts, others)
+        return cls(Scaled(np.empty((0, 0))), np.append(counts.matrix, others))
 
     def __len__(self) -> int:
-        return len(self.block) + len(self.diagonal)
+        return len(self.block.matrix) + len(self.diagonal)
 
     @cached_property
     def _root(self) -> Factored:
-        return Factored(self.block.copy())
+        return self.block.root or Factored(self.block.matrix.copy())
 
     @property
     def log_det(self) -> float:
-        return self._root.log_det + float(np.log(self.diagonal).sum())
+        return float(
+            self._root.log_det + len(self.block.matrix) * np.log(self.block.factor) + np.log(self.diagonal).sum()
+        )
 
     def dense(self, n: int) -> Floats:
         """(n, n) of the first n, as a new matrix."""
-        matrix, k = np.zeros((n, n)), len(self.block)
-        matrix[:k, :k] = self.block
+        k = len(self.block.matrix)
+        matrix = np.empty((n, n)) if k == n else np.zeros((n, n))
+        np.multiply(self.block.matrix, self.block.factor, out=matrix[:k, :k])
         matrix.flat[k * (n + 1) :: n + 1] = self.diagonal[: n - k]
         return matrix
 
-    def _joined(self, first: Floats, power: float, columns: Floats) -> Floats:
-        return np.concatenate([first, _scaled(self.diagonal**power, columns[len(first) :])])
+    def _joined(self, function: Callable[[Floats], Floats], power: float, columns: Floats) -> Floats:
+        first, rest = np.split(columns, [len(self.block.matrix)])
+        first = self.block.factor**power * function(first) if len(first) else first
+        return np.concatenate([first, _scaled(self.diagonal**power, rest)])
 
     def times(self, columns: Floats) -> Floats:
-        return self._joined(self.block @ columns[: len(self.block)], 1.0, columns)
+        return self._joined(self.block.matrix.__matmul__, 1.0, columns)
 
     def solve(self, columns: Floats) -> Floats:
-        first = columns[: len(self.block)]
-        return self._joined(self._root.solve(first) if len(first) else first, -1.0, columns)
+        return self._joined(self._root.solve, -1.0, columns)
 
     def coloured(self, white: Floats) -> Floats:
-        return self._joined(self._root.lower @ white[: len(self.block)], 0.5, white)
+        return self._joined(self._root.coloured, 0.5, white)
 
     def whitened(self, columns: Floats) -> Floats:
-        return self._joined(self._root.whitened(columns[: len(self.block)]), -0.5, columns)
+        return self._joined(self._root.whitened, -0.5, columns)
 
     def pulled(self, white: Floats) -> Floats:
-        return self._joined(self._root.pulled(white[: len(self.block)]), -0.5, white)
+        return self._joined(self._root.pulled, -0.5, white)
 
 
 def block_whitener(matrix: sparse.sparray, block: Ints) -> tuple[sparse.csr_array, float]:

@@ -17,8 +17,9 @@ from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.model.anderson import solve_each
 from pdode_pyro.model.metric import Metric
 
-# What is left of the curvature, in sds of the mean counts a priori: the aim, and the most that a usable draw has.
-BENT, UNBENT = 0.03, 0.3
+# What may be left of the curvature, in sds of the mean counts a priori: in all, or else for each of many means. The
+# posterior is up to a hundred times narrower. A usable draw has at most `UNBENT` times that.
+BENT, BENT_PER_MEAN, UNBENT = 0.03, 0.004, 10.0
 
 
 class Offsets(NamedTuple):
@@ -36,36 +37,32 @@ class Offsets(NamedTuple):
     log_density: Floats
     usable: Bools
 
-    def chosen(self, which: Bools) -> "Offsets":
+    def chosen(self, which: Bools | slice) -> "Offsets":
         return Offsets._make(field[which] for field in self)
 
 
-def draw_offsets(
-    metric: Metric, bending: Metric, location: Floats, pairs: int, rng: np.random.Generator, held: Bools | None = None
-) -> Offsets:
-    """Mirrored pairs of draws, with ``metric`` as their precision.
+def draw_offsets(metric: Metric, bending: Metric, white: Floats) -> Offsets:
+    """Mirrored pairs of draws around the point of ``metric``, with that as their precision.
 
     Args:
         bending: the metric in which each draw takes the shortest way back to the counts.
-        held: (size,) latents that get no noise of their own.
+        white: (size + means, pairs) the standard normal noise of each pair.
     """
-    size = len(location)
-    white = rng.standard_normal((pairs, size + len(metric.sampling))).T
-    if held is not None:
-        white[:size][held] = 0.0
+    size, aim = metric.jacobian.model.size, max(BENT, BENT_PER_MEAN * len(metric.sampling) ** 0.5)
+    white = np.ascontiguousarray(white)
     prior, noise = metric.prior.root(white[:size]), metric.sampling.coloured(white[size:])
     surprise = metric.total.whitened(metric.jacobian.forward(prior) + noise)
-    linear = np.kron(prior - metric.towards(metric.total.pulled(surprise)), [1.0, -1.0]).astype(float, copy=False)
+    prior -= metric.towards(metric.total.pulled(surprise))
+    linear, moved = (np.stack([x, -x], 2).reshape(len(x), -1) for x in (prior, metric.jacobian.forward(prior)))
     # The squared length of a draw under the metric, from the least-squares problem that it solves.
     length = np.repeat((white**2).sum(0) - (surprise**2).sum(0), 2)
-    moved = metric.jacobian.forward(linear)
-    latents, left = _bend(bending, location, linear, moved)
+    latents, left = _bend(bending, aim, linear, moved)
     log_density = (metric.log_det - length - size * np.log(2 * np.pi)) / 2
     counts = (moved + bending.total.coloured(left.T)).T
-    return Offsets(latents.T.copy(), counts, log_density, (left**2).sum(1) < UNBENT**2)
+    return Offsets(latents.T.copy(), counts, log_density, (left**2).sum(1) < (UNBENT * aim) ** 2)
 
 
-def _bend(metric: Metric, location: Floats, linear: Floats, moved: Floats) -> tuple[Floats, Floats]:
+def _bend(metric: Metric, aim: float, linear: Floats, moved: Floats) -> tuple[Floats, Floats]:
     """Solve δ = linear - gain × curvature(δ) for each (size, draws) column. Returns δ, and each whitened residual."""
     jacobian = metric.jacobian
     counts = jacobian.model.counts
@@ -74,15 +71,17 @@ def _bend(metric: Metric, location: Floats, linear: Floats, moved: Floats) -> tu
     def offsets(white: Floats, draws: Ints | slice) -> tuple[Floats, Floats]:
         """``white`` is the curvature that is corrected for, in units of the counts' covariance a priori."""
         pull = metric.total.pulled(white.T)
-        return linear[:, draws] - metric.towards(pull), pull
+        bent = metric.towards(-pull)
+        bent += linear if bent.shape == linear.shape else linear[:, draws]
+        return bent, pull
 
     def residual(white: Floats, draws: Ints) -> Floats:
         bent, pull = offsets(white, draws)
-        found = counts.means(jacobian.model.at(location + bent.T)).numpy().T
+        found = jacobian.means_at(bent)
         left = found - wanted[:, draws] - metric.sampling.times(pull)
         return metric.total.whitened(left).T
 
-    white, left = solve_each(residual, np.zeros((linear.shape[1], len(wanted))), BENT)
+    white, left = solve_each(residual, np.zeros((linear.shape[1], len(wanted))), aim)
     return offsets(white, slice(None))[0], left
 
 

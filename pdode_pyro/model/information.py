@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
 
 from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.loading import products
 from pdode_pyro.model.covariance import DayLaw
 from pdode_pyro.model.jacobian import Jacobian
 
@@ -26,6 +26,13 @@ class Blocks(NamedTuple):
     diagonal: Floats
     apart: Ints = np.empty(0, np.int64)
     theirs: Floats = np.empty((0, 0))
+
+    def times(self, columns: Floats) -> Floats:
+        """Of (size, k) columns."""
+        n = len(self.block)
+        product = np.concatenate([self.block @ columns[:n], self.diagonal[:, None] * columns[n:]])
+        product[self.apart] += self.theirs @ columns[self.apart]
+        return product
 
     def without(self, latents: Bools) -> "Blocks":
         kept, n = ~latents, len(self.block)
@@ -48,6 +55,7 @@ class Information:
         self._moved = self._map @ jacobian.values.loadings.numpy().T  # (cells, factors)
         self._days = float(counts.data.days_counted.mean())
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(day.matrix), SCORE_PROBES))
+        self._first_probes: dict[int, tuple[Floats, Floats, Floats]] = {}
         self._pulls = day.covariance.pulled(signs)
 
     @cached_property
@@ -60,11 +68,14 @@ class Information:
         jacobian = self._jacobian
         if is_small(jacobian):
             return Blocks(self._exact(), np.empty(0), *self._of_effects)
-        shared, scores = jacobian.shared, jacobian.of("own").T @ self._on_demand**2
-        scores += jacobian.of("noise").T @ self._pulls**2
-        diagonal = np.where(jacobian.moves("mean"), 0.0, (scores / 2).var(1, ddof=1))[shared:]
-        changes = self._changes(np.eye(jacobian.model.size, shared), BLOCK_PROBES)
-        white = solve_triangular(self.day.covariance.lower, changes.reshape(len(changes), -1), lower=True)
+        shared = jacobian.shared
+        some = shared + np.flatnonzero((jacobian.moves("own", "noise") & ~jacobian.moves("mean"))[shared:])
+        scores = products.times(jacobian.of("own")[:, some].T, self._on_demand**2)
+        scores += jacobian.of("noise")[:, some].T @ self._pulls**2
+        diagonal = np.zeros(jacobian.model.size - shared)
+        diagonal[some - shared] = scores.var(1, ddof=1) / 4
+        changes = self._changes(sparse.eye_array(jacobian.model.size, shared, format="csc"), BLOCK_PROBES)
+        white = self.day.covariance.whitened(changes.reshape(len(changes), -1))
         white = white.reshape(changes.shape).transpose(1, 0, 2).reshape(shared, -1)
         return Blocks(white @ white.T * self._days / (2 * BLOCK_PROBES), diagonal * self._days, *self._of_effects)
 
@@ -93,42 +104,52 @@ class Information:
     def _on_demand(self) -> Floats:
         return self._map.transposed_times(self._pulls)
 
-    @cached_property
-    def _through_errors(self) -> Floats:
-        """(cells, errors, probes)"""
-        return self._law.terms_times(self._pulls)
+    def _probes(self, n: int) -> tuple[Floats, Floats, Floats]:
+        """The first n: (cells, n); on (demand cells, n); and (cells, errors, n) times each error's shape."""
+        if n not in self._first_probes:
+            pulls, on_demand = self._pulls[:, :n].copy(), self._on_demand[:, :n].copy()
+            self._first_probes[n] = pulls, on_demand, self._law.terms_times(pulls)
+        return self._first_probes[n]
 
-    def _changes(self, directions: Floats, probes: int) -> Floats:
+    def _changes(self, directions: Floats | sparse.csc_array, probes: int) -> Floats:
         """(cells, k, probes) dΣ along each of (size, k) directions, times each probe."""
-        own, noise, loadings, errors = (self._jacobian.of(name) @ directions for name in _FIELDS)
-        pulls, k = self._pulls[:, :probes], directions.shape[1]
-        change = self._map @ (own[:, :, None] * self._on_demand[:, None, :probes]).reshape(len(own), -1)
-        change = change.reshape(-1, k, probes) + noise[:, :, None] * pulls[:, None]
-        for factor, slope in zip(self._moved.T, loadings.reshape(-1, len(own), k), strict=True):
+        ends = np.cumsum([self._jacobian.of(name).shape[0] for name in _FIELDS[:-1]])
+        own, noise, loadings, errors = np.split(products.times(self._variances, directions), ends)
+        pulls, on_demand, through_errors = self._probes(probes)
+        change = noise[:, :, None] * pulls[:, None] + errors.T @ through_errors
+        if len(some := np.flatnonzero(own.any(0))):
+            moved = self._map @ (own[:, some, None] * on_demand[:, None]).reshape(len(own), -1)
+            change[:, some] += moved.reshape(len(change), -1, probes)
+        for factor, slope in zip(self._moved.T, loadings.reshape(-1, *own.shape), strict=True):
             moved = self._map @ slope
             change += moved[:, :, None] * (factor @ pulls) + factor[:, None, None] * (moved.T @ pulls)
-        return change + errors.T @ self._through_errors[..., :probes]
+        return change
 
     def times(self, directions: Floats, probes: int) -> Floats:
         """The information times (size, k) directions, by Hutchinson's estimator unless the model is small."""
-        (apart, theirs), product = self._of_effects, np.zeros_like(directions)
-        product[apart] = theirs @ directions[apart]
         if is_small(self._jacobian):
-            return product + self.blocks.block @ directions
-        changes, pulls = self._changes(directions, probes), self._pulls[:, :probes]
+            return self.blocks.times(directions)
+        changes, (pulls, on_demand, through_errors) = self._changes(directions, probes), self._probes(probes)
         flat = self.day.covariance.inverse @ changes.reshape(len(changes), -1) * (self._days / (2 * probes))
-        back, on_demand = flat.reshape(changes.shape), self._map.transposed_times(flat).reshape(-1, *changes.shape[1:])
+        back, reached = flat.reshape(changes.shape), self._map.transposed_times(flat).reshape(-1, *changes.shape[1:])
         loadings = [
             self._map.transposed_times(back @ (factor @ pulls) + pulls @ np.tensordot(factor, back, 1).T)
             for factor in self._moved.T
         ]
         gradients = (
-            np.einsum("nkr,nr->nk", on_demand, self._on_demand[:, :probes]),
+            np.einsum("nkr,nr->nk", reached, on_demand),
             np.einsum("ckr,cr->ck", back, pulls),
             np.vstack([np.empty((0, directions.shape[1])), *loadings]),
-            np.einsum("ckr,cer->ek", back, self._through_errors[..., :probes]),
+            np.einsum("ckr,cer->ek", back, through_errors),
         )
-        return sum((self._jacobian.of(name).T @ part for name, part in zip(_FIELDS, gradients, strict=True)), product)
+        product = products.times(self._variances.T, np.vstack(gradients))
+        apart, theirs = self._of_effects
+        product[apart] += theirs @ directions[apart]
+        return product
+
+    @cached_property
+    def _variances(self) -> sparse.csr_array:
+        return sparse.vstack([self._jacobian.of(name).tocsr() for name in _FIELDS], format="csr")
 
     def _exact(self) -> Floats:
         jacobian, moved = self._jacobian, self._moved

@@ -1,97 +1,22 @@
-"""Sparse derivatives of a model's parameters in its latents, by compressed differences.
-
-A site with one row for each pair or zone has thousands of latents, but each demand cell reads one row of it. All rows
-can then be moved in the same run of the model (Curtis, Powell and Reid). Which cell reads which row is found by trial.
-"""
+"""The derivative of a model's parameters, and of its means, in its latents."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import torch
 from scipy import sparse
+from torch import Tensor
 
 from pdode_pyro.arrays import Floats, Ints
-from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.loading import products
+from pdode_pyro.loading.linear_map import LinearMap, add_lower_square
 from pdode_pyro.model.counts import Parameters
-from pdode_pyro.model.whitened import Site, Whitened
+from pdode_pyro.model.sparsity import Group, Indices, slopes_of
+from pdode_pyro.model.whitened import Whitened
 
-NUDGE = 1e-6  # of a latent: near the root of the rounding error, where a forward difference is most precise
-TRIAL_NUDGE, ROUNDING = 1e-4, 1e-12  # the same for a central difference, and a relative change that is only rounding
+WIDE_AT_ONCE = 1024  # latents that are multiplied out together, to bound memory
 SHARED_SITE = 32  # most latents of a site that is taken to reach every cell, such as a scale or a time profile
-
-Indices = NDArray[np.int32]
-
-
-def _flat(values: Parameters) -> Floats:
-    """(particles, outputs) all fields end to end."""
-    return np.concatenate([field.flatten(1).numpy() for field in values], axis=1)
-
-
-class Group(NamedTuple):
-    """``latents`` that are moved together. Each of the ``outputs``, ascending, reads only the one in ``reads``."""
-
-    latents: Indices
-    outputs: Indices
-    reads: Indices
-
-
-def sparsity(model: Whitened) -> list[Group]:
-    """Groups that cover every latent. The pattern does not depend on the loading step."""
-    rng = np.random.default_rng(0)
-    point = generic_point(model)
-    return [
-        group
-        for site in model.sites.values()
-        for group in _by_rows(model, site, point, rng) or _by_colouring(model, site, point)
-    ]
-
-
-def generic_point(model: Whitened) -> Floats:
-    """(size,) latents near the centre of the prior at which no derivative vanishes by accident."""
-    return np.random.default_rng(0).normal(0, 0.3, model.size)
-
-
-def _differences(model: Whitened, point: Floats, moves: Floats) -> Floats:
-    """(moves, outputs) central differences, with those that are only rounding set to zero."""
-    up, down = np.split(_flat(model.at(point + TRIAL_NUDGE * np.vstack([moves, -moves]))), 2)
-    return np.where(np.abs(up - down) > ROUNDING * np.abs(up), up - down, 0.0)
-
-
-def _by_rows(model: Whitened, site: Site, point: Floats, rng: np.random.Generator) -> list[Group]:
-    """A group for each column of the site, if every output reads a single row of it. Otherwise none."""
-    size = site.shape.numel()
-    for rows in dict.fromkeys([size, *site.shape[:1]]):
-        # Three moves: a random one, that times each row's number, and that times a random label for each row. The
-        # ratio of the second to the first names the row that an output reads, and the third checks that there is one.
-        label, moves = rng.uniform(1, 2, rows), np.zeros((3, model.size))
-        weights = np.stack([np.ones(rows), 1 + np.arange(rows) / rows, label])
-        moves[:, site.part] = (weights[:, :, None] * rng.uniform(1, 2, (rows, size // rows))).reshape(3, -1)
-        found = _differences(model, point, moves)
-        outputs = np.flatnonzero(found[0]).astype(np.int32)
-        plain, numbered, labelled = found[:, outputs]
-        row = np.clip(np.rint((numbered / plain - 1) * rows), 0, rows - 1).astype(np.int32)
-        if np.allclose(labelled, plain * label[row], rtol=1e-4, atol=1e-6 * np.abs(plain).max(initial=0.0)):
-            columns = np.arange(site.part.start, site.part.stop, dtype=np.int32).reshape(rows, -1).T
-            return [Group(latents, outputs, latents[row]) for latents in columns]
-    return []
-
-
-def _by_colouring(model: Whitened, site: Site, point: Floats) -> list[Group]:
-    """Try each latent alone, and put it in the first group with which it shares no output."""
-    reads: list[Indices] = []
-    here = _flat(model.at(point[None]))[0]
-    for latent in range(site.part.start, site.part.stop):
-        found = _flat(model.at(point + np.eye(1, model.size, latent)))[0] - here
-        outputs = np.flatnonzero(np.abs(found) > ROUNDING * np.abs(here))
-        group = next((group for group in reads if (group[outputs] < 0).all()), None)
-        if group is None:
-            reads.append(group := np.full(len(found), -1, np.int32))
-        group[outputs] = latent
-    used = [np.flatnonzero(group >= 0).astype(np.int32) for group in reads]
-    return [
-        Group(np.unique(group[outputs]), outputs, group[outputs]) for group, outputs in zip(reads, used, strict=True)
-    ]
+OF_MEANS = {"mean", "gain", "bias", "queue_error", "supply", "time_bias", "rate"}  # the fields that they follow from
 
 
 class Jacobian:
@@ -99,6 +24,7 @@ class Jacobian:
 
     Attributes:
         values: the parameters at the point.
+        latents: (size,) the point.
         shared: how many latents, from the first, belong to sites that may reach every cell.
     """
 
@@ -107,21 +33,11 @@ class Jacobian:
         self.shared = max(
             (site.part.stop for site in model.sites.values() if site.shape.numel() <= SHARED_SITE), default=0
         )
-        here = np.concatenate([field.ravel().numpy() for field in self.values])
-        edges = np.cumsum([0, *(field.numel() for field in self.values)])
+        self.latents = latents
+        self._of_means = list(dict.fromkeys(group.site for group in groups if OF_MEANS & set(group.reads)))
         self._parts: dict[str, list[tuple[Floats, Indices, Indices]]] = {name: [] for name in Parameters._fields}
-        at_once = max(4_000_000 // len(here), 1)
-        for first in range(0, len(groups), at_once):
-            batch = groups[first : first + at_once]
-            moved = np.tile(latents, (len(batch), 1))
-            for line, group in zip(moved, batch, strict=True):
-                line[group.latents] += NUDGE
-            for there, group in zip(_flat(model.at(moved)), batch, strict=True):
-                slope = (there[group.outputs] - here[group.outputs]) / NUDGE
-                cuts = np.searchsorted(group.outputs, edges)
-                for name, edge, a, b in zip(Parameters._fields, edges, cuts, cuts[1:], strict=False):
-                    if b > a:
-                        self._parts[name].append((slope[a:b], group.outputs[a:b] - np.int32(edge), group.reads[a:b]))
+        for name, slopes, outputs, reads in slopes_of(model, groups, latents):
+            self._parts[name].append((slopes, outputs, reads))
         self._matrices: dict[str, sparse.csc_array] = {}
 
     def of(self, field: str) -> sparse.csc_array:
@@ -175,35 +91,78 @@ class Jacobian:
         return sparse.csr_array(relative @ self.of("mean") + self.of("rate")[-len(sample.values) :])
 
     @cached_property
-    def _compact(self) -> list[tuple[LinearMap, Ints, sparse.csr_array]]:
-        """The terms on only the latents that each reads, which spares work on all the others."""
-        used = [np.flatnonzero(np.diff(inner.indptr)) for _, inner in self.terms]
-        return [(outer, some, inner[:, some].tocsr()) for (outer, inner), some in zip(self.terms, used, strict=True)]
+    def _stacked(self) -> sparse.csr_array:
+        """The inner matrices of the `terms`, and then `of_sample`."""
+        return sparse.vstack([*(inner.tocsr() for _, inner in self.terms), self.of_sample], format="csr")
 
-    def forward(self, latents: Floats) -> Floats:
+    def forward(self, latents: Floats | sparse.sparray) -> Floats:
         """(means, k) changes of the means, from (size, k) changes of the latents."""
-        loaded = np.sum([outer @ (inner @ latents[some]) for outer, some, inner in self._compact], axis=0)
-        return np.concatenate([loaded, self.of_sample @ latents])
+        ends = np.cumsum([outer.shape[1] for outer, _ in self.terms])
+        *inner, sampled = np.split(products.times(self._stacked, latents), ends)
+        loaded = np.sum([outer @ part for (outer, _), part in zip(self.terms, inner, strict=True)], axis=0)
+        return np.concatenate([loaded, sampled])
 
     def backward(self, means: Floats, *, errors: bool = True) -> Floats:
         """The transpose of `forward`; without ``errors``, for the flows alone."""
         n = len(self.model.counts.step.mean)
-        latents = self.of_sample.T @ means[n:]
-        for outer, some, inner in self._compact[: None if errors else -1]:
-            latents[some] += inner.T @ outer.transposed_times(means[:n])
-        return latents
+        pulls = [outer.transposed_times(means[:n]) for outer, _ in self.terms]
+        pulls[-1] = pulls[-1] * errors
+        return products.times(self._stacked.T, np.concatenate([*pulls, means[n:]]))
 
-    def columns(self, part: slice | Ints, weights: Floats) -> LinearMap:
-        """(the step's means, some latents) their derivative multiplied out, with each column times its weight."""
-        return self._summed([inner[:, part] @ sparse.diags_array(weights) for _, inner in self.terms])
+    def around(self, offsets: Floats, latents: Tensor | None = None) -> Parameters:
+        """At (size, k) offsets from the point. Fields that the means do not follow from are left empty.
+
+        Args:
+            latents: the point, as a tensor in which to differentiate.
+        """
+        model, latents = self.model, torch.from_numpy(self.latents) if latents is None else latents
+        parts = dict(zip(model.sites, latents.split([site.size for site in model.sites.values()]), strict=True))
+        runs = []
+        for some in torch.from_numpy(offsets).split(model.at_once, 1):
+            sites = self._of_means or model.sites.values()
+            values = model.varied(latents, {x.name: some[x.part].T.contiguous() + parts[x.name] for x in sites})
+            runs.append([field if name in OF_MEANS else field[..., :0] for name, field in values._asdict().items()])
+        return Parameters(*map(torch.cat, zip(*runs, strict=True)))
+
+    @torch.no_grad()
+    def means_at(self, offsets: Floats) -> Floats:
+        """(means, k) in the model itself, at (size, k) offsets from the point."""
+        return self.model.counts.means(self.around(offsets)).numpy().T
+
+    def rows(self, latents: slice | Ints, weights: Floats) -> Floats:
+        """(some latents, the step's means) their derivative multiplied out, with each row times its weight."""
+        rows = np.zeros((len(weights), len(self.model.counts.step.mean)))
+        for outer, inner in self.terms:
+            some = inner[:, latents]
+            some.data *= weights.repeat(np.diff(some.indptr))
+            some.eliminate_zeros()
+            if len(used := np.flatnonzero(np.diff(some.indptr))):
+                span = slice(used[0], used[-1] + 1)
+                outer.add_transposed(some[:, span], rows[span])
+        return rows
+
+    def add_lower_gram(self, out: Floats, sd: Floats) -> None:
+        """Add J diag(sd)² Jᵀ to the lower triangle of a (the step's means)² matrix, for (size,) ``sd``.
+
+        A latent that reaches few entries of one term, as a pair's own effects do, is multiplied out within that term.
+        """
+        entries = np.array([np.diff(inner.indptr) * (sd != 0) for _, inner in self.terms])
+        narrow = (entries.sum(0) == entries.max(0)) & (entries.sum(0) <= 2 * len(self.model.counts.starts))
+        for (outer, inner), reached in zip(self.terms, entries, strict=True):
+            if isinstance(outer.base, np.ndarray) and outer.shape[1] < len(out):  # it is narrow enough as it is
+                narrow &= reached == 0
+            elif len(some := np.flatnonzero(narrow & (reached > 0))):
+                slopes = inner[:, some] @ sparse.diags_array(sd[some])
+                outer.add_lower_gram(out, slopes @ slopes.T)
+        wide = np.flatnonzero(~narrow & entries.any(0))
+        for first in range(0, len(wide), WIDE_AT_ONCE):
+            some = wide[first : first + WIDE_AT_ONCE]
+            add_lower_square(self.rows(some, sd[some]), out)
 
     def times(self, matrix: sparse.sparray) -> LinearMap:
         """(the step's means, k) their derivative times a (size, k) matrix."""
-        return self._summed([inner @ matrix for _, inner in self.terms])
-
-    def _summed(self, inners: list[sparse.sparray]) -> LinearMap:
-        maps = [outer.times(inner) for (outer, _), inner in zip(self.terms, inners, strict=True) if inner.nnz]
+        maps = [outer.times(part) for outer, inner in self.terms if (part := inner @ matrix).nnz]
         if len(maps) == 1:
             return maps[0]
-        shape = len(self.model.counts.step.mean), inners[0].shape[1]
+        shape = len(self.model.counts.step.mean), matrix.shape[1]
         return LinearMap.of(sum((one.dense() for one in maps), np.zeros(shape)) if maps else sparse.csc_array(shape))

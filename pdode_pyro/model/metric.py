@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from pdode_pyro.arrays import Bools, Floats
-from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.loading.linear_map import add_lower_square
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.factors import Bordered, Root, Sampling, block_whitener
 from pdode_pyro.model.information import Blocks
@@ -23,6 +23,7 @@ class BlockPrecision:
         self.split, self._free = len(information.block), free * 1.0
         self._block = Factored(information.block + np.eye(self.split))
         self.sd = self._free * np.concatenate([np.ones(self.split), 1 / np.sqrt(1 + information.diagonal)])
+        self._variance = self.sd**2
         # These latents move no mean and no variance, so they are no part of the first block, nor of `Metric.total`.
         self._apart, self._theirs = information.apart, Factored(information.theirs + np.eye(len(information.apart)))
         self.log_det = self._block.log_det + self._theirs.log_det + float(np.log1p(information.diagonal).sum())
@@ -45,8 +46,20 @@ class BlockPrecision:
         draws[self._apart] = self._theirs.pulled(draws[self._apart])
         return draws
 
-    def solve(self, gradient: Floats) -> Floats:
-        step = gradient * (self.sd**2).reshape(-1, *[1] * (gradient.ndim - 1))
+    def inverse_columns(self, some: Ints) -> sparse.csr_array:
+        """(size, some) of D⁻¹."""
+        head = np.union1d(np.arange(self.split), np.append(some, self._apart))
+        columns = (head[:, None] == some) * self.sd[head, None] ** 2
+        if self.split:
+            columns[: self.split] = self._block.solve(columns[: self.split])
+        if len(apart := np.searchsorted(head, self._apart)):
+            columns[apart] = self._theirs.solve(columns[apart])
+        row, column = np.nonzero(columns)
+        return sparse.csr_array((columns[row, column], (head[row], column)), (len(self.sd), len(some)))
+
+    def solve(self, gradient: Floats, *, overwrite: bool = False) -> Floats:
+        variance = self._variance.reshape(-1, *[1] * (gradient.ndim - 1))
+        step = np.multiply(gradient, variance, out=gradient if overwrite else None)
         if self.split:
             step[: self.split] = self._block.solve(step[: self.split])
         if len(self._apart):
@@ -78,11 +91,8 @@ class Metric:
         jacobian, prior = self.jacobian, self.prior
         total, first = self.sampling.dense(len(jacobian.model.counts.step.mean)), max(prior.split, jacobian.shared)
         if sd[:first].any():
-            leading = jacobian.columns(slice(0, first), sd[:first]).dense()
-            LinearMap.of(prior.whitened(leading)).add_lower_gram(total)
-        for site in jacobian.model.sites.values():
-            if site.start >= first and sd[site.part].any():
-                jacobian.columns(site.part, sd[site.part]).add_lower_gram(total)
+            add_lower_square(prior.whitened(jacobian.rows(slice(0, first), sd[:first]).T).T, total)
+        jacobian.add_lower_gram(total, sd * (np.arange(len(sd)) >= first))
         return total
 
     def _bordered(self) -> Bordered:
@@ -106,7 +116,7 @@ class Metric:
             blocks,
             whitener,
             jacobian.times(to_own),
-            jacobian.columns(head, prior.sd[head]).dense(),
+            jacobian.rows(head, prior.sd[head]).T,
             last,
             jacobian.times(to_own @ last).dense(),
             sparse.csr_array(mix),
@@ -114,7 +124,7 @@ class Metric:
 
     def towards(self, pull: Floats) -> Floats:
         """D⁻¹ Jᵀ ``pull``, for a (cells, ...) pull on the mean counts."""
-        return self.prior.solve(self.jacobian.backward(pull))
+        return self.prior.solve(self.jacobian.backward(pull), overwrite=True)
 
     def explain(self, change: Floats) -> Floats:
         """The change of the latents that best explains a (cells, ...) change of the mean counts: the Kalman gain."""
@@ -134,12 +144,17 @@ class Damped:
     """The metric plus a (size,) diagonal that is zero but for a few latents, by Woodbury's identity."""
 
     def __init__(self, metric: Metric, diagonal: Floats) -> None:
-        self._metric, self.diagonal, self._some = metric, diagonal, np.flatnonzero(diagonal)
-        units = np.zeros((len(diagonal), len(self._some)))
-        units[self._some, np.arange(len(self._some))] = 1.0
-        self._columns = metric.solve(units)
-        self._inner = np.linalg.inv(np.diag(1 / diagonal[self._some]) + self._columns[self._some])
+        self._metric, self._some = metric, np.flatnonzero(diagonal)
+        columns = metric.prior.inverse_columns(self._some)
+        self._moved = metric.jacobian.forward(columns)
+        self._pulls = metric.total.solve(self._moved)
+        covariance = columns[self._some].toarray() - self._moved.T @ self._pulls
+        self._inner = np.linalg.inv(np.diag(1 / diagonal[self._some]) + covariance)
 
     def solve(self, gradient: Floats) -> Floats:
-        step = self._metric.solve(gradient)
-        return step - self._columns @ (self._inner @ step[self._some])
+        metric, step = self._metric, self._metric.prior.solve(gradient)
+        pull = metric.total.solve(metric.jacobian.forward(step))
+        held = self._inner @ (step[self._some] - self._moved.T @ pull)
+        left = gradient - metric.jacobian.backward(pull - self._pulls @ held)
+        left[self._some] -= held
+        return metric.prior.solve(left, overwrite=True)

@@ -15,6 +15,7 @@ from pdode_pyro.model.information import Information
 from pdode_pyro.model.metric import Metric
 
 PROBES = 16  # which give a latent's share of the volume to a third, and so a log mean to a few percent
+SCALE_PROBES = 12_000  # probes × means behind a scale's share, which is a sum over all its effects
 INFORMATION_PROBES = 4  # for each of those, which averages their error too
 NUDGE = 1e-5  # for a derivative along each probe, by a forward difference
 PROBE_PRECISION = 0.05  # of a solve for one probe, far below the noise of the probes themselves
@@ -30,10 +31,8 @@ def _traced(metric: Metric, latents: Floats, offsets: Floats, left: Floats, righ
     Also (cells,) that mean's share in each cell's flow, per vehicle: what the gradient asks of the flows as a whole.
     """
     counts, leaf = metric.jacobian.model.counts, torch.tensor(latents, requires_grad=True)
-    points = leaf + torch.from_numpy(offsets)
-    moved = points + torch.from_numpy(NUDGE * metric.towards(right).T)
-    both = metric.jacobian.model.evaluate(torch.cat([points, moved])).values
-    before, after = both.particle(slice(len(points))), both.particle(slice(len(points), None))
+    both = metric.jacobian.around(np.hstack([offsets, offsets + NUDGE * metric.towards(right)]), leaf)
+    before, after = both.particle(slice(offsets.shape[1])), both.particle(slice(offsets.shape[1], None))
     flow, pulls = counts.flows(before), torch.from_numpy(left.T) / (NUDGE * left.shape[1])
     shares = pulls * (counts.flows(after) - flow)
     trace = shares.sum() + (pulls * (counts.errors(after) - counts.errors(before))).sum()
@@ -57,7 +56,7 @@ def through_means(
     """
     pulls = metric.total.pulled(_signs(np.random.default_rng(seed), len(metric.sampling)))
     pulls = pulls if without is None else without(pulls)
-    gradient, by_flow = _traced(metric, latents, np.zeros((1, len(latents))), pulls, pulls)
+    gradient, by_flow = _traced(metric, latents, np.zeros((len(latents), 1)), pulls, pulls)
     return gradient - metric.jacobian.backward(by_flow, errors=False), by_flow
 
 
@@ -66,18 +65,18 @@ def at_draws(metric: Metric, latents: Floats, offsets: Floats, rng: np.random.Ge
 
     There S becomes N + J(draw) D⁻¹ Jᵀ. Each draw has one probe, which also serves at the location and so cancels.
     """
-    model, size, points = metric.jacobian.model, len(metric.sampling), latents + offsets
-    signs, there = _signs(rng, size, len(offsets)), model.counts.means(model.at(points)).numpy()
+    size, offsets = len(metric.sampling), np.ascontiguousarray(offsets.T)
+    signs, there = _signs(rng, size, offsets.shape[1]), metric.jacobian.means_at(offsets)
 
     def residual(white: Floats, draws: Ints) -> Floats:
         pulls = metric.total.pulled(white.T)
-        nudged = model.counts.means(model.at(points[draws] + NUDGE * metric.towards(pulls).T)).numpy()
-        change = (nudged - there[draws]).T / NUDGE + metric.sampling.times(pulls)
+        nudged = metric.jacobian.means_at(offsets[:, draws] + NUDGE * metric.towards(pulls))
+        change = (nudged - there[:, draws]) / NUDGE + metric.sampling.times(pulls)
         return signs.T[draws] - metric.total.whitened(change).T
 
     solved, pulls = solve_each(residual, signs.T, PROBE_PRECISION * size**0.5)[0], metric.total.pulled(signs)
     drawn = _traced(metric, latents, offsets, pulls, metric.total.pulled(solved.T))[0]
-    return drawn - _traced(metric, latents, 0 * offsets[:1], pulls, pulls)[0]
+    return drawn - _traced(metric, latents, 0 * offsets[:, :1], pulls, pulls)[0]
 
 
 def through_sampling(metric: Metric, information: Information, latents: Floats, seed: int) -> Floats:
@@ -113,7 +112,8 @@ def through_scatter(
     Args:
         solve: applies the inverse of the whole Fisher metric to (size, k) columns.
     """
-    probes = _signs(np.random.default_rng(seed), len(latents))
+    n = int(np.clip(SCALE_PROBES // len(metric.sampling), PROBES // 4, PROBES))
+    probes = _signs(np.random.default_rng(seed), len(latents), n)
     pull = metric.jacobian.backward(metric.total.solve(metric.jacobian.forward(probes)))
     explained = metric.prior.solve(pull)
     rest = solve(information.times(probes - explained, INFORMATION_PROBES) + pull - explained)

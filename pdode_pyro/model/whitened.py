@@ -6,7 +6,7 @@ parents. Any other is moved to the real line and standardised there, and its den
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -33,6 +33,7 @@ Model = Callable[[CountLikelihood], Any]
 
 PRIOR_SAMPLES = 400  # behind the centre and the width of a site that is not normal
 REMEMBERED = 3  # runs on one particle: the start of a step, its proposal and a trial
+FEWEST_VARIED = 8  # particles, among which to share the cost of what does not vary
 CELLS_AT_ONCE = 400_000  # particles × demand cells in one run of the model; more only miss the cache
 
 
@@ -152,13 +153,15 @@ class _Survey(_Capture):
 
 
 class _Substitute(_Capture):
-    """Gives each site the value that (..., size) latents stand for."""
+    """Gives each site the value that (..., size) latents stand for, or the (..., its size) latents in ``moved``."""
 
-    def __init__(self, sites: dict[str, Site], latents: Tensor, chart: Chart) -> None:
+    def __init__(
+        self, sites: dict[str, Site], latents: Tensor, chart: Chart, moved: dict[str, Tensor] | None = None
+    ) -> None:
         super().__init__()
         self._sites, self._batch, self._chart = sites, latents.shape[:-1], chart
         self.scales: dict[str, Tensor] = {}
-        self.parts = dict(zip(sites, latents.split([s.size for s in sites.values()], -1), strict=True))
+        self.parts = dict(zip(sites, latents.split([s.size for s in sites.values()], -1), strict=True)) | (moved or {})
         self.log_weight = latents.new_zeros(self._batch)
         self.values: dict[str, Tensor] = {}
 
@@ -172,7 +175,8 @@ class _Substitute(_Capture):
 
     def latent(self, message: dict[str, Any]) -> None:
         site = self._sites[message["name"]]
-        white = self.parts[site.name].reshape(self._batch + site.shape)
+        white = self.parts[site.name]
+        white = white.reshape(white.shape[:-1] + site.shape)
         if isinstance(base := _base(message["fn"]), _NORMAL):
             self.scales[site.name] = scale = base.scale
             if site.name in self._chart:
@@ -219,6 +223,10 @@ class _ToWhite(_Capture):
         self.white[site.name] = ((free - centre) / width).reshape(-1)
 
 
+def _alike(found: Iterable[Tensor], expected: Iterable[Tensor]) -> bool:
+    return all(a.shape == b.shape and torch.allclose(a, b) for a, b in zip(found, expected, strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class Whitened:
     """A model together with the counts that it is called on.
@@ -226,12 +234,14 @@ class Whitened:
     Attributes:
         sites: by name, smallest first.
         vectorised: whether the model can take many particles in one run.
+        broadcasts: whether it can also where only some sites have an axis of particles.
     """
 
     model: Model
     counts: CountLikelihood
     sites: dict[str, Site]
     vectorised: bool = False
+    broadcasts: bool = False
 
     @classmethod
     def of(cls, model: Model, counts: CountLikelihood) -> "Whitened":
@@ -246,7 +256,24 @@ class Whitened:
         sites = {site.name: replace(site, start=start) for site, start in zip(ordered, starts, strict=False)}
         looped = cls(model, counts, sites)
         together = replace(looped, vectorised=True)
-        return together if together._agrees_with(looped) else looped
+        if not together._agrees_with(looped):
+            return looped
+        return replace(together, broadcasts=together._can_broadcast())
+
+    def _can_broadcast(self) -> bool:
+        """Tried on sets of sites such that, of any two sites, each moves once without the other."""
+        latents, trying = np.random.default_rng(0).normal(0, 0.3, (3, self.size)), replace(self, broadcasts=True)
+        here, *there = torch.from_numpy(latents)
+        for bit, side in np.ndindex(len(self.sites).bit_length(), 2):
+            some = [site for k, site in enumerate(self.sites.values()) if k >> bit & 1 == side]
+            moved = {site.name: torch.stack([x[site.part] for x in there]) for site in some}
+            try:
+                found = trying.varied(here, moved) if moved else ()
+            except (RuntimeError, ValueError, IndexError, AssertionError):
+                return False
+            if moved and not _alike(found, self.varied(here, moved)):
+                return False
+        return True
 
     def _agrees_with(self, other: "Whitened") -> bool:
         latents = torch.from_numpy(np.random.default_rng(0).normal(0, 0.3, (3, self.size)))
@@ -255,8 +282,7 @@ class Whitened:
             found = self.evaluate(latents)
         except (RuntimeError, ValueError, IndexError, AssertionError):
             return False
-        pairs = zip((*found.values, found.log_weight), (*expected.values, expected.log_weight), strict=True)
-        return all(a.shape == b.shape and torch.allclose(a, b) for a, b in pairs)
+        return _alike((*found.values, found.log_weight), (*expected.values, expected.log_weight))
 
     @cached_property
     def size(self) -> int:
@@ -304,6 +330,25 @@ class Whitened:
         sites = {name: x.squeeze(1) if self.vectorised else x[None] for name, x in substitute.values.items()}
         latents = torch.cat(list(substitute.parts.values()), -1) if chart else latents
         return Evaluation(values, substitute.log_weight.reshape(n), sites, latents.reshape(n, -1))
+
+    @property
+    def at_once(self) -> int:
+        """How many particles to give `varied`."""
+        return max(CELLS_AT_ONCE // self.counts.mean.numel(), FEWEST_VARIED)
+
+    def varied(self, latents: Tensor, moved: dict[str, Tensor]) -> Parameters:
+        """For particles that share (size,) latents, but for the (particles, its size) latents of some sites.
+
+        What those sites do not reach is worked out once, and has a stride of zero over the particles.
+        """
+        n = len(next(iter(moved.values())))
+        if not self.broadcasts:
+            parts = [moved.get(name, latents[site.part].expand(n, -1)) for name, site in self.sites.items()]
+            return self._evaluate(torch.cat(parts, 1), None).values
+        substitute = _Substitute(self.sites, latents[None, None], {}, {name: x[:, None] for name, x in moved.items()})
+        values = substitute.run(self.model, self.counts)
+        fields = (field.squeeze(1) if values.mean.dim() > 2 else field for field in values)
+        return Parameters(*(field.expand(n, *field.shape[1:]) for field in fields))
 
     @torch.enable_grad()
     def chart(self, latents: Floats) -> Chart:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -40,7 +41,7 @@ class PathSet:
     def n_paths(self) -> int:
         return len(self.pair)
 
-    @property
+    @cached_property
     def first_of_pair(self) -> Ints:
         """(pairs,) the position of each pair's first path."""
         return np.searchsorted(self.pair, np.arange(len(self.pairs)))

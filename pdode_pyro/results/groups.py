@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from pandas.api.types import is_numeric_dtype
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, quantiles
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
@@ -101,7 +101,7 @@ def _demand(problem: Problem, record: FitRecord) -> xr.Dataset:
     blank = np.full(demand.mean.shape, np.nan)
     columns = {"mean": demand.mean, "sd": demand.sd}
     for name, draws in (("mean", record.mean_draws), ("sd", record.sd_draws)):
-        bounds = (blank, blank) if draws is None else np.quantile(draws, INTERVAL_QUANTILES, axis=0)
+        bounds = (blank, blank) if draws is None else quantiles(draws, INTERVAL_QUANTILES)
         columns[f"{name}_lower"], columns[f"{name}_upper"] = bounds
     columns["informed"] = blank if record.informed is None else record.informed
     group = xr.Dataset(

@@ -16,7 +16,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.runtime.executor import Item, Result, Threads
+from pdode_pyro.runtime.executor import Item, Result, Threads, stay_on_this_thread
 
 _PACKAGE = "pdode-pyro"
 
@@ -56,6 +56,7 @@ class _Parcel:
 
 
 def _work(task: bytes, *parcels: _Parcel) -> bytes:
+    stay_on_this_thread()
     constants = [parcel.content for parcel in parcels]
     function, item = _unpack(task, constants)
     return _pack(function(item), constants)

@@ -49,5 +49,19 @@ class Threads:
     ) -> list[Result]:
         if (threads := min(self.workers, len(items))) <= 1:
             return [function(item) for item in items]
-        with ThreadPoolExecutor(threads, initializer=_IN_POOL.set, initargs=(True,)) as pool:
+        with ThreadPoolExecutor(threads, initializer=stay_on_this_thread) as pool:
             return list(pool.map(function, items))
+
+
+def together(one: Callable[[], Item], other: Callable[[], Result], *, worthwhile: bool) -> tuple[Item, Result]:
+    """Two unlike pieces of work at once. Each may use all cores, and so fills the gaps in the other."""
+    if not worthwhile or Threads().workers == 1:
+        return one(), other()
+    with ThreadPoolExecutor(1) as pool:
+        later = pool.submit(other)
+        return one(), later.result()
+
+
+def stay_on_this_thread() -> None:
+    """For a thread that is one of many workers."""
+    _IN_POOL.set(True)

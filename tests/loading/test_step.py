@@ -157,7 +157,7 @@ def test_the_form_of_large_problems_is_the_same_map(queued, corrected, monkeypat
     monkeypatch.setattr(linear_map, "DENSE_ENTRIES", 0)
     monkeypatch.setattr(linear_map, "DENSE_SHARE", 1.0)
     large = queued.step(DAYS).mean_map
-    assert sparse.issparse(large.base) and len(large.right)
+    assert sparse.issparse(large.base) and large.rank
     np.testing.assert_allclose(large.dense(), corrected.mean_map.dense(), atol=1e-9)
 
 

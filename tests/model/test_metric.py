@@ -10,15 +10,20 @@ from pdode_pyro.model.counts import Parameters
 from pdode_pyro.model.factors import Sampling
 from pdode_pyro.model.guide import BENT, draw_offsets
 from pdode_pyro.model.information import Information
-from pdode_pyro.model.jacobian import Jacobian, sparsity
+from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.priors import PRIORS
+from pdode_pyro.model.sparsity import sparsity
 
 
 def linearised(model, latents, groups=None):
     jacobian = Jacobian(model, groups or sparsity(model), latents)
     day = model.counts.law.at(*(x.numpy() for x in jacobian.values.variances))
     return jacobian, day, Information(jacobian, day)
+
+
+def white_noise(metric, pairs):
+    return np.random.default_rng(0).standard_normal((pairs, metric.jacobian.model.size + len(metric.sampling))).T
 
 
 def by_differences(function, latents):
@@ -85,7 +90,7 @@ def test_the_metric_solves_and_samples_as_its_dense_matrix_does(make_model, monk
     assert_allclose(Damped(metric, damping).solve(matrix + np.diag(damping)), np.eye(model.size), atol=1e-6)
 
     monkeypatch.setattr("pdode_pyro.model.guide._bend", lambda _, __, linear, moved: (linear, 0 * moved.T))
-    offsets = draw_offsets(metric, metric, latents, 20_000, np.random.default_rng(0))
+    offsets = draw_offsets(metric, metric, white_noise(metric, 20_000))
     white = offsets.latents[::2] @ np.linalg.cholesky(matrix)
     assert np.abs(np.cov(white.T) - np.eye(model.size)).max() < 5 * np.sqrt(2 / 20_000)
     expected = (metric.log_det - (white**2).sum(1) - model.size * np.log(2 * np.pi)) / 2
@@ -96,7 +101,7 @@ def test_bent_draws_keep_precise_counts_where_gaussian_draws_lose_them(make_mode
     model, latents = make_model()
     jacobian = linearised(model, latents)[0]
     metric = Metric(jacobian, Sampling.of(0.01 * np.eye(6)))
-    offsets = draw_offsets(metric, metric, latents, 100, np.random.default_rng(0))
+    offsets = draw_offsets(metric, metric, white_noise(metric, 100))
     moved = (
         model.counts.mean_counts(model.at(latents + offsets.latents)) - model.counts.mean_counts(jacobian.values)
     ).numpy()
@@ -111,7 +116,7 @@ def test_bent_draws_keep_precise_counts_where_gaussian_draws_lose_them(make_mode
 
 def test_the_volume_is_the_gradient_of_half_the_log_determinant(make_model, monkeypatch):
     monkeypatch.setattr(volume, "PROBES", 3000)
-    monkeypatch.setattr(volume, "_signs", lambda rng, cells: np.tile(np.eye(cells), 3000 // cells) * cells**0.5)
+    monkeypatch.setattr(volume, "_signs", lambda rng, cells, *_: np.tile(np.eye(cells), 3000 // cells) * cells**0.5)
     model, latents = make_model(missing=False)
     groups, (jacobian, day, found) = sparsity(model), linearised(model, latents)
     metric, moves = (
@@ -131,7 +136,7 @@ def test_the_volume_is_the_gradient_of_half_the_log_determinant(make_model, monk
 
 def test_a_scale_is_charged_for_the_effects_that_the_scatter_determines(make_model, monkeypatch):
     model, latents = make_model(missing=False)
-    monkeypatch.setattr(volume, "_signs", lambda rng, size: np.eye(size) * size**0.5)
+    monkeypatch.setattr(volume, "_signs", lambda rng, size, probes: np.eye(size) * size**0.5)
     jacobian, day, found = linearised(model, latents)
     metric, slopes = Metric(jacobian, Sampling.of(day.matrix / 5), found.blocks), jacobian.forward(np.eye(model.size))
     determined = 1 - np.diag(metric.solve(np.eye(model.size))) - np.diag(metric.explain(slopes))

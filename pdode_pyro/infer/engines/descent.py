@@ -7,7 +7,7 @@ half the log determinant of the metric, which is the volume that such a fit give
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.volume import through_means
 from pdode_pyro.model.whitened import Chart, Whitened
+from pdode_pyro.runtime.executor import together
+from pdode_pyro.runtime.threads import FEWEST_THREADED_CELLS
 from pdode_pyro.screening.counters import COUNTER_TAIL, counter_faults
 
 LEAST_MISFIT = 0.03  # of a sound counter's mean counts, relative to their size: what a few simulated days get right
@@ -43,6 +45,21 @@ def reach(jacobian: Jacobian, step: Floats) -> float:
     changes = [jacobian.of(f) @ step / (getattr(jacobian.values, f).numpy() + 1e-300) for f in ("mean", "own", "noise")]
     changes.append(jacobian.of("rate") @ step)
     return max(np.abs(change).max(initial=0.0) for change in (*changes, step[: jacobian.shared])) / LONGEST_STEP
+
+
+def _overshoot(jacobian: Jacobian, step: Floats) -> Floats:
+    """(size,) by what factor the variances that each latent moves would go too far; one for the shared latents.
+
+    Among thousands of variances, a few always would. They need not hold back the step in all others.
+    """
+    worst = np.ones(len(step))
+    for field in ("own", "noise"):
+        slopes = jacobian.of(field)
+        over = np.abs(slopes @ step) / (LONGEST_STEP * getattr(jacobian.values, field).numpy() + 1e-300)
+        some = np.flatnonzero(np.diff(slopes.indptr))
+        worst[some] = np.maximum(worst[some], np.maximum.reduceat(over[slopes.indices], slopes.indptr[some]))
+    worst[: jacobian.shared] = 1.0
+    return worst
 
 
 class Descent(ABC):
@@ -95,16 +112,35 @@ class Descent(ABC):
         """The point with new corrections of the volume, given its gradient so far and the pull on the mean counts."""
         return point
 
-    def prepare(self, point: Point) -> tuple[float, Floats, Floats]:
-        """Linearise at a point. Returns its energy, the (size,) gradient, and the (cells,) pull on the counts."""
+    @property
+    def is_large(self) -> bool:
+        """Whether the time goes to arrays and not to Python, so that two threads gain on one."""
+        return self.data.n_cells >= FEWEST_THREADED_CELLS
+
+    def linearise(self, point: Point) -> None:
+        """Take the model and the metric at a point."""
+        for old in ("metric", "_information"):  # to free their memory first
+            vars(self).pop(old, None)
         self.model = self.target.under(self.law, point)
         self.metric = self.metric_at(self.target.jacobian(self.model, point.latents))
-        self.volume, self.flow_pull = through_means(self.metric, point.latents, self.seed)
-        self.volume += point.correction
-        leaf = torch.tensor(point.latents, requires_grad=True)
+
+    def _slopes(self, latents: Floats) -> tuple[float, Floats, Floats]:
+        """The energy, its (size,) gradient, and the (cells,) pull on the counts."""
+        leaf = torch.tensor(latents, requires_grad=True)
         energy = self.energy(leaf, shift := leaf.new_zeros(self.data.n_means, requires_grad=True))
         gradient, on_counts = torch.autograd.grad(energy, (leaf, shift))
         return energy.item(), gradient.numpy(), -on_counts.numpy()
+
+    def prepare(self, point: Point) -> tuple[float, Floats, Floats]:
+        """Linearise at a point, with its volume. Returns its `_slopes`."""
+        self.linearise(point)
+        (self.volume, self.flow_pull), slopes = together(
+            partial(through_means, self.metric, point.latents, self.seed),
+            partial(self._slopes, point.latents),
+            worthwhile=self.is_large,
+        )
+        self.volume += point.correction
+        return slopes
 
     def improve(self, point: Point) -> tuple[Point, float]:
         for done in range(self.steps):
@@ -124,20 +160,36 @@ class Descent(ABC):
     def _advance(self, start: Floats, before: float, gradient: Floats) -> tuple[Floats, float, float]:
         """One step: the new latents, their energy, and how much the loss fell."""
         # A number that enters through its logarithm has a curvature beyond the metric's, about as large as the pull
-        # of the likelihood on it. That pull balances the prior's, and for a scale that of the volume.
-        pull = np.abs(start) + np.abs(self.volume) * self.target.of_scales + LAW_DAMPING * self.target.of_spread
+        # of the likelihood on it. That pull balances the prior's, and for a scale that of the volume. Where a term of
+        # the variance all but vanishes, so does the metric, and only the pull that is left bounds its step.
+        pull = (np.abs(start) + np.abs(self.volume) * self.target.of_scales) * self.target.log_slopes
+        pull += (LAW_DAMPING + np.abs(gradient)) * self.target.of_spread
         step = -self.natural(gradient, Damped(self.metric, pull * self.target.of_numbers))
-        step /= max(reach(self.metric.jacobian, step), 1.0)
+        step /= np.where(self.target.of_spread, _overshoot(self.metric.jacobian, step), 1.0)
+        step /= (length := max(reach(self.metric.jacobian, step), 1.0))
         step -= (1 - RATE) * (step - self.metric.explain(self.metric.jacobian.forward(step)))
         chart = self.model.chart(start)
-        for k in range(BACKTRACKS):
-            latents, taken = self._bent(start, step * SHORTER**k, chart)
+
+        def attempt(factor: float) -> tuple[tuple[Floats, float, float], bool]:
+            latents, taken = self._bent(start, step * factor, chart)
             with torch.no_grad():
                 after = self.energy(torch.from_numpy(latents), torch.zeros(())).item()
             gain = before - after - float(self.volume @ taken)
-            if gain > max(-SUFFICIENT * float(gradient @ taken), 0.0):
-                return latents, after, gain
-        return start, before, 0.0
+            return (latents, after, gain), gain > max(-SUFFICIENT * float(gradient @ taken), 0.0)
+
+        for k in range(BACKTRACKS):
+            found, sufficient = attempt(SHORTER**k)
+            if sufficient:
+                break
+        else:
+            return start, before, 0.0
+        # Among many cells, the one that cuts a step short may hardly matter. A longer try costs far less than a metric.
+        for doublings in range(1, int(np.log2(length)) * (k == 0) + 1):
+            longer, sufficient = attempt(2.0**doublings)
+            if not (sufficient and longer[2] > found[2]):
+                break
+            found = longer
+        return found
 
     @torch.no_grad()
     def _bent(self, start: Floats, step: Floats, chart: Chart) -> tuple[Floats, Floats]:

@@ -29,7 +29,7 @@ def sample_chains(
     """(chains × draws, size) latents, chain after chain, and whether each transition diverged.
 
     Args:
-        elbo: prepared at the (size,) ``location``.
+        elbo: linearised at the (size,) ``location``.
     """
     covariance = elbo.metric.solve(np.eye(len(location)))
     centre, root = torch.from_numpy(location), torch.from_numpy(symmetric_root((covariance + covariance.T) / 2))

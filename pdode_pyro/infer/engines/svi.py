@@ -30,6 +30,7 @@ from pdode_pyro.infer.outer import Point
 from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.factors import Scaled
 from pdode_pyro.model.guide import Offsets, draw_offsets, guide
 from pdode_pyro.model.information import Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
@@ -37,6 +38,7 @@ from pdode_pyro.model.likelihood import linear
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.volume import INFORMATION_PROBES, at_draws, through_sampling, through_scatter
 from pdode_pyro.model.whitened import Chart
+from pdode_pyro.runtime.executor import together
 from pdode_pyro.runtime.isolation import pyro_lock
 
 MIRRORED_PAIRS = 8  # of draws on each loading step
@@ -44,7 +46,6 @@ PRIOR_ROUNDS = 3  # the average of their gradients begins as if so many rounds h
 CLIP = 2.0  # prior sds that one round's gradient may move any latent. A log-normal's draws have heavy tails.
 STEP_PROBES = 24  # of the information, in a step: with fewer it overshoots in single cells
 SOLVED, MOST_ITERATIONS = 0.03, 12  # of conjugate gradients: the share of a step's gain that may be left
-VARIANCE_ROUNDS = 2  # before the first step; the second has a preconditioner from about the right variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +63,8 @@ class Variational:
         if self.target.model.counts.data.one_day:
             return point
         model = self.target.under(self.target.model.counts.law.under(simulation.step), point)
-        counts, latents = model.counts, point.latents
-        mean = torch.from_numpy(counts.observed_mean)[None]
-        for _ in range(VARIANCE_ROUNDS):
-            latents = fit_variances(self.target, model, latents, lambda x: -counts.log_likelihood(mean, x))
+        mean = torch.from_numpy(model.counts.observed_mean)[None]
+        latents = fit_variances(self.target, model, point.latents, lambda x: -model.counts.log_likelihood(mean, x))
         return replace(point, latents=latents)
 
     def objective(self, simulation: Simulation) -> "Elbo":
@@ -80,10 +79,9 @@ class Elbo(Descent):
     def metric_at(self, jacobian: Jacobian) -> Metric:
         """The guide's precision."""
         day = self.law.at(*(x.numpy() for x in jacobian.values.variances))
+        sampling: Floats | Scaled = Scaled(day.matrix, day.covariance, 1 / self.data.weights.sum())
         if (missing := np.isnan(self.data.values)).any():
             sampling = Factored(day.precision(missing, self.data.weights)).inverse
-        else:
-            sampling = day.matrix / self.data.weights.sum()
         self._information = Information(jacobian, day)
         return Metric(jacobian, self.model.counts.sampling(jacobian.values, sampling), self._information.blocks)
 
@@ -99,11 +97,14 @@ class Elbo(Descent):
         return white.square().sum() / 2 - log_weight[0] - likelihood
 
     def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
-        metric = self.metric
-        solve = partial(self._solve, precondition=metric.solve, damping=0.0, probes=INFORMATION_PROBES)
-        scatter = through_sampling(metric, self._information, point.latents, self.seed)
-        scatter += through_scatter(metric, self._information, point.latents, self.seed, solve)
-        return self._resampled(replace(point, scatter_volume=scatter), gradient, pull)
+        metric, solve = self.metric, partial(self._solve, precondition=self.metric.solve, probes=INFORMATION_PROBES)
+
+        def scatter() -> Floats:
+            by_sampling = through_sampling(metric, self._information, point.latents, self.seed)
+            return by_sampling + through_scatter(metric, self._information, point.latents, self.seed, solve)
+
+        resampled, volume = together(partial(self._resampled, point, gradient, pull), scatter, worthwhile=self.is_large)
+        return replace(resampled, scatter_volume=volume)
 
     def _resampled(self, point: Point, gradient: Floats, pull: Floats) -> Point:
         """With one more round of draws in the average of their gradients."""
@@ -118,7 +119,9 @@ class Elbo(Descent):
     def sampled(self, location: Floats, residual: Floats, rng: np.random.Generator) -> Floats:
         """(size,) the gradient of the negative ELBO at new draws, less that of its expansion."""
         bending = self.bending()
-        offsets = draw_offsets(self.metric, bending, location, MIRRORED_PAIRS, rng, self.target.of_scales)
+        white = rng.standard_normal((MIRRORED_PAIRS, len(location) + len(self.metric.sampling))).T
+        white[: len(location)][self.target.of_scales] = 0.0
+        offsets = draw_offsets(self.metric, bending, white)
         offsets = offsets.chosen(np.repeat(offsets.usable.reshape(-1, 2).all(1), 2))
         if not len(offsets.latents):
             return np.zeros_like(location)
@@ -157,26 +160,29 @@ class Elbo(Descent):
         return score
 
     def natural(self, gradient: Floats, damped: Damped) -> Floats:
-        return self._solve(gradient[:, None], damped.solve, damped.diagonal[:, None], STEP_PROBES)[:, 0]
+        return self._solve(gradient[:, None], damped.solve, STEP_PROBES)[:, 0]
 
-    def _solve(
-        self, columns: Floats, precondition: Callable[[Floats], Floats], damping: Floats | float, probes: int
-    ) -> Floats:
-        """Conjugate gradients on the whole Fisher metric, where the guide's precision only approximates it."""
-        metric, jacobian = self.metric, self.metric.jacobian
-        if is_small(jacobian):
+    def _solve(self, columns: Floats, precondition: Callable[[Floats], Floats], probes: int) -> Floats:
+        """Conjugate gradients on the whole Fisher metric, where the guide's precision only approximates it.
+
+        The two differ in the information alone, and the precision times each direction follows by recurrence.
+        """
+        if is_small(self.metric.jacobian):
             return precondition(columns)
-        found, left, direction, size = np.zeros_like(columns), columns, np.zeros_like(columns), np.inf
+        (found, direction, held), left, size = np.zeros((3, *columns.shape)), columns.copy(), np.inf
         for _ in range(MOST_ITERATIONS):
             eased = precondition(left)
-            size, before = (left * eased).sum(0) + 1e-300, size
-            if size.sum() < SOLVED * (found * columns).sum():
+            size, before = np.einsum("nk,nk->k", left, eased) + 1e-300, size
+            if size.sum() < SOLVED * np.vdot(found, columns):
                 break
-            direction = eased + size / before * direction
-            turned = (1 + damping) * direction + self._information.times(direction, probes)
-            turned += jacobian.backward(metric.sampling.solve(jacobian.forward(direction)))
-            length = size / ((direction * turned).sum(0) + 1e-300)
-            found, left = found + length * direction, left - length * turned
+            for kept, new in (direction, eased), (held, left):
+                kept *= size / before
+                kept += new
+            turned = self._information.times(direction, probes)
+            turned += held - self._information.blocks.times(direction)
+            length = size / (np.einsum("nk,nk->k", direction, turned) + 1e-300)
+            found += length * direction
+            left -= length * turned
         return found
 
 
@@ -185,7 +191,7 @@ class OneDay(Elbo):
 
     def metric_at(self, jacobian: Jacobian) -> Metric:
         day = self.law.at(*(x.numpy() for x in jacobian.values.variances))
-        return Metric(jacobian, self.model.counts.sampling(jacobian.values, day.matrix))
+        return Metric(jacobian, self.model.counts.sampling(jacobian.values, Scaled(day.matrix, day.covariance, 1.0)))
 
     def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
         return self._resampled(point, gradient, pull)

@@ -1,5 +1,6 @@
 """A model as the engines hold it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,11 +13,21 @@ from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.counts import CountLikelihood, Parameters
 from pdode_pyro.model.covariance import CountLaw
-from pdode_pyro.model.jacobian import Group, Jacobian, generic_point, sparsity
+from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.likelihood import Variances
+from pdode_pyro.model.sparsity import Group, generic_point, sparsity
 from pdode_pyro.model.whitened import Model, Whitened
 
 SMALL_SITE = 2  # numbers, as in a scale, a term of a variance law, or the usual day factors
+
+
+def _log_slopes(model: Whitened, scales: Bools) -> Floats:
+    low, high = (model.sites_at(np.where(scales, side, 0.0)) for side in (-1.0, 1.0))
+    slopes = np.ones(model.size)
+    for name, site in model.sites.items():
+        if low[name].numel() == site.size and (low[name] > 0).all():
+            slopes[site.part] = (high[name] / low[name]).log().abs().ravel().numpy() / 2
+    return np.where(scales, np.minimum(slopes, 1.0), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +41,7 @@ class Target:
         of_scales: (size,) those that move something, but nothing at the centre of the prior: the scales of effects.
         of_supply: (size,) those that move capacities or route costs.
         of_days: (size,) those that move the effects of the day's covariates, and no traffic.
+        log_slopes: (size,) how fast the log of each scale moves with its latent, up to one; one for all others.
     """
 
     model: Whitened
@@ -39,22 +51,33 @@ class Target:
     of_scales: Bools
     of_supply: Bools
     of_days: Bools
+    log_slopes: Floats
 
     @classmethod
-    def of(cls, model: Model, counts: CountLikelihood) -> "Target":
+    def of(cls, model: Model, counts: CountLikelihood, known: Sequence[Group] = ()) -> "Target":
+        """``known`` is as for `sparsity`."""
         whitened = Whitened.of(model, counts)
         # Every counter is taken as suspect and every link as rerouted here, so that those latents are seen to matter.
         trial = whitened.on(
             fault_sd=torch.ones_like(counts.fault_sd), held=counts.mean, law=counts.law.under(counts.step)
         )
         trial.counts.law.route_variances += 1.0
-        groups = sparsity(trial)
+        groups = sparsity(trial, known)
         anywhere, centre = (Jacobian(trial, groups, x) for x in (generic_point(trial), np.zeros(trial.size)))
         spread, errors = anywhere.moves(*Variances._fields), anywhere.moves("gain", "bias", "queue_error", "time_bias")
         traffic = anywhere.moves("mean", "supply", "link_delay")
         scales = anywhere.moves(*Parameters._fields) & ~centre.moves(*Parameters._fields)
         supply, days = anywhere.moves("supply"), anywhere.moves("day_loadings") & ~traffic
-        return cls(whitened, groups, errors & ~spread & ~traffic, spread & ~traffic, scales, supply, days)
+        return cls(
+            whitened,
+            groups,
+            errors & ~spread & ~traffic,
+            spread & ~traffic,
+            scales,
+            supply,
+            days,
+            _log_slopes(whitened, scales),
+        )
 
     @cached_property
     def of_numbers(self) -> Bools:
