@@ -69,7 +69,9 @@ class Draws:
             for name, site in model.sites.items()
             if site.size <= LARGEST_KEPT_SITE or name.startswith("day_effect")
         }
-        mean, sd, counts, supply = (x.numpy().copy() for x in (values.mean, reported.sd, means[:, :cells], values.supply))
+        mean, sd, counts, supply = (
+            x.numpy().copy() for x in (values.mean, reported.sd, means[:, :cells], values.supply)
+        )
         others, rate = (x.float().numpy() for x in (means[:, cells:], values.rate))
         return cls(mean, sd, counts, supply, others, rate, kept, density.numpy()), values
 

@@ -85,10 +85,11 @@ class Effort(NamedTuple):
 
 
 # A day loads in a few milliseconds; in some tens; or in so long that one mirrored pair must do. Each link then carries
-# so many pairs that two days have nearly the right mean, though with more noise.
+# so many pairs that two days have nearly the right mean, though with more noise: the loss at one point then differs
+# between loading steps by a tenth for each counted cell.
 CHEAP = Effort(64, 6, 3, 8, (3e-3, 1.5e-3, 5e-4), (20, 30, 40), 20, 1.0)
 MODERATE = Effort(8, 2, 2, 2, (5e-3, 2e-3, 2e-3), (12, 12, 12), 20, 1.0)
-COSTLY = Effort(2, 1, 1, 2, (5e-3, 5e-3, 5e-3), (3, 3, 3), 8, 1.5)
+COSTLY = Effort(2, 1, 1, 2, (5e-3, 5e-3, 5e-3), (3, 3, 3), 8, 3.0)
 SPARE_SEARCHES = 30  # while an equilibrium is still far off
 LINK_WORK = 60  # what a link's junction costs the loader, in routes that cross a link
 ROUGH_SHARE, DIFFERENTIATED_SHARE, DIFFERENTIATED = 4, 4, 16  # one in so many days, and all days up to so many

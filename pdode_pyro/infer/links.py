@@ -44,7 +44,7 @@ def link_flows(simulation: Simulation, whole_vehicles: Floats, rng: np.random.Ge
         loading = traffic.load(days, found.shares)
     inflow, times = loading.inflow.reshape(len(days), -1), loading.link_time.reshape(len(days), -1)
     vehicles = on_every_link(traffic, found.shares, demand.mean)
-    ratios = vehicles.ratios @ vehicles.shares
+    ratios = vehicles.by_pair
 
     # A few days give a rough variance. The DAR's variance is known both exactly and on those same days, so most of
     # the sampling error cancels.

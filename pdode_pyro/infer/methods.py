@@ -57,7 +57,7 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
     terms, of_flow = values.day_terms.numpy(), np.isin(DAY_TERMS, ("timing", "route_choice"))
     return Outcome(
         simulation=found.best.simulation,
-        model=objective.model,
+        model=objective.model.on(law=objective.law.under(objective.law.step)),  # without its matrices
         noise=values.noise.numpy() + (terms * ~of_flow) @ objective.law.unsimulated(),
         whole_vehicles=terms[of_flow],
         location=Draws.of(objective.model, point.latents[None]),

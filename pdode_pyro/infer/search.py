@@ -203,7 +203,9 @@ def search(
         if run is leader or run.best_score - leader.best_score < max(RIVAL_SCORE * cells, DECISIVE)
     ]
     rival = max(close, key=lambda run: distance(run, leader))
-    best = stage("Refining", ensembles.full, leader.point, leader, iterations, ensembles.effort.slack)
+    best = leader
+    if leader.status != "converged" or ensembles.full is not ensembles.rough or ensembles.effort.slack < ROUGH:
+        best = stage("Refining", ensembles.full, leader.point, leader, iterations, ensembles.effort.slack)
     table = [
         {"mean_counts_loss": run.score, "distance": distance(pursued.get(run, run), best)}
         | ({"loss": pursued[run].score} if run in pursued else {})

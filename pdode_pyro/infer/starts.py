@@ -43,7 +43,7 @@ def free_ratios(traffic: Traffic) -> sparse.csc_array:
     """(links × intervals, demand cells) the DAR of the empty network."""
     nothing = np.zeros((len(traffic.paths.pairs), traffic.grid.total))
     vehicles = on_every_link(traffic, traffic.choice.shares(traffic.paths, traffic.free_cost), nothing)
-    return vehicles.ratios @ vehicles.shares
+    return vehicles.by_pair
 
 
 def explicable(counts: Observations, ratios: sparse.csc_array, grid: TimeGrid) -> Observations:

@@ -1,6 +1,7 @@
 """What whole vehicles add to the covariance of counts. The loader moves a fluid, which has none of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,11 @@ from pdode_pyro.loading.products import mirror_lower
 
 WHOLE = 1e-9  # a share within this of none or of all
 BRIDGE_MODES = 3  # of a Brownian bridge. They hold 83% of its variance, and the rest is nearly independent noise.
+
+
+def _squared(matrix: sparse.csc_array) -> sparse.csc_array:
+    """Of one without duplicates. SciPy would sort its entries first."""
+    return sparse.csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +38,27 @@ class Vehicles:
         """Whether any pair has several routes."""
         return self.shares.shape[0] > self.shares.shape[1]
 
+    @cached_property
+    def by_pair(self) -> sparse.csc_array:
+        """(cells, demand cells) the DAR times the shares."""
+        return self.ratios @ self.shares
+
     def choice_variance(self) -> Floats:
         """(cells,) the diagonal of `choice_covariance`."""
-        by_route, by_pair = self.ratios**2 @ (self.shares @ self.demand), (self.ratios @ self.shares) ** 2 @ self.demand
+        by_route, by_pair = _squared(self.ratios) @ (self.shares @ self.demand), _squared(self.by_pair) @ self.demand
         return np.maximum(by_route - by_pair, 0.0)
 
     def choice_covariance(self) -> Floats:
         """(cells, cells) if each vehicle drew its route from the shares on its own."""
         total = np.zeros((self.ratios.shape[0],) * 2)
         LinearMap.of(self.ratios).add_lower_gram(total, self.shares @ self.demand)
-        LinearMap.of(self.ratios @ self.shares).add_lower_gram(total, -self.demand)
+        LinearMap.of(self.by_pair).add_lower_gram(total, -self.demand)
         mirror_lower(total)
         return total
 
     def timing_variance(self) -> Floats:
         """(cells,) the diagonal of `timing_covariance`, with all its modes: binomial."""
-        return np.maximum((self.ratios - self.ratios**2) @ (self.shares @ self.demand), 0.0)
+        return np.maximum(self.ratios @ (flows := self.shares @ self.demand) - _squared(self.ratios) @ flows, 0.0)
 
     def timing_covariance(self) -> Floats:
         """(cells, cells) if each vehicle set out at a random time within its interval.

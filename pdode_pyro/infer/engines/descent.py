@@ -165,7 +165,9 @@ class Descent(ABC):
         pull = (np.abs(start) + np.abs(self.volume) * self.target.of_scales) * self.target.log_slopes
         pull += (LAW_DAMPING + np.abs(gradient)) * self.target.of_spread
         step = -self.natural(gradient, Damped(self.metric, pull * self.target.of_numbers))
-        step /= np.where(self.target.of_spread, _overshoot(self.metric.jacobian, step), 1.0)
+        if (excess := step * (1 - 1 / _overshoot(self.metric.jacobian, step)) * self.target.of_spread).any():
+            # A variance is also the scale of an error in the mean counts, for which other latents were to make up.
+            step -= excess - self.metric.explain(self.metric.jacobian.forward(excess))
         step /= (length := max(reach(self.metric.jacobian, step), 1.0))
         step -= (1 - RATE) * (step - self.metric.explain(self.metric.jacobian.forward(step)))
         chart = self.model.chart(start)
