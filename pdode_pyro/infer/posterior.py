@@ -16,14 +16,12 @@ from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.predictive import replicated, replicates_of
 from pdode_pyro.infer.scoring import DayScores
 from pdode_pyro.model.counts import Parameters
-from pdode_pyro.model.guide import Offsets, draw_offsets
+from pdode_pyro.model.guide import Offsets, draw_offsets, pairs_at_once
 from pdode_pyro.model.metric import Metric
 from pdode_pyro.runtime.executor import Executor
 from pdode_pyro.runtime.progress import DRAWN, REFINED, Progress, Step, within
 from pdode_pyro.runtime.tasks import side_by_side
 
-LATENTS_AT_ONCE = 2_000_000  # draws × size in a batch, to bound memory
-FEWEST_PAIRS = 4  # in a batch. With fewer, its time goes to reading the matrices and not to using them.
 ROUNDS = 4  # of batches, between which progress is shown
 
 
@@ -105,7 +103,7 @@ class GuideSampler:
         self, n: int, rng: np.random.Generator, lasting: Lasting | None, executor: Executor, progress: Progress
     ) -> Batch:
         """The batches are the same whatever the executor."""
-        size = 2 * max(LATENTS_AT_ONCE // (2 * self.recorder.elbo.model.size), FEWEST_PAIRS)
+        size = 2 * pairs_at_once(self.recorder.elbo.model.size)
         spans = [range(first, min(first + size, n)) for first in range(0, n, size)]
         work, done = list(zip(spans, rng.spawn(len(spans)), strict=True)), []
         at_once = executor.workers * -(-len(work) // (ROUNDS * executor.workers))

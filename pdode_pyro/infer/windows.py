@@ -20,6 +20,7 @@ from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, LinkUs
 
 MOST_CELLS = 4500  # counted cells in one window, with those of turning counts, totals and matches
 MOST_INTERVALS = 32
+WINDOW_OVER_OVERLAP = 4  # in intervals. A window's cost grows faster than its length, so longer ones gain nothing.
 FEWEST_KEPT = 3  # intervals that a window contributes
 
 
@@ -46,6 +47,7 @@ def split_in_time(problem: Problem) -> list[Window]:
     length = max(min(MOST_CELLS // series, MOST_INTERVALS), lead + 1 + FEWEST_KEPT)
     if grid.total <= length:
         return [Window(problem, slice(0, grid.total), np.arange(counters))]
+    length = min(length, WINDOW_OVER_OVERLAP * (lead + 1))
     parts = np.array_split(np.arange(grid.warmup, grid.total), math.ceil(grid.reported / (length - lead - 1)))
     windows: list[Window] = []
     for part in parts:

@@ -63,14 +63,15 @@ def make_traffic(
     return replace(traffic, timed_days=len(travel_times.dates), rival_loader=rival)
 
 
-def ensemble_days(paths: PathSet, grid: TimeGrid, other_work: int = 0) -> int:
+def ensemble_days(paths: PathSet, grid: TimeGrid, other_work: int = 0, effort: int = 1) -> int:
     """How many days stand for the whole distribution: a power of two from 4 to 256, fewer as a day costs more.
 
     Args:
         other_work: in each step, besides moving each route over each of its links.
+        effort: a factor on all but the fewest.
     """
     work = (len(paths.links) + other_work) * grid.total * grid.interval
-    return int(2 ** np.clip(np.floor(np.log2(4e9 / work)), 2, 8))
+    return int(2 ** np.clip(np.floor(np.log2(4e9 * effort / work)), 2, np.log2(256 * effort)))
 
 
 def balanced_normals(days: int, size: int, rng: np.random.Generator) -> Floats:
@@ -105,7 +106,7 @@ def simulate_days(
     if traffic.reroutes and (wider := with_attractive_routes(traffic, demand.mean, extra_paths)) is not paths:
         traffic = rebuild(wider)
     for_shares, for_days = np.random.default_rng(seed).spawn(2)
-    normals = balanced_normals(2 * ensemble_days(paths, grid), demand.mean.size + demand.n_factors, for_shares)
+    normals = balanced_normals(ensemble_days(paths, grid, effort=2), demand.mean.size + demand.n_factors, for_shares)
     rough = equilibrate(traffic, demand.days(normals[: max(len(normals) // 8, 2)]), tolerance=3e-3)
     assert rough.search is not None
     equilibrium = equilibrate(traffic, demand.days(normals), rough.cost, damping=rough.search.damping, iterations=30)

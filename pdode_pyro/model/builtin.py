@@ -16,6 +16,7 @@ from pdode_pyro.model.priors import (
     HISTORY_BROAD,
     HISTORY_FINE,
     LOCAL_ERROR,
+    REGULAR_TRIPS,
     ROUTE_ERROR,
     SAMPLED_PAIR_SCALE,
 )
@@ -99,6 +100,9 @@ def mean_demand(counts: CountLikelihood) -> Tensor:
     )
 
     if (history := design.history) is None:
+        # The trips of a small pair are those of a few people, so its mean is the less certain the smaller it is.
+        lumps = (REGULAR_TRIPS / design.centre.sum(1, keepdim=True) * (-gravity).exp()).log1p()
+        pair = pair * (1 + lumps / pair_sd[..., None] ** 2).sqrt() - lumps / 2
         return design.centre * (gravity + pair + profile).exp()
     # A historical matrix narrows the effects where it speaks, and its own sd replaces them.
     pooled = (history.log_sd == 0).double()

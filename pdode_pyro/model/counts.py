@@ -56,7 +56,10 @@ class Parameters(NamedTuple):
     @property
     def sd(self) -> Tensor:
         """(..., demand cells) over days whose covariates vary as those of the counted days do."""
-        return (self.unshared + self.loadings.square().sum(-2) + self.day_loadings.square().sum(-2)).sqrt()
+        variance = self.unshared
+        for loading in (*self.loadings.unbind(-2), *self.day_loadings.unbind(-2)):
+            variance = torch.addcmul(variance, loading, loading)
+        return variance.sqrt()
 
     @property
     def variances(self) -> Variances:

@@ -20,6 +20,13 @@ from pdode_pyro.model.metric import Metric
 # What may be left of the curvature, in sds of the mean counts a priori: in all, or else for each of many means. The
 # posterior is up to a hundred times narrower. A usable draw has at most `UNBENT` times that.
 BENT, BENT_PER_MEAN, UNBENT = 0.03, 0.004, 10.0
+LATENTS_AT_ONCE = 2_000_000  # draws × size in a batch, to bound memory
+FEWEST_PAIRS = 4  # in a batch. With fewer, its time goes to reading the matrices and not to using them.
+
+
+def pairs_at_once(size: int) -> int:
+    """How many mirrored pairs of draws of so many latents make a batch."""
+    return max(LATENTS_AT_ONCE // (2 * size), FEWEST_PAIRS)
 
 
 class Offsets(NamedTuple):

@@ -104,6 +104,9 @@ for _kind in (TURNS, TOTALS, MATCHES):
         f"{_kind}_surge_scale": _around(1.0, 0.3),  # in sampling sds
         f"{_kind}_shares_scale": _around(0.3, 0.4),
     }
+# A regular traveller makes a trip on about half of the days. The number of them in a pair is Poisson, which adds so
+# many times its mean to the variance of that mean. It matters below a few trips in the window.
+REGULAR_TRIPS = 0.5
 SAMPLED_PAIR_SCALE = _around(0.55, 0.4)  # the prior of `pair_scale` where a trip sample sees single pairs
 # The sd of a log factor on demand, for an indicator or for two sds of a number. A Sunday lies two such sds out.
 DAY_EFFECT = 0.25

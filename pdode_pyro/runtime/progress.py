@@ -5,7 +5,7 @@ from collections.abc import Callable
 Progress = Callable[[str], None]
 
 # The share of a fit's time at which each stage ends, as it is on SR-41 and on towns.
-STARTED, FITTED, REFINED, DRAWN = 0.25, 0.5, 0.8, 0.92
+STARTED, FITTED, REFINED, DRAWN = 0.3, 0.65, 0.8, 0.92
 
 
 class Step(str):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import pdode_pyro as pdode
+from pdode_pyro.infer import windows
 from pdode_pyro.infer.draws import informed_share
 from pdode_pyro.infer.validation import folds
 from pdode_pyro.network.counts import Observations
@@ -16,16 +17,16 @@ STOPS, INTERVALS, DAYS = 12, 6, 15
 
 
 @cache
-def line():
+def line(intervals=INTERVALS):
     """A one-way line with a counter on each section and each entry: 66 pairs and 22 counters. Trips take no time."""
     rng = np.random.default_rng(0)
     origin, destination = np.triu_indices(STOPS, 1)
     size = rng.lognormal(0, 0.5, (2, STOPS))
     totals = 12 * size[0, origin] * size[1, destination] * rng.lognormal(0, 0.5, len(origin))
-    mean = totals[:, None] * (1 + 0.4 * np.sin(np.arange(INTERVALS) / 2))
+    mean = totals[:, None] * (1 + 0.4 * np.sin(np.arange(intervals) / 2))
     stops = np.arange(STOPS - 1)[:, None]
     uses = np.vstack([(origin <= stops) & (stops < destination), origin == stops])
-    ripples = rng.lognormal(0, 0.08, (len(uses), INTERVALS))
+    ripples = rng.lognormal(0, 0.08, (len(uses), intervals))
     counts = (uses @ rng.poisson(mean, (DAYS, *mean.shape)) * ripples).round()
 
     names = [f"{kind}{k}" for kind in ("section", "entry") for k in range(STOPS - 1)]
@@ -89,3 +90,18 @@ def test_a_pair_that_is_only_inflated_does_not_read_as_informed():
     assert informed[0] == pytest.approx(1 - 0.1 / 0.8, abs=0.02)
     assert informed[1] == 0
     assert informed[2:].max() < 0.1
+
+
+def test_totals_over_several_windows_are_as_uncertain_as_in_one_fit(monkeypatch):
+    """What the counts leave open about a pair is the same in each window. Independent draws would average it away."""
+    tables, truth = line(12)
+    problem = pdode.build_problem(**tables, warmup=0)
+    whole = pdode.fit(problem, draws=200).totals(["origin", "destination"])
+    monkeypatch.setattr(windows, "MOST_INTERVALS", 7)
+    estimate = pdode.fit(problem, draws=200)
+    joined = estimate.totals(["origin", "destination"])
+    assert len(estimate.run["diagnostics"]["windows"]) == 3
+    ratio = (joined["mean_upper"] - joined["mean_lower"]) / (whole["mean_upper"] - whole["mean_lower"])
+    assert 0.85 < ratio.median() < 1.2  # against 1 / √3
+    covered = ((joined["mean_lower"] <= truth.to_numpy()) & (truth.to_numpy() <= joined["mean_upper"])).mean()
+    assert covered > 0.9 - 3 * (0.09 / len(truth)) ** 0.5

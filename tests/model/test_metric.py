@@ -1,6 +1,8 @@
 """The derivatives, the metric and the volume, against autograd and dense algebra."""
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -14,6 +16,7 @@ from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.priors import PRIORS
 from pdode_pyro.model.sparsity import sparsity
+from pdode_pyro.model.whitened import Whitened
 
 
 def linearised(model, latents, groups=None):
@@ -176,3 +179,18 @@ def test_the_working_residuals_of_a_sample_give_the_score_and_information_of_its
     law = sample.law(means.detach())
     assert_allclose(law.mean, means.detach().exp())
     assert_allclose(law.variance / law.mean**2, variance)
+
+
+def test_a_site_that_outputs_read_in_fixed_sums_takes_one_run_and_any_other_is_still_right(make_model):
+    model, latents = make_model(large=True)
+    (roads,) = (group for group in sparsity(model) if group.site.name == "road")
+    assert len(roads.latents) == model.counts.counters
+
+    def curved(counts):
+        both = pyro.sample("both", dist.Normal(torch.zeros(3, dtype=torch.float64), 1.0).to_event(1))
+        pair = torch.arange(len(counts.pairs))
+        counts.observe(counts.mean * (2 + both[..., pair % 3] * both[..., (pair + 1) % 3].sin())[..., None], counts.sd)
+
+    other, latents = Whitened.of(curved, model.counts), np.array([0.3, -0.8, 0.5])
+    expected = by_differences(lambda x: other.at(x).mean.numpy(), latents)
+    assert_allclose(Jacobian(other, sparsity(other), latents).of("mean").toarray(), expected, rtol=1e-4, atol=1e-4)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import pdode_pyro as pdode
-from pdode_pyro.runtime.executor import Threads
+from pdode_pyro.runtime.executor import Threads, together
 from pdode_pyro.runtime.opening import open_executor
 
 
@@ -32,6 +32,12 @@ def test_work_on_a_thread_starts_no_more_threads():
     used = executor.map(threads_used, range(2))
     assert [len(idents) for idents in used] == [1, 1]
     assert threading.get_ident() not in set.union(*used)
+
+
+def test_two_pieces_of_work_run_at_once_only_where_that_is_worthwhile(monkeypatch):
+    monkeypatch.setattr(Threads, "workers", 2)
+    assert len(set(together(threading.get_ident, threading.get_ident, worthwhile=True))) == 2
+    assert set(together(threading.get_ident, threading.get_ident, worthwhile=False)) == {threading.get_ident()}
 
 
 def test_a_scheduler_without_dask_says_what_to_install(problem, monkeypatch):

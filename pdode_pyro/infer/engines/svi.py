@@ -31,7 +31,7 @@ from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.factors import Scaled
-from pdode_pyro.model.guide import Offsets, draw_offsets, guide
+from pdode_pyro.model.guide import Offsets, draw_offsets, guide, pairs_at_once
 from pdode_pyro.model.information import Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.likelihood import linear
@@ -41,7 +41,7 @@ from pdode_pyro.model.whitened import Chart
 from pdode_pyro.runtime.executor import together
 from pdode_pyro.runtime.isolation import pyro_lock
 
-MIRRORED_PAIRS = 8  # of draws on each loading step
+MIRRORED_PAIRS = 8  # of draws on each loading step, if so many make one batch
 PRIOR_ROUNDS = 3  # the average of their gradients begins as if so many rounds had found the expansion exact
 CLIP = 2.0  # prior sds that one round's gradient may move any latent. A log-normal's draws have heavy tails.
 STEP_PROBES = 24  # of the information, in a step: with fewer it overshoots in single cells
@@ -119,7 +119,9 @@ class Elbo(Descent):
     def sampled(self, location: Floats, residual: Floats, rng: np.random.Generator) -> Floats:
         """(size,) the gradient of the negative ELBO at new draws, less that of its expansion."""
         bending = self.bending()
-        white = rng.standard_normal((MIRRORED_PAIRS, len(location) + len(self.metric.sampling))).T
+        white = rng.standard_normal(
+            (min(pairs_at_once(len(location)), MIRRORED_PAIRS), len(location) + len(self.metric.sampling))
+        ).T
         white[: len(location)][self.target.of_scales] = 0.0
         offsets = draw_offsets(self.metric, bending, white)
         offsets = offsets.chosen(np.repeat(offsets.usable.reshape(-1, 2).all(1), 2))
