@@ -33,7 +33,8 @@ PRIORS: dict[str, dist.Distribution] = {
     "destination_scale": _around(0.6, 0.4),
     "road_scale": _around(0.3, 0.5),
     # Counts see only sums of pairs, so they say little about this scale, and any error of the loading inflates it.
-    "pair_scale": _around(0.55, 0.07),
+    # Thousands of counts would overrule any tail, so it has none: it is 0.55 ± 0.04, and lies between 0.4 and 0.72.
+    "pair_scale": dist.AffineBeta(*torch.tensor([8.0, 9.0, 0.4, 0.32], dtype=torch.float64)),
     "symmetry": _normal(0.0, 1.5),  # the logit of a share, and so about uniform
     # The peak is mostly shared. The finer the group, the less its profile departs from that of the coarser one.
     "time_scale": _around(0.5, 0.4),

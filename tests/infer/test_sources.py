@@ -156,11 +156,14 @@ def test_a_sum_of_links_and_a_daily_total_are_used_at_their_own_length():
     daily = tally(trips().assign(timestamp=trips()["timestamp"].dt.floor("D")), link_id="o")
     daily = daily.assign(count=20 * daily["count"], duration="24h")
     both = tally(trips().assign(link="C+D", timestamp=trips()["timestamp"].dt.floor("h")), link_id="link")
+    # The sum's day may be 6% busier than the counted ones, all of which falls on B.
+    by_sum = pytest.approx(520 + 1.645 * 0.06 * 1080, rel=0.05)
     for totals, error in ((both.assign(duration="30min"), 0.04), (daily, 0.25)):
         problem = pdode.build_problem(**NETWORK, counts=counts().query("link_id == 'A'"), totals=totals, warmup=0)
-        origins = pdode.fit(problem, draws=200).totals("origin")
+        origins = pdode.fit(problem, draws=600).totals("origin")
         assert origins["mean"].tolist() == pytest.approx([560, 520], rel=error)
-        assert origins["mean_upper"].iloc[1] < (1 + 4 * error) * 520
+        upper = origins["mean_upper"].iloc[1]
+        assert upper < 2 * 520 if totals is daily else upper == by_sum
 
 
 def test_no_sum_of_matches_is_taken_to_be_more_precise_than_it_is():

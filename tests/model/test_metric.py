@@ -14,7 +14,6 @@ from pdode_pyro.model.guide import BENT, draw_offsets
 from pdode_pyro.model.information import Information
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.metric import Damped, Metric
-from pdode_pyro.model.priors import PRIORS
 from pdode_pyro.model.sparsity import sparsity
 from pdode_pyro.model.whitened import Whitened
 
@@ -144,8 +143,8 @@ def test_a_scale_is_charged_for_the_effects_that_the_scatter_determines(make_mod
     metric, slopes = Metric(jacobian, Sampling.of(day.matrix / 5), found.blocks), jacobian.forward(np.eye(model.size))
     determined = 1 - np.diag(metric.solve(np.eye(model.size))) - np.diag(metric.explain(slopes))
     gradient = volume.through_scatter(metric, found, latents, 0, metric.solve)
-    # The log of the scale is 0.25 times its latent.
-    expected = float(PRIORS["pair_scale"].scale) * determined[model.sites["pair"].part].sum()
+    slopes = by_differences(lambda x: model.sites_at(x)["pair_scale"].log().numpy(), latents)
+    expected = slopes[model.sites["pair_scale"].start] * determined[model.sites["pair"].part].sum()
     assert gradient[model.sites["pair_scale"].start] == pytest.approx(expected)
 
 
