@@ -146,8 +146,8 @@ def main() -> None:
     ours, usual, fixed = (sorted(timings)[TURNS // 2] for timings in zip(*turns, strict=True))
     rows = {
         f"pdode-pyro, with the DAR of {len(case.problem.counts.links)} links": ours,
-        peer: usual,
         f"{peer}, route updates off": fixed,
+        peer: usual,
         f"{peer}, also with capacities at the entrances": time_uxsim(case, route_updates=False, limit_entry=True),
     }
     print("| Simulator | CPU seconds | Ratio | Trips | Finished |\n| --- | --- | --- | --- | --- |")

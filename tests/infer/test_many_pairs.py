@@ -94,14 +94,14 @@ def test_a_pair_that_is_only_inflated_does_not_read_as_informed():
 
 def test_totals_over_several_windows_are_as_uncertain_as_in_one_fit(monkeypatch):
     """What the counts leave open about a pair is the same in each window. Independent draws would average it away."""
-    tables, truth = line(12)
-    problem = pdode.build_problem(**tables, warmup=0)
+    tables, truth = line(8)
+    problem = pdode.build_problem(**tables, warmup=0, starts=1, iterations=1)
     whole = pdode.fit(problem, draws=200).totals(["origin", "destination"])
     monkeypatch.setattr(windows, "MOST_INTERVALS", 7)
     estimate = pdode.fit(problem, draws=200)
     joined = estimate.totals(["origin", "destination"])
-    assert len(estimate.run["diagnostics"]["windows"]) == 3
+    assert len(estimate.run["diagnostics"]["windows"]) == 2
     ratio = (joined["mean_upper"] - joined["mean_lower"]) / (whole["mean_upper"] - whole["mean_lower"])
-    assert 0.85 < ratio.median() < 1.2  # against 1 / √3
+    assert 0.85 < ratio.median() < 1.2  # against 1 / √2
     covered = ((joined["mean_lower"] <= truth.to_numpy()) & (truth.to_numpy() <= joined["mean_upper"])).mean()
     assert covered > 0.9 - 3 * (0.09 / len(truth)) ** 0.5

@@ -53,9 +53,9 @@ def test_effects_are_linear_in_a_chart_which_agrees_with_the_latents_to_first_or
     chart, move = model.chart(latents), np.random.default_rng(1).standard_normal(model.size)
     runs = model.evaluate(torch.from_numpy(latents + np.outer([0, 1e-5, 0.5, 1], move)), chart)
     assert_allclose(runs.latents[1], latents + 1e-5 * move, atol=1e-8)
-    pair = runs.sites["pair"]
-    assert_allclose(pair[2], (pair[0] + pair[3]) / 2, atol=1e-12)
-    assert_allclose(model.sites_at(runs.latents[3].numpy())["pair"], pair[3], atol=1e-12)
+    effect = runs.sites["pair_time"]  # whose scale is log-normal
+    assert_allclose(effect[2], (effect[0] + effect[3]) / 2, atol=1e-12)
+    assert_allclose(model.sites_at(runs.latents[3].numpy())["pair_time"], effect[3], atol=1e-12)
 
 
 def test_a_cut_holds_the_variances_for_the_likelihood_only(make_model):
