@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Indices = NDArray[np.int32]  # as in a sparse matrix
 
 
 def quantiles(draws: NDArray[np.floating], levels: Sequence[float]) -> Floats:

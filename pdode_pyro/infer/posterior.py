@@ -15,7 +15,6 @@ from pdode_pyro.infer.lasting import Lasting
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.predictive import replicated, replicates_of
 from pdode_pyro.infer.scoring import DayScores
-from pdode_pyro.model.counts import Parameters
 from pdode_pyro.model.guide import Offsets, draw_offsets, pairs_at_once
 from pdode_pyro.model.metric import Metric
 from pdode_pyro.runtime.executor import Executor
@@ -63,7 +62,7 @@ class Recorder:
         n = int(np.clip(replicates_of(model.counts.data.values.size) - first, 0, len(latents)))
         if not n:
             return draws
-        some = Parameters(*(field[:n] for field in values))
+        some = values.particle(slice(n))
         scores = draws.log_likelihood[:n] if self.fitted is self.reported else self.fitted(some)
         predicted, alone = replicated(self.reported, some, rng)
         return replace(
@@ -79,12 +78,16 @@ class Batch(NamedTuple):
     usable: Bools
 
 
+def _for_drawing(elbo: Elbo) -> tuple[Recorder, Metric]:
+    return Recorder(elbo, expanded=True), elbo.bending()
+
+
 class GuideSampler:
     """The default guide at a point. It travels without its matrices, which a worker builds sooner than it gets them."""
 
     def __init__(self, method: Variational, simulation: Simulation, point: Point, elbo: Elbo) -> None:
         self._where = method, simulation, point
-        self._prepared = Recorder(elbo, expanded=True), elbo.bending()
+        self._prepared = _for_drawing(elbo)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_where": self._where}
@@ -93,7 +96,7 @@ class GuideSampler:
     def _prepared(self) -> tuple[Recorder, Metric]:
         method, simulation, point = self._where
         (elbo := method.objective(simulation)).linearise(point)
-        return Recorder(elbo, expanded=True), elbo.bending()
+        return _for_drawing(elbo)
 
     @property
     def recorder(self) -> Recorder:

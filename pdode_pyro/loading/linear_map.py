@@ -16,10 +16,6 @@ SKETCH_ENTRIES = 4  # in each row of a sketch, which then does about as well as 
 FIRST_RANK, MOST_RANK, LEFT_OUT = 64, 512, 0.01  # of a compressed product, and the share of its norm that may go
 
 
-def _times(matrix: sparse.sparray | Floats, columns: Floats | sparse.sparray) -> Floats:
-    return matrix @ columns if isinstance(matrix, np.ndarray) else products.times(matrix, columns)
-
-
 def add_lower_square(rows: Floats, out: Floats) -> None:
     """Add ``rows.T @ rows`` to the lower triangle of a C-ordered matrix, in place."""
     if rows.size:
@@ -109,16 +105,16 @@ class LinearMap:
 
     @cached_property
     def _dense_right(self) -> Floats:
-        return _times(self.right.T, self.mix.T).T
+        return products.times(self.right.T, self.mix.T).T
 
     def __matmul__(self, columns: Floats) -> Floats:
-        product = _times(self.base, columns)
-        return product + self.left @ (self.mix @ _times(self.right, columns)) if self.rank else product
+        product = products.times(self.base, columns)
+        return product + self.left @ (self.mix @ products.times(self.right, columns)) if self.rank else product
 
     def transposed_times(self, columns: Floats) -> Floats:
-        product = _times(self.base.T, columns)
+        product = products.times(self.base.T, columns)
         if self.rank:
-            product += _times(self.right.T, self.mix.T @ (self.left.T @ columns))
+            product += products.times(self.right.T, self.mix.T @ (self.left.T @ columns))
         return product
 
     def times(self, matrix: sparse.sparray) -> "LinearMap":
@@ -161,7 +157,7 @@ class LinearMap:
     def gram(self, weights: Floats | None = None) -> Floats:
         """M diag(weights) Mᵀ, dense. The weights default to one."""
         if isinstance(self.base, np.ndarray):
-            return (self.base if weights is None else self.base * weights) @ self.base.T
+            return _weighted(self.base, weights) @ self.base.T
         out = np.zeros((self.shape[0], self.shape[0]))
         self.add_lower_gram(out, weights)
         products.mirror_lower(out)
@@ -186,11 +182,14 @@ class LinearMap:
             cross, own = np.empty(self.left.shape), np.empty((self.rank, self.rank))
             for first in range(0, self.rank, FIRST_RANK):  # a part at a time, to bound memory
                 some = slice(first, first + FIRST_RANK)
-                right = _weighted(_times(self.right.T, self.mix[some].T).T, weights).T
-                cross[:, some], own[:, some] = _times(self.base, right), self.mix @ _times(self.right, right)
+                right = _weighted(products.times(self.right.T, self.mix[some].T).T, weights).T
+                cross[:, some], own[:, some] = (
+                    products.times(self.base, right),
+                    self.mix @ products.times(self.right, right),
+                )
         else:
-            cross = _times(rows, self.right.T) @ self.mix.T
-            own = self.mix @ _times(_weighted(self._right_by_rows, weights), self.right.T) @ self.mix.T
+            cross = products.times(rows, self.right.T) @ self.mix.T
+            own = self.mix @ products.times(_weighted(self._right_by_rows, weights), self.right.T) @ self.mix.T
         blas.dsyr2k(1.0, cross + self.left @ own / 2, self.left, 1.0, out.T, overwrite_c=True)
 
     def quadratic_forms(self, middle: Floats) -> Floats:
@@ -202,7 +201,7 @@ class LinearMap:
             through = middle @ self.left
             cross, inner = through @ self.mix, self.mix.T @ (self.left.T @ through) @ self.mix
             if isinstance(self.right, np.ndarray):
-                return out + ((2 * _times(self.base.T, cross) + self.right.T @ inner) * self.right.T).sum(1)
+                return out + ((2 * products.times(self.base.T, cross) + self.right.T @ inner) * self.right.T).sum(1)
             out += 2 * products.forms(self._by_rows, cross, self.right, symmetric=False)
             out += products.forms(self._right_by_rows, inner, self.right, symmetric=True)
         return out

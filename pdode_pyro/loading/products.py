@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, Indices
 from pdode_pyro.compiled import compiled
 from pdode_pyro.loading.lanes import FEW_LANES, add_two
 from pdode_pyro.runtime.executor import Threads
 
-Indices = NDArray[np.int32]
 Compressed = tuple[Indices, Indices, Floats]
 
 WORK_PER_PART = 2_000_000  # multiplications: a millisecond, against a fifth of that to start a thread
@@ -63,8 +62,10 @@ def _is_small(matrix: sparse.sparray, columns: Floats) -> bool:
     return columns.ndim == 1 or columns.shape[1] < 3 or matrix.nnz * columns.shape[1] < FEWEST_COMPILED
 
 
-def times(matrix: sparse.sparray, columns: Floats | sparse.sparray) -> Floats:
-    """``matrix @ columns``, dense. It is quickest if the matrix is compressed along its longer axis."""
+def times(matrix: sparse.sparray | Floats, columns: Floats | sparse.sparray) -> Floats:
+    """``matrix @ columns``, dense. A sparse matrix is quickest if it is compressed along its longer axis."""
+    if isinstance(matrix, np.ndarray):
+        return matrix @ columns
     if not isinstance(columns, np.ndarray):
         if matrix.nnz * columns.nnz < FEWEST_COMPILED * columns.shape[0] or columns.nnz < columns.shape[0]:
             return (matrix @ columns).toarray()

@@ -62,10 +62,12 @@ def queue_response(
     length = np.mean([(steps > 0).sum() for steps in queued]) / loader.per_interval
     parts = int(np.clip(most / max(length, 1e-9), 1, min(MOST_KNOTS_PER_INTERVAL, loader.per_interval)))
     part_of = np.arange(days[0].times.shape[1]) * parts // loader.per_interval
-    solved = loader.threads.map(
-        lambda j: _solve(loader, days[j], flows[j], _knots(queued[j], part_of, int(2 * most)), counted, timed, part_of),
-        [j for j, queue in enumerate(queued) if queue[np.diff(part_of[: len(queue)], prepend=-1) > 0].any()],
-    )
+    with_knots = [
+        (day, flow, knots)
+        for day, flow, queue in zip(days, flows, queued, strict=True)
+        if len((knots := _knots(queue, part_of, int(2 * most))).pipe)
+    ]
+    solved = loader.threads.map(lambda each: _solve(loader, *each, counted, timed, part_of), with_knots)
     if not solved:
         return None
     by_flow, by_capacity, counts, times, delays, inverses = zip(*solved, strict=True)

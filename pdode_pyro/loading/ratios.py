@@ -3,16 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats, Indices, Ints
 from pdode_pyro.compiled import compiled, inner
 from pdode_pyro.loading.layout import Routes
 
 NEGLIGIBLE_RATIO = 1e-12
 ONE = np.uint64(1)  # keeps an index unsigned
-Indices = NDArray[np.int32]
 
 
 class Crossings(NamedTuple):

@@ -244,7 +244,7 @@ class CountLikelihood:
         flows, timed = len(self.data.counted.selections), len(self.data.times.values)
         given = [
             _shaped("mean", mean, shape),
-            _shaped("sd", sd, shape),
+            _shaped("sd", torch.as_tensor(sd, dtype=torch.float64).square(), shape),
             _shaped("loadings", loadings, (factors, *shape)),
             _shaped("noise_variance", self.noise_variance if noise_variance is None else noise_variance, cells),
             _shaped("day_terms", np.eye(len(DAY_TERMS))[1] if day_terms is None else day_terms, (len(DAY_TERMS),)),
@@ -269,7 +269,6 @@ class CountLikelihood:
         for (name, value), usual in zip(supply.items(), simulated, strict=True):
             given.append(_shaped(name, usual if value is None else value, usual.shape))
         batch = torch.broadcast_shapes((1,), *{leading for _, leading in given})
-        given[1] = given[1][0].square(), given[1][1]
         mean, own, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
         noise, terms, gain, bias, queue_error, time_bias, link_delay, source_bias, rate, covariates, *supplied = rest
         times = self.data.times

@@ -55,10 +55,8 @@ class Sampling:
     @classmethod
     def of(cls, counts: Floats | Scaled, others: Floats | None = None) -> "Sampling":
         """From that of the mean counts, as (cells, cells) or as its diagonal, and the variances of the others."""
-        others, counts = (
-            np.empty(0) if others is None else others,
-            counts if isinstance(counts, Scaled) else Scaled(counts),
-        )
+        others = np.empty(0) if others is None else others
+        counts = counts if isinstance(counts, Scaled) else Scaled(counts)
         if counts.matrix.ndim == 2:
             return cls(counts, others)
         return cls(Scaled(np.empty((0, 0))), np.append(counts.matrix, others))
@@ -91,9 +89,6 @@ class Sampling:
 
     def times(self, columns: Floats) -> Floats:
         return self._joined(self.block.matrix.__matmul__, 1.0, columns)
-
-    def solve(self, columns: Floats) -> Floats:
-        return self._joined(self._root.solve, -1.0, columns)
 
     def coloured(self, white: Floats) -> Floats:
         return self._joined(self._root.coloured, 0.5, white)

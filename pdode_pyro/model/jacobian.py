@@ -7,11 +7,11 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats, Indices, Ints
 from pdode_pyro.loading import products
 from pdode_pyro.loading.linear_map import LinearMap, add_lower_square
 from pdode_pyro.model.counts import Parameters
-from pdode_pyro.model.sparsity import Group, Indices, slopes_of
+from pdode_pyro.model.sparsity import Group, slopes_of
 from pdode_pyro.model.whitened import Whitened
 
 WIDE_AT_ONCE = 1024  # latents that are multiplied out together, to bound memory
@@ -30,9 +30,7 @@ class Jacobian:
 
     def __init__(self, model: Whitened, groups: list[Group], latents: Floats) -> None:
         self.model, self.values = model, model.at(latents)
-        self.shared = max(
-            (site.part.stop for site in model.sites.values() if site.shape.numel() <= SHARED_SITE), default=0
-        )
+        self.shared = max((site.part.stop for site in model.sites.values() if site.size <= SHARED_SITE), default=0)
         self.latents = latents
         self._of_means = list(dict.fromkeys(group.site for group in groups if OF_MEANS & set(group.reads)))
         self._parts: dict[str, list[tuple[Floats, Indices, Indices]]] = {name: [] for name in Parameters._fields}
@@ -117,9 +115,8 @@ class Jacobian:
         """
         model, latents = self.model, torch.from_numpy(self.latents) if latents is None else latents
         parts = dict(zip(model.sites, latents.split([site.size for site in model.sites.values()]), strict=True))
-        runs = []
+        sites, runs = self._of_means or model.sites.values(), []
         for some in torch.from_numpy(offsets).split(model.at_once, 1):
-            sites = self._of_means or model.sites.values()
             values = model.varied(latents, {x.name: some[x.part].T.contiguous() + parts[x.name] for x in sites})
             runs.append([field if name in OF_MEANS else field[..., :0] for name, field in values._asdict().items()])
         return Parameters(*map(torch.cat, zip(*runs, strict=True)))

@@ -11,14 +11,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats, Indices, Ints
 from pdode_pyro.model.counts import Parameters
 from pdode_pyro.model.whitened import Site, Whitened
 
 NUDGE = 1e-6  # of a latent: near the root of the rounding error, where a forward difference is most precise
 TRIAL_NUDGE, ROUNDING = 1e-4, 1e-12  # the same for a central difference, and a relative change that is only rounding
-
-Indices = NDArray[np.int32]
 
 
 class Group(NamedTuple):
@@ -148,16 +146,8 @@ def slopes_of(model: Whitened, groups: list[Group], point: Floats) -> Iterator[t
         there = _moved(model, point, moves)
         for k, group in enumerate(batch):
             for name, (outputs, reads) in group.reads.items():
-                slopes = (there[name][k] - here[name]) / NUDGE
-                if group.shares is not None:
-                    yield name, slopes[outputs] * group.shares[name], outputs, reads
-                else:
-                    yield (
-                        name,
-                        slopes if group.site.size == 1 and len(outputs) == len(slopes) else slopes[outputs],
-                        outputs,
-                        reads,
-                    )
+                slopes = (there[name][k][outputs] - here[name][outputs]) / NUDGE
+                yield name, slopes if group.shares is None else slopes * group.shares[name], outputs, reads
 
 
 def _merged(model: Whitened, groups: list[Group], point: Floats) -> list[Group]:

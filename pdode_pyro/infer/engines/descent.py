@@ -119,8 +119,7 @@ class Descent(ABC):
 
     def linearise(self, point: Point) -> None:
         """Take the model and the metric at a point."""
-        for old in ("metric", "_information"):  # to free their memory first
-            vars(self).pop(old, None)
+        vars(self).pop("metric", None)  # to free its memory first
         self.model = self.target.under(self.law, point)
         self.metric = self.metric_at(self.target.jacobian(self.model, point.latents))
 

@@ -76,6 +76,10 @@ class Elbo(Descent):
 
     _information: Information
 
+    def linearise(self, point: Point) -> None:
+        vars(self).pop("_information", None)  # it holds the old derivatives too
+        super().linearise(point)
+
     def metric_at(self, jacobian: Jacobian) -> Metric:
         """The guide's precision."""
         day = self.law.at(*(x.numpy() for x in jacobian.values.variances))
