@@ -55,6 +55,9 @@ class Objective(Protocol):
     def improve(self, point: Point) -> tuple[Point, float]:
         """A better point, and a score by which fits from different starts can be compared; lower is better."""
 
+    def shortened(self, start: Point, proposal: Point, fraction: float) -> Point:
+        """After `improve`: a fraction of its step."""
+
     def loss(self, point: Point, surprise: Floats | None = None) -> float:
         """After `improve`: the loss if the mean counts were ``surprise`` (cells,) above what the step predicts."""
 
@@ -144,7 +147,7 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         radius = min(radius, run.history[-1]["change"] * run.history[-1]["step"] / 3 or radius)
     fraction = min(1.0, radius / max(change, 1e-12))
     for _ in range(TRIALS):
-        candidate = replace(proposal, latents=proposal.latents - (1 - fraction) * (proposal.latents - start.latents))
+        candidate = proposal if fraction == 1 else objective.shortened(start, proposal, fraction)
         trial = here.ensemble.simulate(*method.traffic(candidate), here)
         predicted, actual = objective.loss(candidate), objective.loss(candidate, here.surprise(trial))
         gain = max(before - predicted, 0.0)

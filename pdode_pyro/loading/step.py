@@ -24,6 +24,7 @@ from pdode_pyro.network.paths import PathSet
 DAYS_IN_PLAIN_DAR = 8
 FEWEST_COVARIANCE_DAYS = 32  # with fewer, the correlations of what the step leaves unexplained are mostly noise
 RESIDUAL_SHRINKAGE = 0.2
+NARROWING = 0.05  # in log capacity below a link's peak flow, which makes a queue of three minutes within an hour
 TIME_SCALE = 0.1  # a change of a log time that matters about as much as one Poisson sd of a count
 
 
@@ -120,6 +121,8 @@ class LoadingStep:
         vehicles: how single vehicles would be counted.
         day_shifts: (observed days, cells) what each day's own DAR, from its imposed travel times, adds, or None.
             It is not differentiated: errors in the times would reward demand that the times cannot move.
+        least_supply: (k + 1 + links,) below which the step says nothing. A capacity that holds up hardly anybody has
+            hardly any slope, and yet a little further down it jams the road.
     """
 
     centre: DemandDistribution
@@ -136,6 +139,7 @@ class LoadingStep:
     residual: Floats
     day_shifts: Floats | None = None
     vehicles: Vehicles | None = None
+    least_supply: Floats | float = -np.inf
 
     @property
     def cost_map(self) -> Floats:
@@ -246,6 +250,8 @@ def linearise(
         swing = np.tensordot(given.shocks[:n_days, bottlenecks], by_capacity, ((1, 2), (1, 2)))
     varied = (demand - centre.mean).reshape(n_days, -1)
     left = counts - (day_map @ varied.T).T - given.capacity_sd * swing
+    peak = equilibrium.loading.inflow.mean(0).max(1) / (traffic.grid.interval * traffic.network.capacity)
+    least = np.minimum(np.log(peak + 1e-300), given.capacity) - NARROWING
     return LoadingStep(
         centre=centre,
         mean=np.append(left.mean(0), means[n_cells:]),
@@ -266,6 +272,7 @@ def linearise(
             centre.mean.ravel(),
             counted.cells // intervals,
         ),
+        least_supply=np.append(np.full(len(given.weights) + 1, -np.inf), least),
     )
 
 

@@ -135,6 +135,14 @@ class Metric:
         step = self.prior.solve(gradient)
         return step - self.explain(self.jacobian.forward(step))
 
+    def least_move(self, slopes: sparse.sparray, change: Floats) -> Floats:
+        """(size,) the shortest move in this metric that makes a (k,) change in what has (k, size) slopes."""
+        some = np.unique(slopes.tocoo().col)
+        columns = self.prior.inverse_columns(some) @ slopes[:, some].T
+        pulls = self.total.solve(moved := self.jacobian.forward(columns))
+        weights = np.linalg.lstsq((slopes @ columns).toarray() - moved.T @ pulls, change)[0]
+        return columns @ weights - self.towards(pulls @ weights)
+
     @property
     def log_det(self) -> float:
         return float(self.total.log_det - self.sampling.log_det + self.prior.log_det)

@@ -49,7 +49,8 @@ def through_means(
 
     Less flow has less volume, so that gradient alone would pull all demand down as far as the errors let it. Errors
     and day factors are really in proportion to the flow, and leave no such room. So the volume is that of the log
-    flows: a (cells,) pull on the flows is taken off the (size,) gradient. Both are returned.
+    flows: a (cells,) pull on the flows is taken off the (size,) gradient. Both are returned. Behind a queue
+    a flow is not in proportion to demand, and what that leaves of the pull on their total is taken off too.
 
     Args:
         without: takes the share of cells that are left out off a pull.
@@ -57,7 +58,15 @@ def through_means(
     pulls = metric.total.pulled(_signs(np.random.default_rng(seed), len(metric.sampling)))
     pulls = pulls if without is None else without(pulls)
     gradient, by_flow = _traced(metric, latents, np.zeros((len(latents), 1)), pulls, pulls)
+    by_flow += _on_totals(metric, gradient - metric.jacobian.backward(by_flow, errors=False))
     return gradient - metric.jacobian.backward(by_flow, errors=False), by_flow
+
+
+def _on_totals(metric: Metric, gradient: Floats) -> Floats:
+    """(means,) the pull on the total of the counted flows that would move it as the (size,) gradient does."""
+    total = (np.arange(len(metric.sampling)) < metric.jacobian.model.counts.data.n_cells) * 1.0
+    moved = metric.solve(slope := metric.jacobian.backward(total, errors=False))
+    return total * (moved @ gradient) / (moved @ slope + 1e-300)
 
 
 def at_draws(metric: Metric, latents: Floats, offsets: Floats, rng: np.random.Generator) -> Floats:

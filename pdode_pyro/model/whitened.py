@@ -216,7 +216,8 @@ class _ToWhite(_Capture):
         site, law = self._sites[message["name"]], message["fn"]
         message["value"] = self._values[site.name].double()
         if _is_half_normal(law):
-            self.white[site.name] = torch.special.ndtri(_base(law).cdf(message["value"])).reshape(-1)
+            above = 2 * torch.special.log_ndtr(-message["value"] / _base(law).scale).exp()
+            self.white[site.name] = -torch.special.ndtri(above).reshape(-1)
             return
         free = biject_to(law.support).inv(message["value"])
         centre, width = (_base(law).loc, _base(law).scale) if site.centre is None else (site.centre, site.width)
@@ -393,6 +394,14 @@ class Whitened:
         with torch.no_grad():
             inverse.run(self.model, self.counts)
         return torch.cat([inverse.white[name] for name in self.sites]).numpy()
+
+    def between(self, start: Floats, end: Floats, fraction: float) -> Floats:
+        """(size,) the latents of a fraction of the way from one point to another, in the values of the sites.
+
+        An effect is its latent times its scale, so a straight line in the latents can lead far from both ends.
+        """
+        first, last = self.sites_at(start), self.sites_at(end)
+        return self.latents_of({name: torch.lerp(first[name], last[name], fraction) for name in first})
 
     def traffic(self, values: Parameters) -> tuple[DemandDistribution, Conditions]:
         """What to simulate for one particle."""

@@ -167,8 +167,9 @@ class Descent(ABC):
         if (excess := step * (1 - 1 / _overshoot(self.metric.jacobian, step)) * self.target.of_spread).any():
             # A variance is also the scale of an error in the mean counts, for which other latents were to make up.
             step -= excess - self.metric.explain(self.metric.jacobian.forward(excess))
-        step /= (length := max(reach(self.metric.jacobian, step), 1.0))
         step -= (1 - RATE) * (step - self.metric.explain(self.metric.jacobian.forward(step)))
+        step = self._above_least_supply(step)
+        step /= (length := max(reach(self.metric.jacobian, step), 1.0))
         chart = self.model.chart(start)
 
         def attempt(factor: float) -> tuple[tuple[Floats, float, float], bool]:
@@ -192,6 +193,16 @@ class Descent(ABC):
             found = longer
         return found
 
+    def _above_least_supply(self, step: Floats) -> Floats:
+        """The nearest (size,) step that respects `LoadingStep.least_supply`, by an active set that only grows."""
+        jacobian = self.metric.jacobian
+        slopes, room = jacobian.of("supply"), np.minimum(self.law.step.least_supply - jacobian.values.supply.numpy(), 0)
+        found, active = step, np.zeros(len(room), bool)
+        while (broken := (slopes @ found < room) & ~active).any():
+            rows = slopes[np.flatnonzero(active := active | broken)]
+            found = step + self.metric.least_move(rows, room[active] - rows @ step)
+        return found
+
     @torch.no_grad()
     def _bent(self, start: Floats, step: Floats, chart: Chart) -> tuple[Floats, Floats]:
         """The latents after a step that is bent to follow the curved set which fits the counts, and that step."""
@@ -206,6 +217,9 @@ class Descent(ABC):
                 break
             best, least, step = (there.latents[0].numpy(), step), left @ pull, step + self.metric.towards(pull)
         return best
+
+    def shortened(self, start: Point, proposal: Point, fraction: float) -> Point:
+        return replace(proposal, latents=self.model.between(start.latents, proposal.latents, fraction))
 
     @cached_property
     def _errors(self) -> Metric:
