@@ -121,7 +121,7 @@ class LoadingStep:
         vehicles: how single vehicles would be counted.
         day_shifts: (observed days, cells) what each day's own DAR, from its imposed travel times, adds, or None.
             It is not differentiated: errors in the times would reward demand that the times cannot move.
-        least_supply: (k + 1 + links,) below which the step says nothing. A capacity that holds up hardly anybody has
+        least_capacity: (links,) logs, below which the step says nothing. A capacity that holds up hardly anybody has
             hardly any slope, and yet a little further down it jams the road.
     """
 
@@ -139,7 +139,7 @@ class LoadingStep:
     residual: Floats
     day_shifts: Floats | None = None
     vehicles: Vehicles | None = None
-    least_supply: Floats | float = -np.inf
+    least_capacity: Floats | float = -np.inf
 
     @property
     def cost_map(self) -> Floats:
@@ -251,7 +251,6 @@ def linearise(
     varied = (demand - centre.mean).reshape(n_days, -1)
     left = counts - (day_map @ varied.T).T - given.capacity_sd * swing
     peak = equilibrium.loading.inflow.mean(0).max(1) / (traffic.grid.interval * traffic.network.capacity)
-    least = np.minimum(np.log(peak + 1e-300), given.capacity) - NARROWING
     return LoadingStep(
         centre=centre,
         mean=np.append(left.mean(0), means[n_cells:]),
@@ -272,7 +271,7 @@ def linearise(
             centre.mean.ravel(),
             counted.cells // intervals,
         ),
-        least_supply=np.append(np.full(len(given.weights) + 1, -np.inf), least),
+        least_capacity=np.minimum(np.log(peak + 1e-300), given.capacity) - NARROWING,
     )
 
 

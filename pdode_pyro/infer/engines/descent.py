@@ -168,7 +168,7 @@ class Descent(ABC):
             # A variance is also the scale of an error in the mean counts, for which other latents were to make up.
             step -= excess - self.metric.explain(self.metric.jacobian.forward(excess))
         step -= (1 - RATE) * (step - self.metric.explain(self.metric.jacobian.forward(step)))
-        step = self._above_least_supply(step)
+        step = self._above_least_capacity(step)
         step /= (length := max(reach(self.metric.jacobian, step), 1.0))
         chart = self.model.chart(start)
 
@@ -193,10 +193,11 @@ class Descent(ABC):
             found = longer
         return found
 
-    def _above_least_supply(self, step: Floats) -> Floats:
-        """The nearest (size,) step that respects `LoadingStep.least_supply`, by an active set that only grows."""
-        jacobian = self.metric.jacobian
-        slopes, room = jacobian.of("supply"), np.minimum(self.law.step.least_supply - jacobian.values.supply.numpy(), 0)
+    def _above_least_capacity(self, step: Floats) -> Floats:
+        """The nearest (size,) step that respects `LoadingStep.least_capacity`, by an active set that only grows."""
+        jacobian, links = self.metric.jacobian, slice(self.law.step.n_costs + 1, None)
+        slopes, capacity = jacobian.of("supply")[links], jacobian.values.supply[links].numpy()
+        room = np.minimum(self.law.step.least_capacity - capacity, 0.0)
         found, active = step, np.zeros(len(room), bool)
         while (broken := (slopes @ found < room) & ~active).any():
             rows = slopes[np.flatnonzero(active := active | broken)]
