@@ -83,30 +83,24 @@ class Run:
     """Where the loop stands.
 
     Attributes:
-        scores: of each iteration on this ensemble.
+        score: the loss at ``point``, as far as the last loading step can tell.
+        scores: the loss at the start of each iteration on this ensemble, under the loading step that was taken there.
+            What a step promises is left out, since the worst steps promise most.
         status: "running", "converged" or "stalled".
         radius: bound on the next step.
         promised: the fall in loss that the loading step last promised.
-        best: where the loading step with the best of the scores was taken. The point that it led to may be the very
-            one that the next step finds worse, so that is taken only from a first step, whose start is no fit.
+        best: the point with the best of the scores.
     """
 
     point: Point
     simulation: Simulation
+    score: float = np.inf
     scores: list[float] = field(default_factory=list)
     status: str = "running"
     radius: float = LARGEST_RADIUS
     promised: float = np.inf
     history: list[dict[str, float]] = field(default_factory=list)
     best: Point | None = None
-
-    @property
-    def score(self) -> float:
-        return self.scores[-1] if self.scores else np.inf
-
-    @property
-    def best_score(self) -> float:
-        return min(self.scores, default=np.inf)
 
 
 def relative_change(old: Floats, new: Floats) -> float:
@@ -134,15 +128,16 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     """One outer iteration. ``slack`` loosens the test of convergence, for a rough search."""
     here, start = run.simulation, run.point
     objective = method.objective(here)
-    proposal, score = objective.improve(start)
+    proposal, hoped = objective.improve(start)
     change, sd_change = flow_changes(here, *method.traffic(proposal))
     before = objective.loss(start)
     promised = before - objective.loss(proposal)
-    noise = _noise(here) * slack**2
+    score, noise = hoped + max(promised, 0.0), _noise(here) * slack**2
+    scores = [*run.scores, score]
     settled = (change < SETTLED_MEAN * slack and sd_change < SETTLED_SD * slack) or abs(promised) < noise / 2
 
     radius, accepted, point, there = run.radius, False, run.point, here
-    if score > run.score + noise and here.has_queues:
+    if run.scores and score > run.scores[-1] + noise and here.has_queues:
         # A step is tried on the mean counts alone. What it did to their covariance, through queues, shows only now.
         radius = min(radius, run.history[-1]["change"] * run.history[-1]["step"] / 3 or radius)
     fraction = min(1.0, radius / max(change, 1e-12))
@@ -155,7 +150,7 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         calmer = here.equilibrium.gap > max(UNSETTLED * here.ensemble.tolerance, 2 * trial.equilibrium.gap)
         calmer = calmer and not trial.equilibrium.loading.gridlocked.any()
         if calmer or actual - predicted <= (1 - KEPT) * gain + noise:
-            accepted, point, there = True, candidate, trial
+            accepted, point, there, score = True, candidate, trial, hoped + actual - before + promised
             faithful = actual - predicted <= (1 - FAITHFUL) * gain + noise / 2
             radius = min(max(radius, 2 * fraction * change), LARGEST_RADIUS) if faithful else fraction * change / 1.5
             break
@@ -164,7 +159,7 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         if settled or radius < SMALLEST_RADIUS:
             break
 
-    status, scores = "running", [*run.scores, score]
+    status = "running"
     wanders = (
         min(scores[-PATIENCE:]) > min(scores[:-PATIENCE], default=np.inf) - noise and promised < STALLED_GAIN * noise
     )
@@ -181,8 +176,8 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         "promised": promised,
         "step": fraction * accepted,
     }
-    best = (start if run.history else point) if score <= min(scores) else run.best
-    return Run(point, there, scores, status, max(radius, SMALLEST_RADIUS / 2), promised, [*run.history, row], best)
+    best, radius = start if scores[-1] <= min(scores) else run.best, max(radius, SMALLEST_RADIUS / 2)
+    return Run(point, there, score, scores, status, radius, promised, [*run.history, row], best)
 
 
 def descend(
@@ -201,13 +196,13 @@ def at_its_best(method: Method, run: Run) -> Run:
 
     A step does not see how it changes the covariance of the counts through the queues, so steps can drift uphill.
     """
-    if run.best is None or run.score - run.best_score < DRIFTED * _noise(run.simulation):
+    if run.best is None or run.score - (score := min(run.scores)) < DRIFTED * _noise(run.simulation):
         return run
     simulation = run.simulation.ensemble.simulate(*method.traffic(run.best), run.simulation)
-    promised = run.history[run.scores.index(run.best_score) - len(run.scores)]["promised"]
+    promised = run.history[run.scores.index(score) - len(run.scores)]["promised"]
     # It is the gain that was left at that point which says whether a stalled run has reached the optimum.
     status = "converged" if run.status == "stalled" and promised < STALLED_GAIN * _noise(simulation) else run.status
-    return replace(run, point=run.best, simulation=simulation, scores=[run.best_score], status=status)
+    return replace(run, point=run.best, simulation=simulation, score=score, scores=[], best=None, status=status)
 
 
 def begin(method: Method, ensemble: Ensemble, point: Point, after: Run | None = None) -> Run:

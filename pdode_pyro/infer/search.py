@@ -196,11 +196,11 @@ def search(
                 iterations // 2,
                 ROUGH,
             )
-    leader = min(pursued.values(), key=lambda run: run.best_score)
+    leader = min(pursued.values(), key=lambda run: run.score)
     close = [
         run
         for run in pursued.values()
-        if run is leader or run.best_score - leader.best_score < max(RIVAL_SCORE * cells, DECISIVE)
+        if run is leader or run.score - leader.score < max(RIVAL_SCORE * cells, DECISIVE)
     ]
     rival = max(close, key=lambda run: distance(run, leader))
     best = leader
