@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from itertools import pairwise
 
-from distributed import LocalCluster
+from distributed import Nanny, Scheduler, SpecCluster
 from study.jobs import data_folder
 from study.tables import markdown
 
@@ -17,11 +17,14 @@ import pdode_pyro as pdode
 # Each line of progress ends the work that it reports, but for these, which begin it.
 BEGINNINGS = {"Leaving": "Cross-validation", "Drawing": "Draws", "Loading": "All links"}
 STAGES = ["Starts", "Outer loop", *BEGINNINGS.values()]
+# Dask serves HTTP even without a dashboard, and by default on every interface.
+LOOPBACK = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 def stage_seconds(problem: pdode.Problem, workers: int, iterations: int | None) -> dict[str, float]:
     lines: list[tuple[float, str]] = []
-    with LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None, memory_limit=0) as cluster:
+    worker = {"cls": Nanny, "options": LOOPBACK | {"nthreads": 1, "memory_limit": 0}}
+    with SpecCluster(dict.fromkeys(range(workers), worker), {"cls": Scheduler, "options": LOOPBACK}) as cluster:
         lines.append((time.perf_counter(), "Fitting the mean counts"))
         pdode.fit(
             problem,

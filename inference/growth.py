@@ -15,7 +15,7 @@ import pdode_pyro as pdode
 
 def by_hours(_: Path) -> dict[str, list[object]]:
     case = data_folder() / "i210w"
-    return {"i210w, 3 hours": [case], "i210w, 24 hours": [case, "--start", "00:00", "--end", "24:00", "--warmup", "0s"]}
+    return {"i210w, 3 hours": [case], "i210w, 24 hours": [case, "--start", "00:00", "--end", "24:00"]}
 
 
 def by_counters(work: Path) -> dict[str, list[object]]:

@@ -5,6 +5,7 @@ window by window, each with a warm-up before it and one interval after it, and c
 """
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,13 +92,12 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
         return np.concatenate([part[:fewest, ..., w.kept] for part, w in zip(parts, windows, strict=True)], axis=-1)
 
     def labelled(name: str) -> list[str]:
-        """Each message once, with the start of the first window that raised it."""
-        first = {
-            text: w.problem.grid.labels[0]
-            for w, r in zip(windows[::-1], records[::-1], strict=True)
-            for text in getattr(r, name)
-        }
-        return [f"From {start}: {text}" for text, start in sorted(first.items(), key=lambda item: item[1])]
+        """Each message once, with the start of every window that raised it."""
+        starts = defaultdict(list)
+        for window, record in zip(windows, records, strict=True):
+            for text in getattr(record, name):
+                starts[text].append(window.problem.grid.labels[0])
+        return [f"From {', '.join(labels)}: {text}" for text, labels in starts.items()]
 
     timed = ("mean_draws", "sd_draws", "informed", "link_mean", "link_sd", "count_lower", "count_upper")
     fields: dict = {

@@ -153,6 +153,19 @@ def test_without_queues_the_plain_ratios_are_exact(scenario):
     assert error(step.cost_map, moves, [case.change(weights=move) for move in moves], counts) < 1e-3
 
 
+def test_a_step_holds_down_to_a_little_under_the_capacity_that_the_flow_fills(scenario):
+    case = Case(scenario.problem, DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd), 8)
+    least, free = case.step(8).least_capacity, case.equilibrium.loading.path_time.mean()
+    busiest = np.arange(len(least)) == np.argmax(least)
+
+    def delay(capacity):
+        conditions = replace(case.conditions, capacity=np.where(busiest, capacity, case.conditions.capacity))
+        loading = conditions.on(case.traffic).load(case.demand.days(case.normals), case.equilibrium.shares)
+        return loading.path_time.mean() - free
+
+    assert 0 < delay(least) < delay(least - 0.5) / 10
+
+
 def test_the_form_of_large_problems_is_the_same_map(queued, corrected, monkeypatch):
     monkeypatch.setattr(linear_map, "DENSE_ENTRIES", 0)
     monkeypatch.setattr(linear_map, "DENSE_SHARE", 1.0)

@@ -90,6 +90,9 @@ def test_the_metric_solves_and_samples_as_its_dense_matrix_does(make_model, monk
     assert metric.log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
     damping = 3.0 * (np.arange(model.size) < 4)
     assert_allclose(Damped(metric, damping).solve(matrix + np.diag(damping)), np.eye(model.size), atol=1e-6)
+    rows, change = jacobian.of("supply")[-2:], np.array([0.1, -0.2])
+    towards = np.linalg.solve(matrix, rows.toarray().T)
+    assert_allclose(metric.least_move(rows, change), towards @ np.linalg.solve(rows @ towards, change), atol=1e-6)
 
     monkeypatch.setattr("pdode_pyro.model.guide._bend", lambda _, __, linear, moved: (linear, 0 * moved.T))
     offsets = draw_offsets(metric, metric, white_noise(metric, 20_000))
@@ -134,6 +137,15 @@ def test_the_volume_is_the_gradient_of_half_the_log_determinant(make_model, monk
 
     expected = [(half_log_det(latents + 1e-3 * move) - half_log_det(latents - 1e-3 * move)) / 2e-3 for move in moves]
     assert_allclose(moves @ gradient, expected, rtol=0.01)
+
+
+def test_the_volume_does_not_move_the_total_of_the_counted_flows(make_model):
+    model, latents = make_model(missing=False)
+    jacobian, day, _ = linearised(model, latents)
+    metric = Metric(jacobian, Sampling.of(day.matrix / 5))
+    step = metric.solve(volume.through_means(metric, latents, 0)[0])
+    moved = step @ jacobian.backward(np.eye(6), errors=False)
+    assert abs(moved.sum()) < 1e-6 * np.abs(moved).sum()
 
 
 def test_a_scale_is_charged_for_the_effects_that_the_scatter_determines(make_model, monkeypatch):

@@ -58,6 +58,15 @@ def test_effects_are_linear_in_a_chart_which_agrees_with_the_latents_to_first_or
     assert_allclose(model.sites_at(runs.latents[3].numpy())["pair_time"], effect[3], atol=1e-12)
 
 
+def test_part_of_the_way_between_two_points_keeps_an_effect_that_both_have(make_model):
+    model, start = make_model()
+    sites = model.sites_at(start)
+    end = model.latents_of(sites | {"pair_time_scale": sites["pair_time_scale"] / 20})
+    assert_allclose(model.sites_at(model.between(start, end, 0.5))["pair_time"], sites["pair_time"], atol=1e-10)
+    assert model.sites_at((start + end) / 2)["pair_time"].abs().sum() > 2 * sites["pair_time"].abs().sum()
+    assert_allclose(model.between(start, end, 1.0), end, atol=1e-8)
+
+
 def test_a_cut_holds_the_variances_for_the_likelihood_only(make_model):
     model, latents = make_model()
     busier = latents + np.eye(model.size)[model.sites["level"].start]
