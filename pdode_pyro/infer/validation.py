@@ -17,6 +17,7 @@ from pdode_pyro.model.volume import through_means
 from pdode_pyro.results.record import HeldOut
 
 FOLDS = 5  # each leaves out a fifth, so that a counter is seldom predicted by its twin on the same road alone
+SETTLED = 0.1  # of the length of a move: the correction that may be left, once the move is made in the real model
 
 
 def folds(counters: int, seed: int) -> np.ndarray:
@@ -63,6 +64,7 @@ def _left_out(metric: Metric, latents: Floats, out: Ints) -> Floats:
     """The mean counts of the cells that are ``out``, once they no longer pull on the latents.
 
     The move is found in the linearised model and made in the real one, where the other cells are then fitted again.
+    If that does not settle, the linear prediction stands: a move left half corrected can be wrong many times over.
     """
     model = metric.jacobian.model
     units = np.zeros((len(metric.sampling), len(out)))
@@ -78,13 +80,15 @@ def _left_out(metric: Metric, latents: Floats, out: Ints) -> Floats:
     misfit = model.counts.residuals(metric.jacobian.values) + metric.jacobian.forward(rest)
     step = metric.towards(without(metric.total.solve(misfit))) - rest
     wanted = fitted + metric.jacobian.forward(step)
-    best, least = wanted, np.inf
+    best, least = wanted, SETTLED**2 * (step @ step)
     for _ in range(BENDS):
         found = model.counts.means(model.at(latents + step)).numpy()
         pull = without(metric.total.solve(wanted - found))
-        if not pull @ (wanted - found) < least:
+        if not np.isfinite(left := pull @ (wanted - found)):
             break
-        best, least, step = found, pull @ (wanted - found), step + metric.towards(pull)
+        if left < least:
+            best, least = found, left
+        step = step + metric.towards(pull)
     return best[out]
 
 
