@@ -10,9 +10,8 @@ from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.infer.engines.descent import BENDS, Descent
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.setup import Setup
-from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.metric import Metric
+from pdode_pyro.model.metric import LeftOut, Metric
 from pdode_pyro.model.volume import through_means
 from pdode_pyro.results.record import HeldOut
 
@@ -66,15 +65,7 @@ def _left_out(metric: Metric, latents: Floats, out: Ints) -> Floats:
     The move is found in the linearised model and made in the real one, where the other cells are then fitted again.
     If that does not settle, the linear prediction stands: a move left half corrected can be wrong many times over.
     """
-    model = metric.jacobian.model
-    units = np.zeros((len(metric.sampling), len(out)))
-    units[out, np.arange(len(out))] = 1.0
-    inverse = metric.total.solve(units)
-    block = Factored(inverse[out])
-
-    def without(pull: Floats) -> Floats:
-        return pull - inverse @ block.solve(pull[out])
-
+    model, without = metric.jacobian.model, LeftOut(metric, out)
     fitted = model.counts.means(metric.jacobian.values).numpy()
     rest = metric.prior.solve(latents + through_means(metric, latents, 0, without)[0])
     misfit = model.counts.residuals(metric.jacobian.values) + metric.jacobian.forward(rest)

@@ -166,3 +166,16 @@ class Damped:
         left = gradient - metric.jacobian.backward(pull - self._pulls @ held)
         left[self._some] -= held
         return metric.prior.solve(left, overwrite=True)
+
+
+class LeftOut:
+    """Turns a pull, S⁻¹ times a misfit, into what it would be if some ``cells`` had not been observed."""
+
+    def __init__(self, metric: Metric, cells: Ints) -> None:
+        units = np.zeros((len(metric.sampling), len(cells)))
+        units[cells, np.arange(len(cells))] = 1.0
+        self.cells, self._inverse = cells, metric.total.solve(units) if len(cells) else units
+        self._block = Factored(self._inverse[cells])
+
+    def __call__(self, pull: Floats) -> Floats:
+        return pull - self._inverse @ self._block.solve(pull[self.cells]) if len(self.cells) else pull

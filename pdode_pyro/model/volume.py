@@ -12,7 +12,7 @@ import torch
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.model.anderson import solve_each
 from pdode_pyro.model.information import Information
-from pdode_pyro.model.metric import Metric
+from pdode_pyro.model.metric import LeftOut, Metric
 
 PROBES = 16  # which give a latent's share of the volume to a third, and so a log mean to a few percent
 SCALE_PROBES = 12_000  # probes × means behind a scale's share, which is a sum over all its effects
@@ -42,9 +42,7 @@ def _traced(metric: Metric, latents: Floats, offsets: Floats, left: Floats, righ
     return torch.autograd.grad(trace, leaf)[0].numpy(), by_flow
 
 
-def through_means(
-    metric: Metric, latents: Floats, seed: int, without: Callable[[Floats], Floats] | None = None
-) -> tuple[Floats, Floats]:
+def through_means(metric: Metric, latents: Floats, seed: int, without: LeftOut | None = None) -> tuple[Floats, Floats]:
     """The part that comes from J, the derivative of the mean counts: tr(S⁻¹ dJ D⁻¹ Jᵀ).
 
     Less flow has less volume, so that gradient alone would pull all demand down as far as the errors let it. Errors
@@ -53,19 +51,21 @@ def through_means(
     a flow is not in proportion to demand, and what that leaves of the pull on their total is taken off too.
 
     Args:
-        without: takes the share of cells that are left out off a pull.
+        without: cells that are taken as not counted.
     """
-    pulls = metric.total.pulled(_signs(np.random.default_rng(seed), len(metric.sampling)))
-    pulls = pulls if without is None else without(pulls)
+    without = without or LeftOut(metric, np.empty(0, np.int64))
+    pulls = without(metric.total.pulled(_signs(np.random.default_rng(seed), len(metric.sampling))))
     gradient, by_flow = _traced(metric, latents, np.zeros((len(latents), 1)), pulls, pulls)
-    by_flow += _on_totals(metric, gradient - metric.jacobian.backward(by_flow, errors=False))
+    by_flow += _on_totals(metric, gradient - metric.jacobian.backward(by_flow, errors=False), without)
     return gradient - metric.jacobian.backward(by_flow, errors=False), by_flow
 
 
-def _on_totals(metric: Metric, gradient: Floats) -> Floats:
+def _on_totals(metric: Metric, gradient: Floats, without: LeftOut) -> Floats:
     """(means,) the pull on the total of the counted flows that would move it as the (size,) gradient does."""
     total = (np.arange(len(metric.sampling)) < metric.jacobian.model.counts.data.n_cells) * 1.0
-    moved = metric.solve(slope := metric.jacobian.backward(total, errors=False))
+    total[without.cells] = 0.0
+    moved = metric.prior.solve(slope := metric.jacobian.backward(total, errors=False))
+    moved = moved - metric.towards(without(metric.total.solve(metric.jacobian.forward(moved))))
     return total * (moved @ gradient) / (moved @ slope + 1e-300)
 
 

@@ -13,7 +13,7 @@ from pdode_pyro.model.factors import Sampling
 from pdode_pyro.model.guide import BENT, draw_offsets
 from pdode_pyro.model.information import Information
 from pdode_pyro.model.jacobian import Jacobian
-from pdode_pyro.model.metric import Damped, Metric
+from pdode_pyro.model.metric import Damped, LeftOut, Metric
 from pdode_pyro.model.sparsity import sparsity
 from pdode_pyro.model.whitened import Whitened
 
@@ -139,12 +139,17 @@ def test_the_volume_is_the_gradient_of_half_the_log_determinant(make_model, monk
     assert_allclose(moves @ gradient, expected, rtol=0.01)
 
 
-def test_the_volume_does_not_move_the_total_of_the_counted_flows(make_model):
+@pytest.mark.parametrize("left_out", [0, 2])
+def test_the_volume_does_not_move_the_total_of_the_counted_flows(make_model, left_out):
     model, latents = make_model(missing=False)
     jacobian, day, _ = linearised(model, latents)
-    metric = Metric(jacobian, Sampling.of(day.matrix / 5))
-    step = metric.solve(volume.through_means(metric, latents, 0)[0])
-    moved = step @ jacobian.backward(np.eye(6), errors=False)
+    metric, seen = Metric(jacobian, Sampling.of(day.matrix / 5)), slice(left_out, None)
+    gradient = volume.through_means(metric, latents, 0, LeftOut(metric, np.arange(left_out)))[0]
+    slopes = jacobian.forward(np.eye(model.size))[seen]
+    step = np.linalg.solve(
+        np.eye(model.size) + slopes.T @ np.linalg.solve(day.matrix[seen, seen] / 5, slopes), gradient
+    )
+    moved = (step @ jacobian.backward(np.eye(6), errors=False))[seen]
     assert abs(moved.sum()) < 1e-6 * np.abs(moved).sum()
 
 
