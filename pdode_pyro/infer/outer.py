@@ -50,7 +50,13 @@ class Point:
 
 
 class Objective(Protocol):
-    """A method's loss while the loading step is frozen, in units of log likelihood."""
+    """A method's loss while the loading step is frozen, in units of log likelihood.
+
+    Attributes:
+        forgone: after `improve`, a gain that the gradient showed and no step could reach.
+    """
+
+    forgone: float
 
     def improve(self, point: Point) -> tuple[Point, float]:
         """A better point, and a score by which fits from different starts can be compared; lower is better."""
@@ -164,7 +170,8 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         min(scores[-PATIENCE:]) > min(scores[:-PATIENCE], default=np.inf) - noise and promised < STALLED_GAIN * noise
     )
     if settled:
-        status = "converged"
+        # A failed line search stands still too.
+        status = "converged" if objective.forgone < STALLED_GAIN * noise else "stalled"
     elif wanders or (radius < SMALLEST_RADIUS * slack and (not accepted or fraction < 1)):
         # No step holds, or none gains. That is the optimum if the gain that is left is within the simulation's noise.
         status = "converged" if promised < STALLED_GAIN * noise else "stalled"

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import pdode_pyro as pdode
+from pdode_pyro.infer.engines.descent import Descent
 from pdode_pyro.scenarios.bottleneck import bottleneck
 from pdode_pyro.scenarios.corridor import corridor
 
@@ -38,6 +39,13 @@ def test_a_fit_that_is_cut_short_says_so_and_what_to_do(fit_queue, settings):
     assert not estimate.converged
     assert len(estimate.run["history"]) == 1
     assert any("Raise `iterations`" in warning for warning in estimate.warnings)
+
+
+def test_a_fit_whose_line_search_fails_far_from_the_optimum_has_not_converged(fork, monkeypatch):
+    monkeypatch.setattr(Descent, "_bent", lambda self, start, step, chart: (start, 0 * step))
+    estimate = pdode.fit(fork.problem(fork.counts(100)))
+    assert not estimate.converged
+    assert any("stalled" in warning for warning in estimate.warnings)
 
 
 @pytest.fixture(scope="module")

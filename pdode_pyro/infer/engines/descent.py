@@ -70,9 +70,10 @@ class Descent(ABC):
         least_misfit: below which no counter is suspect.
         model, metric: at the start of the last step.
         volume, flow_pull: there, as `through_means` gives them. The first includes the corrections of the point.
+        forgone: the gain that the last step expected, if its line search failed.
     """
 
-    steps, least_misfit = 4, LEAST_MISFIT
+    steps, least_misfit, forgone = 4, LEAST_MISFIT, 0.0
 
     def __init__(self, target: Target, step: LoadingStep, seed: int = 0) -> None:
         self.target, self.seed, self.data = target, seed, target.model.counts.data
@@ -170,7 +171,7 @@ class Descent(ABC):
         step -= (1 - RATE) * (step - self.metric.explain(self.metric.jacobian.forward(step)))
         step = self._above_least_capacity(step)
         step /= (length := max(reach(self.metric.jacobian, step), 1.0))
-        chart = self.model.chart(start)
+        chart, self.forgone = self.model.chart(start), 0.0
 
         def attempt(factor: float) -> tuple[tuple[Floats, float, float], bool]:
             latents, taken = self._bent(start, step * factor, chart)
@@ -184,6 +185,7 @@ class Descent(ABC):
             if sufficient:
                 break
         else:
+            self.forgone = -float(gradient @ step) / 2
             return start, before, 0.0
         # Among many cells, the one that cuts a step short may hardly matter. A longer try costs far less than a metric.
         for doublings in range(1, int(np.log2(length)) * (k == 0) + 1):
