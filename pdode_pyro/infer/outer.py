@@ -34,6 +34,7 @@ class Point:
         counter_misfit: (counters,) how many times the usual misfit each counter shows.
         fault_sd: (counters,) the room that this gives each, relative to the size of its flow.
         scatter_volume, sampled: (size,) costly parts of the ELBO's gradient, which SVI renews once on a loading step.
+            The first is carried along with the latents.
         rounds: how often it has.
     """
 

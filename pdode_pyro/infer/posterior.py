@@ -117,7 +117,10 @@ class GuideSampler:
         return Batch(Draws.joined(list(draws)), np.concatenate(densities), np.concatenate(usable))
 
     def _batch(self, lasting: Lasting | None, work: tuple[range, np.random.Generator]) -> Batch:
-        """A draw that cannot be bent back to the counts has no posterior mass. Up to as many again are tried."""
+        """A draw that cannot be bent back to the counts has no posterior mass. Up to as many again are tried.
+
+        Any that are still missing repeat a usable draw, or else the location, and stay marked as unusable.
+        """
         (span, rng), (recorder, bending) = work, self._prepared
         metric, pairs = recorder.elbo.metric, (len(span) + 1) // 2
         white = rng.standard_normal((pairs, metric.jacobian.model.size + len(metric.sampling))).T
@@ -129,5 +132,8 @@ class GuideSampler:
             usable, spare = np.flatnonzero(again.usable)[: len(failed)], spare - len(failed)
             for name in Offsets._fields:
                 getattr(offsets, name)[failed[: len(usable)]] = getattr(again, name)[usable]
+        if len(failed):
+            sound = offsets.latents[offsets.usable]
+            offsets.latents[failed] = rng.choice(sound, len(failed)) if len(sound) else 0.0
         draws = recorder(metric.jacobian.latents + offsets.latents, span.start, rng)
         return Batch(draws, offsets.log_density, offsets.usable)

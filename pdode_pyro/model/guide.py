@@ -48,6 +48,7 @@ class Offsets(NamedTuple):
         return Offsets._make(field[which] for field in self)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a draw that overflows is not usable
 def draw_offsets(metric: Metric, bending: Metric, white: Floats) -> Offsets:
     """Mirrored pairs of draws around the point of ``metric``, with that as their precision.
 

@@ -362,6 +362,25 @@ class Whitened:
             if scale.requires_grad
         }
 
+    @torch.no_grad()
+    def prior_sds(self, latents: Floats) -> Floats:
+        """(size,) the prior sd of each normal site given its parents at (size,) latents, and one for other sites."""
+        substitute, sds = _Substitute(self.sites, torch.from_numpy(latents), {}), np.ones(self.size)
+        substitute.run(self.model, self.counts)
+        for name, scale in substitute.scales.items():
+            sds[self.sites[name].part] = scale.expand(self.sites[name].shape).reshape(-1).numpy()
+        return sds
+
+    def charted(self, centre: Floats, latents: Floats) -> Floats:
+        """(size,) the coordinates of latents in the `chart` around a centre."""
+        ratio = self.prior_sds(latents) / self.prior_sds(centre)
+        return latents * ratio - centre * np.log(ratio)
+
+    def carried(self, gradient: Floats, start: Floats, end: Floats) -> Floats:
+        """(size,) a gradient in the latents at ``start``, as it is at ``end`` if it stays the same in the effects."""
+        scaled = gradient * self.prior_sds(end) / self.prior_sds(start)
+        return scaled + self.scale_gradient(end, scaled * end) - self.scale_gradient(start, gradient * start)
+
     def scale_gradient(self, latents: Floats, weights: Floats) -> Floats:
         """(size,) the gradient of the sum of the log prior sds of all normal latents, each times its weight."""
         substitute = _Substitute(self.sites, leaf := torch.tensor(latents, requires_grad=True), {})

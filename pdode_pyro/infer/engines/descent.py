@@ -150,7 +150,7 @@ class Descent(ABC):
                 old, point = point, self.corrected(point, gradient + self.volume, pull)
                 self.volume += point.correction - old.correction
             latents, energy, gain = self._advance(point.latents, before, gradient + self.volume)
-            point = replace(point, latents=latents)
+            point = self._moved(point, latents)
             if done and gain < tolerance(self.model):
                 break
         # Each fault has an sd of its own, fitted to it. The Student-t law charges for that.
@@ -222,7 +222,13 @@ class Descent(ABC):
         return best
 
     def shortened(self, start: Point, proposal: Point, fraction: float) -> Point:
-        return replace(proposal, latents=self.model.between(start.latents, proposal.latents, fraction))
+        return self._moved(proposal, self.model.between(start.latents, proposal.latents, fraction))
+
+    def _moved(self, point: Point, latents: Floats) -> Point:
+        """A pull that stayed the same on the latents would reward any trade between the effects and their scale."""
+        volume = point.scatter_volume
+        volume = self.model.carried(volume, point.latents, latents) if volume.any() else volume
+        return replace(point, latents=latents, scatter_volume=volume)
 
     @cached_property
     def _errors(self) -> Metric:
@@ -243,4 +249,5 @@ class Descent(ABC):
         errors = self.metric.jacobian.forward(self._errors.towards(pull))
         with torch.no_grad():
             energy = self.energy(torch.from_numpy(latents), torch.from_numpy(surprise + errors))
-        return float(energy + errors @ pull / 2 + self.volume @ latents)
+        moved = self.model.charted(self.metric.jacobian.latents, point.latents)
+        return float(energy + errors @ pull / 2 + self.volume @ np.where(self.target.of_errors, 0.0, moved))
