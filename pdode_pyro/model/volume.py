@@ -62,7 +62,7 @@ def through_means(metric: Metric, latents: Floats, seed: int, without: LeftOut |
 
 def _on_totals(metric: Metric, gradient: Floats, without: LeftOut) -> Floats:
     """(means,) the pull on the total of the counted flows that would move it as the (size,) gradient does."""
-    total = (np.arange(len(metric.sampling)) < metric.jacobian.model.counts.data.n_cells) * 1.0
+    total = (np.arange(len(metric.sampling)) < metric.jacobian.model.counts.data.n_cells).astype(np.float64)
     total[without.cells] = 0.0
     moved = metric.prior.solve(slope := metric.jacobian.backward(total, errors=False))
     moved = moved - metric.towards(without(metric.total.solve(metric.jacobian.forward(moved))))

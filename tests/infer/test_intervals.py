@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pdode_pyro as pdode
-from pdode_pyro.infer import methods
+from pdode_pyro.infer import methods, posterior
 from pdode_pyro.report.page import render
 from pdode_pyro.scenarios.bottleneck import bottleneck
 
@@ -36,6 +36,22 @@ def test_nuts_samples_a_tiny_problem_and_reports_on_its_chains(fork):
     page = render(estimate)
     assert not page.failures
     assert "R-hat" in page.html
+
+
+def test_draws_that_miss_the_counts_are_reported_and_kept_out_of_the_estimate(fork, monkeypatch):
+    draw = posterior.draw_offsets
+
+    def mostly_wild(*arguments):
+        offsets = draw(*arguments)
+        wild = np.arange(len(offsets.usable)) % 5 > 0
+        offsets.latents[wild], offsets.usable[wild] = 30.0, False
+        return offsets
+
+    monkeypatch.setattr(posterior, "draw_offsets", mostly_wild)
+    estimate = pdode.fit(fork.problem(fork.counts(25)))
+    assert not estimate.converged
+    assert any("do not reproduce the counts" in warning for warning in estimate.warnings)
+    assert estimate.demand["mean"][:4].to_numpy() == pytest.approx(fork.demand(25)[:, 0].mean(0), rel=0.05)
 
 
 def test_nuts_is_refused_for_a_large_problem(fork, monkeypatch):

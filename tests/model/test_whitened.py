@@ -56,6 +56,20 @@ def test_effects_are_linear_in_a_chart_which_agrees_with_the_latents_to_first_or
     effect = runs.sites["pair_time"]  # whose scale is log-normal
     assert_allclose(effect[2], (effect[0] + effect[3]) / 2, atol=1e-12)
     assert_allclose(model.sites_at(runs.latents[3].numpy())["pair_time"], effect[3], atol=1e-12)
+    assert_allclose(model.charted(latents, runs.latents[3].numpy()), latents + move, atol=1e-10)
+
+
+def test_a_carried_gradient_is_that_of_a_function_that_is_linear_in_the_effects(make_model):
+    model, start = make_model()
+    end = start + np.random.default_rng(1).standard_normal(model.size)
+
+    def gradient(latents):
+        sites = model.evaluate((leaf := torch.tensor(latents, requires_grad=True))[None]).sites
+        value = 3 * sites["pair_time"][..., 0].sum() - sites["origin"].sum() + 5 * sites["pair_time_scale"].log().sum()
+        return torch.autograd.grad(value, leaf)[0].numpy()
+
+    assert not np.allclose(gradient(start), gradient(end), atol=0.01)
+    assert_allclose(model.carried(gradient(start), start, end), gradient(end), atol=1e-10)
 
 
 def test_part_of_the_way_between_two_points_keeps_an_effect_that_both_have(make_model):
