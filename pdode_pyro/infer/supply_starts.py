@@ -1,6 +1,7 @@
 """Starts with another supply, where a descent from the stated one would not find the way."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy.sparse.linalg import lsqr
@@ -61,8 +62,8 @@ def suggested(method: MeanCounts, run: Run) -> list[Point]:
 
     load, usual = Loads(here, 0).of(here.demand.mean), loaded(conditions.capacity)
     best, most = None, DECISIVE
-    for link in _candidates(here, load):
-        for narrowed in NARROWED:
+    for links in _candidates(here, load):
+        for link, narrowed in product(links if best is None else (), NARROWED):
             capacity = conditions.capacity + np.log(narrowed * load[link]) * (np.arange(len(load)) == link)
             change = loaded(capacity) - usual
             if (gain := float(change @ (pull - metric.total.solve(change) / 2))) > most:
@@ -74,16 +75,18 @@ def suggested(method: MeanCounts, run: Run) -> list[Point]:
     return [replace(point, latents=latents)] if plausible and (latents != point.latents).any() else []
 
 
-def _candidates(simulation: Simulation, load: Floats) -> Ints:
-    """The busiest links by their (links,) load, less those whose traffic mostly goes on to a fuller one.
+def _candidates(simulation: Simulation, load: Floats) -> tuple[Ints, Ints]:
+    """The busiest links by their (links,) load. Those whose traffic mostly goes on to a fuller one are second choices.
 
-    A queue reaches back, so to the counts any link that it covers looks like its cause.
+    A queue reaches back, so to the counts any link that it covers looks like its cause. But the loads are those of a
+    fit that lacks the queue, and may be in the wrong order.
     """
     busy, paths = np.argsort(-load)[: min(MOST_TRIED, (load > LEAST_LOAD).sum())], simulation.traffic.paths
     flows = (simulation.demand.mean[paths.pair] * simulation.equilibrium.shares).sum(1)
     passages = np.array([(link, ANY, later) for link in busy for later in busy], np.int64).reshape(-1, 3)
     onward = (passing(passages, paths) @ flows).reshape(len(busy), len(busy))
-    return busy[np.tril(onward).max(1, initial=0.0) <= (flows @ paths.incidence(len(load)))[busy] / 2]
+    first = np.tril(onward).max(1, initial=0.0) <= (flows @ paths.incidence(len(load)))[busy] / 2
+    return busy[first], busy[~first]
 
 
 def heedless(target: Target, point: Point, simulation: Simulation) -> list[Point]:
