@@ -95,7 +95,6 @@ class Run:
             What a step promises is left out, since the worst steps promise most.
         status: "running", "converged" or "stalled".
         radius: bound on the next step.
-        promised: the fall in loss that the loading step last promised.
         best: the point with the best of the scores.
     """
 
@@ -105,7 +104,6 @@ class Run:
     scores: list[float] = field(default_factory=list)
     status: str = "running"
     radius: float = LARGEST_RADIUS
-    promised: float = np.inf
     history: list[dict[str, float]] = field(default_factory=list)
     best: Point | None = None
 
@@ -166,7 +164,7 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         if settled or radius < SMALLEST_RADIUS:
             break
 
-    status = "running"
+    status, promised = "running", promised + objective.forgone
     wanders = (
         min(scores[-PATIENCE:]) > min(scores[:-PATIENCE], default=np.inf) - noise and promised < STALLED_GAIN * noise
     )
@@ -185,7 +183,7 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         "step": fraction * accepted,
     }
     best, radius = start if scores[-1] <= min(scores) else run.best, max(radius, SMALLEST_RADIUS / 2)
-    return Run(point, there, score, scores, status, radius, promised, [*run.history, row], best)
+    return Run(point, there, score, scores, status, radius, [*run.history, row], best)
 
 
 def descend(
