@@ -132,8 +132,10 @@ class GuideSampler:
             usable, spare = np.flatnonzero(again.usable)[: len(failed)], spare - len(failed)
             for name in Offsets._fields:
                 getattr(offsets, name)[failed[: len(usable)]] = getattr(again, name)[usable]
-        if len(failed):
-            sound = offsets.latents[offsets.usable]
-            offsets.latents[failed] = rng.choice(sound, len(failed)) if len(sound) else 0.0
+        if len(failed) and offsets.usable.any():
+            sound = rng.choice(np.flatnonzero(offsets.usable), len(failed))
+            offsets.latents[failed], offsets.log_density[failed] = offsets.latents[sound], offsets.log_density[sound]
+        elif len(failed):
+            offsets.latents[:] = 0.0
         draws = recorder(metric.jacobian.latents + offsets.latents, span.start, rng)
         return Batch(draws, offsets.log_density, offsets.usable)
