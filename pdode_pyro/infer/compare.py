@@ -19,7 +19,7 @@ from pdode_pyro.infer.starts import empty_roads
 from pdode_pyro.io.settings import parse_settings
 from pdode_pyro.loading.simulation import make_traffic
 from pdode_pyro.model.data import CountData
-from pdode_pyro.model.whitened import Model
+from pdode_pyro.model.handlers import Model
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import READING, Settings

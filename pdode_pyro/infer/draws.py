@@ -56,7 +56,7 @@ class Draws:
     @torch.no_grad()
     def with_values(cls, model: Whitened, latents: Floats, factor: Tensor | float) -> tuple["Draws", Parameters]:
         """And their parameters. ``factor`` is on each one's own variances."""
-        (values, log_weight, sites, _), cells = model.evaluate(torch.from_numpy(latents)), len(model.counts.cells)
+        (values, log_weight, sites, *_), cells = model.evaluate(torch.from_numpy(latents)), len(model.counts.cells)
         means = model.counts.means(values)
         density = (
             log_weight

@@ -27,7 +27,7 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import Equilibrium, SearchState
 from pdode_pyro.loading.protocol import Loading
 from pdode_pyro.model.builtin import default_model
-from pdode_pyro.model.whitened import Model
+from pdode_pyro.model.handlers import Model
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import READING
 from pdode_pyro.results.record import FitRecord

@@ -13,9 +13,9 @@ import numpy as np
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.model.counts import CountLikelihood
+from pdode_pyro.model.handlers import Site
 from pdode_pyro.model.likelihood import first_factor
 from pdode_pyro.model.metric import Metric
-from pdode_pyro.model.whitened import Site
 
 
 def _lasts(site: Site, counts: CountLikelihood) -> bool:

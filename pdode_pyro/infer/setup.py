@@ -16,8 +16,8 @@ from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.simulation import make_traffic
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.design import ACCESS_TIME
+from pdode_pyro.model.handlers import Model
 from pdode_pyro.model.times import TimeData
-from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.covariates import DayDesign
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import Usual

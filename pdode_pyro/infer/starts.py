@@ -22,8 +22,8 @@ from pdode_pyro.loading.static import assign
 from pdode_pyro.loading.step import LoadingStep, on_every_link
 from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.data import CountData
+from pdode_pyro.model.handlers import Model
 from pdode_pyro.model.times import TimeData
-from pdode_pyro.model.whitened import Model
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.covariates import DayDesign
 from pdode_pyro.network.problem import Problem

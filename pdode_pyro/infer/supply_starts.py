@@ -63,12 +63,14 @@ def suggested(method: MeanCounts, run: Run) -> list[Point]:
     load, usual = Loads(here, 0).of(here.demand.mean), loaded(conditions.capacity)
     best, most = None, DECISIVE
     for links in _candidates(here, load):
-        for link, narrowed in product(links if best is None else (), NARROWED):
+        for link, narrowed in product(links, NARROWED):
             capacity = conditions.capacity + np.log(narrowed * load[link]) * (np.arange(len(load)) == link)
             change = loaded(capacity) - usual
             if (gain := float(change @ (pull - metric.total.solve(change) / 2))) > most:
                 best, most = capacity, gain
-    if best is None:
+        if best is not None:
+            break
+    else:
         return []
     latents = point.latents + _towards(method.target, point, np.arange(-len(load), 0), best)
     plausible = most - (latents @ latents - point.latents @ point.latents) / 2 > 0

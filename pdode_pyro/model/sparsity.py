@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from pdode_pyro.arrays import Floats, Indices, Ints
 from pdode_pyro.model.counts import Parameters
-from pdode_pyro.model.whitened import Site, Whitened
+from pdode_pyro.model.handlers import Site
+from pdode_pyro.model.whitened import Whitened
 
 NUDGE = 1e-6  # of a latent: near the root of the rounding error, where a forward difference is most precise
 TRIAL_NUDGE, ROUNDING = 1e-4, 1e-12  # the same for a central difference, and a relative change that is only rounding

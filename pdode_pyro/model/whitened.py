@@ -1,12 +1,10 @@
 """Any Pyro model of the counts as a function of one vector of latents that are standard normal a priori.
 
-This is all that the engines know of a model. A normal or log-normal site is non-centred, which is exact whatever its
-parents. Any other is moved to the real line and standardised there, and its density is carried along.
+This is all that the engines know of a model.
 """
 
-import math
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,49 +13,20 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.distributions.util import scale_and_mask
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.counts import CountLikelihood, Parameters
+from pdode_pyro.model.handlers import Capture, Chart, Model, Site, Substitute, Survey, ToWhite
 from pdode_pyro.model.overrides import check_names
-from pdode_pyro.runtime.isolation import private_pyro, pyro_lock
+from pdode_pyro.runtime.isolation import private_pyro
 
-Model = Callable[[CountLikelihood], Any]
-
-PRIOR_SAMPLES = 400  # behind the centre and the width of a site that is not normal
 REMEMBERED = 3  # runs on one particle: the start of a step, its proposal and a trial
 FEWEST_VARIED = 8  # particles, among which to share the cost of what does not vary
 CELLS_AT_ONCE = 400_000  # particles × demand cells in one run of the model; more only miss the cache
-
-
-@dataclass(frozen=True, eq=False)
-class Site:
-    """A latent site, and where it lies in the vector.
-
-    Attributes:
-        centre, width: of its prior on the real line, unless it is normal or log-normal.
-    """
-
-    name: str
-    shape: torch.Size
-    start: int = 0
-    centre: Tensor | None = None
-    width: Tensor | None = None
-
-    @cached_property
-    def size(self) -> int:
-        return self.shape.numel()
-
-    @property
-    def part(self) -> slice:
-        return slice(self.start, self.start + self.size)
 
 
 class Evaluation(NamedTuple):
@@ -68,160 +37,14 @@ class Evaluation(NamedTuple):
             In a `Chart` it includes the log Jacobian of the coordinates.
         sites: (particles, ...) the value of each latent site.
         latents: (particles, size) those that were given, or what they stand for in a `Chart`.
+        prior_sds: of each normal site given its parents, if there is one particle.
     """
 
     values: Parameters
     log_weight: Tensor
     sites: dict[str, Tensor]
     latents: Tensor
-
-
-# Coordinates around a point, as the latents and the prior sd there of each site whose sd is learnt. They equal the
-# latents to first order, but effects are linear in them, where in the latents they are a product with their scale.
-Chart = dict[str, tuple[Tensor, Tensor]]
-
-
-_NORMAL = torch.distributions.Normal, torch.distributions.LogNormal
-
-
-def _base(law: Any) -> Any:
-    while isinstance(law, torch.distributions.Independent):
-        law = law.base_dist
-    return law
-
-
-def _is_normal(law: Any) -> bool:
-    return isinstance(_base(law), _NORMAL)
-
-
-def _is_half_normal(law: Any) -> bool:
-    return isinstance(_base(law), torch.distributions.HalfNormal)
-
-
-class _Capture(Messenger):
-    """Takes what the model gives to ``observe``. Nothing inside reaches the handlers outside."""
-
-    def __init__(self) -> None:
-        self.observed: list[Parameters] = []
-        self.names: list[str] = []
-
-    def _pyro_observe_counts(self, message: dict[str, Any]) -> None:
-        self.observed.append(message["args"][1])
-        message.update(done=True, stop=True)
-
-    def _pyro_param(self, message: dict[str, Any]) -> None:
-        raise InputError(f'The model has the parameter "{message["name"]}". Give it a prior, with pyro.sample.')
-
-    def _pyro_sample(self, message: dict[str, Any]) -> None:
-        message["stop"] = True
-        self.names.append(message["name"])
-        if not site_is_subsample(message) and not message["infer"].get("_deterministic"):
-            (self.other if message["is_observed"] else self.latent)(message)
-
-    def latent(self, message: dict[str, Any]) -> None: ...
-
-    def other(self, message: dict[str, Any]) -> None: ...
-
-    def run(self, model: Model, counts: CountLikelihood) -> Parameters:
-        with pyro_lock, pyro.validation_enabled(False), self:
-            model(counts)
-        if len(self.observed) != 1:
-            raise InputError(f"A model must call counts.observe once, and this one did {len(self.observed)} times.")
-        return self.observed[0]
-
-
-class _Survey(_Capture):
-    """Lists the sites, with each at the centre of its prior."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.sites: list[Site] = []
-
-    def latent(self, message: dict[str, Any]) -> None:
-        name, law = message["name"], message["fn"]
-        if law.support.is_discrete:
-            raise InputError(f'The site "{name}" is discrete. Sum it out, or give it a continuous prior.')
-        if any(site.name == name for site in self.sites):
-            raise InputError(f'The model has two sites named "{name}". Rename one.')
-        site = Site(name, law.shape())
-        if not (_is_normal(law) or _is_half_normal(law)):
-            draws = biject_to(law.support).inv(law.sample((PRIOR_SAMPLES,))).double()
-            low, centre, high = draws.quantile(torch.special.ndtr(torch.arange(-1.0, 2.0).double()), dim=0)
-            site = Site(name, centre.shape, centre=centre, width=(high - low) / 2)
-        self.sites.append(site)
-        message["value"] = _from_white(site, law, torch.zeros(site.shape, dtype=torch.float64))[0]
-
-
-class _Substitute(_Capture):
-    """Gives each site the value that (..., size) latents stand for, or the (..., its size) latents in ``moved``."""
-
-    def __init__(
-        self, sites: dict[str, Site], latents: Tensor, chart: Chart, moved: dict[str, Tensor] | None = None
-    ) -> None:
-        super().__init__()
-        self._sites, self._batch, self._chart = sites, latents.shape[:-1], chart
-        self.scales: dict[str, Tensor] = {}
-        self.parts = dict(zip(sites, latents.split([s.size for s in sites.values()], -1), strict=True)) | (moved or {})
-        self.log_weight = latents.new_zeros(self._batch)
-        self.values: dict[str, Tensor] = {}
-
-    def _add(self, terms: Tensor) -> None:
-        # A term that no latent moves has no axis of particles, and is left out as a constant.
-        if terms.shape[: len(self._batch)] == self._batch:
-            self.log_weight = self.log_weight + terms.reshape(*self._batch, -1).sum(-1)
-
-    def other(self, message: dict[str, Any]) -> None:
-        self._add(scale_and_mask(message["fn"].log_prob(message["value"]), message["scale"], message["mask"]))
-
-    def latent(self, message: dict[str, Any]) -> None:
-        site = self._sites[message["name"]]
-        white = self.parts[site.name]
-        white = white.reshape(white.shape[:-1] + site.shape)
-        if isinstance(base := _base(message["fn"]), _NORMAL):
-            self.scales[site.name] = scale = base.scale
-            if site.name in self._chart:
-                there, ratio = self._chart[site.name][0], scale / self._chart[site.name][1]
-                white = (white + there * ratio.log()) / ratio
-                self.parts[site.name] = white.reshape(*self._batch, -1)
-                self._add(-ratio.log().expand(white.shape))
-        value, log_weight = _from_white(site, message["fn"], white)
-        message["value"] = self.values[site.name] = value
-        for terms in log_weight:
-            self._add(terms)
-
-
-def _from_white(site: Site, law: Any, white: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """A site's value, and the terms of its log weight."""
-    if site.centre is None or site.width is None:
-        base = _base(law)
-        if not isinstance(base, _NORMAL):  # half normal, through the upper tail, which keeps its precision
-            return -base.scale * torch.special.ndtri(torch.special.log_ndtr(-white).exp() / 2), []
-        value = torch.addcmul(base.loc, base.scale, white)
-        return value.exp() if isinstance(base, torch.distributions.LogNormal) else value, []
-    transform, free = biject_to(law.support), site.centre + site.width * white
-    value = transform(free)
-    standard = white**2 / 2 + site.width.log() + math.log(2 * math.pi) / 2
-    return value, [law.log_prob(value), transform.log_abs_det_jacobian(free, value), standard]
-
-
-class _ToWhite(_Capture):
-    """The inverse of `_Substitute`, for one value of each site."""
-
-    def __init__(self, sites: dict[str, Site], values: dict[str, Tensor]) -> None:
-        super().__init__()
-        self._sites, self._values = sites, values
-        self.white: dict[str, Tensor] = {}
-
-    def latent(self, message: dict[str, Any]) -> None:
-        site, law = self._sites[message["name"]], message["fn"]
-        message["value"] = self._values[site.name].double()
-        if _is_half_normal(law):
-            above = 2 * torch.special.log_ndtr(-message["value"] / _base(law).scale).exp()
-            self.white[site.name] = -torch.special.ndtri(above).reshape(-1)
-            return
-        free = biject_to(law.support).inv(message["value"])
-        centre, width = (_base(law).loc, _base(law).scale) if site.centre is None else (site.centre, site.width)
-        self.white[site.name] = ((free - centre) / width).reshape(-1)
+    prior_sds: dict[str, Tensor]
 
 
 def _alike(found: Iterable[Tensor], expected: Iterable[Tensor]) -> bool:
@@ -246,7 +69,7 @@ class Whitened:
 
     @classmethod
     def of(cls, model: Model, counts: CountLikelihood) -> "Whitened":
-        survey = _Survey()
+        survey = Survey()
         with private_pyro(seed=0):
             survey.run(model, counts)
         check_names(counts.priors, survey.names)
@@ -314,23 +137,24 @@ class Whitened:
         runs = [self._run(part, chart or {}) for part in parts]
         if len(runs) == 1:
             return runs[0]
-        values, weights, sites, moved = zip(*runs, strict=True)
+        values, weights, sites, moved, _ = zip(*runs, strict=True)
         return Evaluation(
             Parameters(*map(torch.cat, zip(*values, strict=True))),
             torch.cat(weights),
             {name: torch.cat([run[name] for run in sites]) for name in self.sites},
             torch.cat(moved) if chart else latents,
+            {},
         )
 
     def _run(self, latents: Tensor, chart: Chart) -> Evaluation:
-        substitute, n = _Substitute(self.sites, latents, chart), latents.shape[:-1].numel()
+        substitute, n = Substitute(self.sites, latents, chart), latents.shape[:-1].numel()
         values = substitute.run(self.model, self.counts)
         values = Parameters(
             *(field.squeeze(1) if values.mean.dim() > 2 else field.expand(n, *field.shape[1:]) for field in values)
         )
         sites = {name: x.squeeze(1) if self.vectorised else x[None] for name, x in substitute.values.items()}
         latents = torch.cat(list(substitute.parts.values()), -1) if chart else latents
-        return Evaluation(values, substitute.log_weight.reshape(n), sites, latents.reshape(n, -1))
+        return Evaluation(values, substitute.log_weight.reshape(n), sites, latents.reshape(n, -1), substitute.scales)
 
     @property
     def at_once(self) -> int:
@@ -346,7 +170,7 @@ class Whitened:
         if not self.broadcasts:
             parts = [moved.get(name, latents[site.part].expand(n, -1)) for name, site in self.sites.items()]
             return self._evaluate(torch.cat(parts, 1), None).values
-        substitute = _Substitute(self.sites, latents[None, None], {}, {name: x[:, None] for name, x in moved.items()})
+        substitute = Substitute(self.sites, latents[None, None], {}, {name: x[:, None] for name, x in moved.items()})
         values = substitute.run(self.model, self.counts)
         fields = (field.squeeze(1) if values.mean.dim() > 2 else field for field in values)
         return Parameters(*(field.expand(n, *field.shape[1:]) for field in fields))
@@ -354,21 +178,16 @@ class Whitened:
     @torch.enable_grad()
     def chart(self, latents: Floats) -> Chart:
         """Around (size,) latents."""
-        substitute = _Substitute(self.sites, torch.tensor(latents, requires_grad=True), {})
-        substitute.run(self.model, self.counts)
-        return {
-            name: (substitute.parts[name].detach().reshape(self.sites[name].shape), scale.detach())
-            for name, scale in substitute.scales.items()
-            if scale.requires_grad
-        }
+        sds, there = self.evaluate(torch.tensor(latents[None], requires_grad=True)).prior_sds, torch.tensor(latents)
+        learnt = (self.sites[name] for name, sd in sds.items() if sd.requires_grad)
+        return {x.name: (there[x.part].reshape(x.shape), x.spread(sds[x.name].detach())) for x in learnt}
 
     @torch.no_grad()
     def prior_sds(self, latents: Floats) -> Floats:
         """(size,) the prior sd of each normal site given its parents at (size,) latents, and one for other sites."""
-        substitute, sds = _Substitute(self.sites, torch.from_numpy(latents), {}), np.ones(self.size)
-        substitute.run(self.model, self.counts)
-        for name, scale in substitute.scales.items():
-            sds[self.sites[name].part] = scale.expand(self.sites[name].shape).reshape(-1).numpy()
+        sds = np.ones(self.size)
+        for name, sd in self.evaluate(torch.from_numpy(latents)[None]).prior_sds.items():
+            sds[self.sites[name].part] = self.sites[name].spread(sd).reshape(-1).numpy()
         return sds
 
     def charted(self, centre: Floats, latents: Floats) -> Floats:
@@ -383,12 +202,10 @@ class Whitened:
 
     def scale_gradient(self, latents: Floats, weights: Floats) -> Floats:
         """(size,) the gradient of the sum of the log prior sds of all normal latents, each times its weight."""
-        substitute = _Substitute(self.sites, leaf := torch.tensor(latents, requires_grad=True), {})
-        substitute.run(self.model, self.counts)
-        total = 0 * leaf.sum()
-        for name, scale in substitute.scales.items():
+        total = 0 * (leaf := torch.tensor(latents, requires_grad=True)).sum()
+        for name, sd in self.evaluate(leaf[None]).prior_sds.items():
             site = self.sites[name]
-            total = total + (scale.log() * torch.from_numpy(weights[site.part]).reshape(site.shape)).sum()
+            total = total + (sd.log() * torch.from_numpy(weights[site.part]).reshape(site.shape)).sum()
         return torch.autograd.grad(total, leaf)[0].numpy()
 
     def at(self, latents: Floats) -> Parameters:
@@ -405,11 +222,11 @@ class Whitened:
     @torch.no_grad()
     def from_prior(self) -> Parameters:
         """One particle, from torch's generator."""
-        return _Capture().run(self.model, self.counts).particle(0)
+        return Capture().run(self.model, self.counts).particle(0)
 
     def latents_of(self, values: dict[str, Tensor]) -> Floats:
         """(size,) the latents that give each site its value."""
-        inverse = _ToWhite(self.sites, values)
+        inverse = ToWhite(self.sites, values)
         with torch.no_grad():
             inverse.run(self.model, self.counts)
         return torch.cat([inverse.white[name] for name in self.sites]).numpy()

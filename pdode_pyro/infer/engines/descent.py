@@ -17,10 +17,11 @@ from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.model.handlers import Chart
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.volume import through_means
-from pdode_pyro.model.whitened import Chart, Whitened
+from pdode_pyro.model.whitened import Whitened
 from pdode_pyro.runtime.executor import together
 from pdode_pyro.runtime.threads import FEWEST_THREADED_CELLS
 from pdode_pyro.screening.counters import COUNTER_TAIL, counter_faults

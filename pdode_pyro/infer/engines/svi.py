@@ -32,12 +32,12 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.covariance import Factored
 from pdode_pyro.model.factors import Scaled
 from pdode_pyro.model.guide import Offsets, draw_offsets, guide, pairs_at_once
+from pdode_pyro.model.handlers import Chart
 from pdode_pyro.model.information import Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.likelihood import linear
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.volume import INFORMATION_PROBES, at_draws, through_sampling, through_scatter
-from pdode_pyro.model.whitened import Chart
 from pdode_pyro.runtime.executor import together
 from pdode_pyro.runtime.isolation import pyro_lock
 
@@ -95,7 +95,7 @@ class Elbo(Descent):
 
     def energy(self, latents: Tensor, shift: Tensor, chart: Chart | None = None) -> Tensor:
         """The negative log joint density, up to a constant, of the latents or of their coordinates in a chart."""
-        counts, (values, log_weight, _, white) = self.model.counts, self.model.evaluate(latents[None], chart)
+        counts, (values, log_weight, _, white, _) = self.model.counts, self.model.evaluate(latents[None], chart)
         means = counts.means(values) + shift
         likelihood = counts.log_likelihood(means, values) - counts.other_misfit(means[0])
         return white.square().sum() / 2 - log_weight[0] - likelihood

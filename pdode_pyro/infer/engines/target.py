@@ -13,10 +13,11 @@ from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.counts import CountLikelihood, Parameters
 from pdode_pyro.model.covariance import CountLaw
+from pdode_pyro.model.handlers import Model
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.likelihood import Variances
 from pdode_pyro.model.sparsity import Group, generic_point, sparsity
-from pdode_pyro.model.whitened import Model, Whitened
+from pdode_pyro.model.whitened import Whitened
 
 SMALL_SITE = 2  # numbers, as in a scale, a term of a variance law, or the usual day factors
 

@@ -1,0 +1,202 @@
+"""Pyro handlers that run a model on latents which are standard normal a priori, and map its sites to and from them.
+
+A normal or log-normal site is non-centred, which is exact whatever its parents. Any other is moved to the real line and
+standardised there, and its density is carried along.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to
+
+from pdode_pyro.errors import InputError
+from pdode_pyro.model.counts import CountLikelihood, Parameters
+from pdode_pyro.runtime.isolation import pyro_lock
+
+Model = Callable[[CountLikelihood], Any]
+
+PRIOR_SAMPLES = 400  # behind the centre and the width of a site that is not normal
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A latent site, and where it lies in the vector.
+
+    Attributes:
+        centre, width: of its prior on the real line, unless it is normal or log-normal.
+    """
+
+    name: str
+    shape: torch.Size
+    start: int = 0
+    centre: Tensor | None = None
+    width: Tensor | None = None
+
+    @cached_property
+    def size(self) -> int:
+        return self.shape.numel()
+
+    @property
+    def part(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    def spread(self, value: Tensor) -> Tensor:
+        """One particle's parameter of the prior, in the site's shape."""
+        return value.expand(torch.broadcast_shapes(value.shape, self.shape)).reshape(self.shape)
+
+
+# Coordinates around a point, as the latents and the prior sd there of each site whose sd is learnt. They equal the
+# latents to first order, but effects are linear in them, where in the latents they are a product with their scale.
+Chart = dict[str, tuple[Tensor, Tensor]]
+
+
+_NORMAL = torch.distributions.Normal, torch.distributions.LogNormal
+
+
+def _base(law: Any) -> Any:
+    while isinstance(law, torch.distributions.Independent):
+        law = law.base_dist
+    return law
+
+
+def _is_normal(law: Any) -> bool:
+    return isinstance(_base(law), _NORMAL)
+
+
+def _is_half_normal(law: Any) -> bool:
+    return isinstance(_base(law), torch.distributions.HalfNormal)
+
+
+class Capture(Messenger):
+    """Takes what the model gives to ``observe``. Nothing inside reaches the handlers outside."""
+
+    def __init__(self) -> None:
+        self.observed: list[Parameters] = []
+        self.names: list[str] = []
+
+    def _pyro_observe_counts(self, message: dict[str, Any]) -> None:
+        self.observed.append(message["args"][1])
+        message.update(done=True, stop=True)
+
+    def _pyro_param(self, message: dict[str, Any]) -> None:
+        raise InputError(f'The model has the parameter "{message["name"]}". Give it a prior, with pyro.sample.')
+
+    def _pyro_sample(self, message: dict[str, Any]) -> None:
+        message["stop"] = True
+        self.names.append(message["name"])
+        if not site_is_subsample(message) and not message["infer"].get("_deterministic"):
+            (self.other if message["is_observed"] else self.latent)(message)
+
+    def latent(self, message: dict[str, Any]) -> None: ...
+
+    def other(self, message: dict[str, Any]) -> None: ...
+
+    def run(self, model: Model, counts: CountLikelihood) -> Parameters:
+        with pyro_lock, pyro.validation_enabled(False), self:
+            model(counts)
+        if len(self.observed) != 1:
+            raise InputError(f"A model must call counts.observe once, and this one did {len(self.observed)} times.")
+        return self.observed[0]
+
+
+class Survey(Capture):
+    """Lists the sites, with each at the centre of its prior."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sites: list[Site] = []
+
+    def latent(self, message: dict[str, Any]) -> None:
+        name, law = message["name"], message["fn"]
+        if law.support.is_discrete:
+            raise InputError(f'The site "{name}" is discrete. Sum it out, or give it a continuous prior.')
+        if any(site.name == name for site in self.sites):
+            raise InputError(f'The model has two sites named "{name}". Rename one.')
+        site = Site(name, law.shape())
+        if not (_is_normal(law) or _is_half_normal(law)):
+            draws = biject_to(law.support).inv(law.sample((PRIOR_SAMPLES,))).double()
+            low, centre, high = draws.quantile(torch.special.ndtr(torch.arange(-1.0, 2.0).double()), dim=0)
+            site = Site(name, centre.shape, centre=centre, width=(high - low) / 2)
+        self.sites.append(site)
+        message["value"] = _from_white(site, law, torch.zeros(site.shape, dtype=torch.float64))[0]
+
+
+class Substitute(Capture):
+    """Gives each site the value that (..., size) latents stand for, or the (..., its size) latents in ``moved``."""
+
+    def __init__(
+        self, sites: dict[str, Site], latents: Tensor, chart: Chart, moved: dict[str, Tensor] | None = None
+    ) -> None:
+        super().__init__()
+        self._sites, self._batch, self._chart = sites, latents.shape[:-1], chart
+        self.scales: dict[str, Tensor] = {}
+        self.parts = dict(zip(sites, latents.split([s.size for s in sites.values()], -1), strict=True)) | (moved or {})
+        self.log_weight = latents.new_zeros(self._batch)
+        self.values: dict[str, Tensor] = {}
+
+    def _add(self, terms: Tensor) -> None:
+        # A term that no latent moves has no axis of particles, and is left out as a constant.
+        if terms.shape[: len(self._batch)] == self._batch:
+            self.log_weight = self.log_weight + terms.reshape(*self._batch, -1).sum(-1)
+
+    def other(self, message: dict[str, Any]) -> None:
+        self._add(scale_and_mask(message["fn"].log_prob(message["value"]), message["scale"], message["mask"]))
+
+    def latent(self, message: dict[str, Any]) -> None:
+        site = self._sites[message["name"]]
+        white = self.parts[site.name]
+        white = white.reshape(white.shape[:-1] + site.shape)
+        if isinstance(base := _base(message["fn"]), _NORMAL):
+            self.scales[site.name] = scale = base.scale
+            if site.name in self._chart:
+                there, ratio = self._chart[site.name][0], scale / self._chart[site.name][1]
+                white = (white + there * ratio.log()) / ratio
+                self.parts[site.name] = white.reshape(*self._batch, -1)
+                self._add(-ratio.log().expand(white.shape))
+        value, log_weight = _from_white(site, message["fn"], white)
+        message["value"] = self.values[site.name] = value
+        for terms in log_weight:
+            self._add(terms)
+
+
+def _from_white(site: Site, law: Any, white: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """A site's value, and the terms of its log weight."""
+    if site.centre is None or site.width is None:
+        base = _base(law)
+        if not isinstance(base, _NORMAL):  # half normal, through the upper tail, which keeps its precision
+            return -base.scale * torch.special.ndtri(torch.special.log_ndtr(-white).exp() / 2), []
+        value = torch.addcmul(base.loc, base.scale, white)
+        return value.exp() if isinstance(base, torch.distributions.LogNormal) else value, []
+    transform, free = biject_to(law.support), site.centre + site.width * white
+    value = transform(free)
+    standard = white**2 / 2 + site.width.log() + math.log(2 * math.pi) / 2
+    return value, [law.log_prob(value), transform.log_abs_det_jacobian(free, value), standard]
+
+
+class ToWhite(Capture):
+    """The inverse of `Substitute`, for one value of each site."""
+
+    def __init__(self, sites: dict[str, Site], values: dict[str, Tensor]) -> None:
+        super().__init__()
+        self._sites, self._values = sites, values
+        self.white: dict[str, Tensor] = {}
+
+    def latent(self, message: dict[str, Any]) -> None:
+        site, law = self._sites[message["name"]], message["fn"]
+        message["value"] = self._values[site.name].double()
+        if _is_half_normal(law):
+            above = 2 * torch.special.log_ndtr(-message["value"] / _base(law).scale).exp()
+            self.white[site.name] = -torch.special.ndtri(above).reshape(-1)
+            return
+        free = biject_to(law.support).inv(message["value"])
+        centre, width = (_base(law).loc, _base(law).scale) if site.centre is None else (site.centre, site.width)
+        self.white[site.name] = ((free - centre) / width).reshape(-1)
