@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
+# pip compiles nothing here, so Python must keep what it compiles. Without that, each process starts 7 s later.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test test-all lint format models report-check
 
