@@ -1,5 +1,6 @@
 """What the prior and the posterior say about the observed days: their replicates, and their own demand."""
 
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,8 +54,7 @@ class PriorDraws(NamedTuple):
         uncut, predicted = model.on(held=None), []
         mean, sd = np.empty((2, PRIOR_DRAWS, model.counts.mean.numel()), np.float32)
         with private_pyro(int(rng.integers(2**31))):
-            for k in range(PRIOR_DRAWS):
-                values = uncut.from_prior()
+            for k, values in enumerate(islice(uncut.from_prior(), PRIOR_DRAWS)):
                 mean[k], sd[k] = values.mean.numpy(), values.sd.numpy()
                 if predict and k < replicates_of(model.counts.data.values.size):
                     predicted.append(_from_prior(model.counts, values, rng))

@@ -130,6 +130,18 @@ class Survey(Capture):
         message["value"] = _from_white(site, law, torch.zeros(site.shape, dtype=torch.float64))[0]
 
 
+class FromPrior(Capture):
+    """Draws each site from its prior, with the axes ``batch`` in front. A site may have them from its parents."""
+
+    def __init__(self, batch: tuple[int, ...]) -> None:
+        super().__init__()
+        self._batch = batch
+
+    def latent(self, message: dict[str, Any]) -> None:
+        law = message["fn"]
+        message["value"] = law.sample(() if law.batch_shape[: len(self._batch)] == self._batch else self._batch)
+
+
 class Substitute(Capture):
     """Gives each site the value that (..., size) latents stand for, or the (..., its size) latents in ``moved``."""
 

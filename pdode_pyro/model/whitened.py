@@ -4,7 +4,7 @@ This is all that the engines know of a model.
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.counts import CountLikelihood, Parameters
-from pdode_pyro.model.handlers import Capture, Chart, Model, Site, Substitute, Survey, ToWhite
+from pdode_pyro.model.handlers import Chart, FromPrior, Model, Site, Substitute, Survey, ToWhite
 from pdode_pyro.model.overrides import check_names
 from pdode_pyro.runtime.isolation import private_pyro
 
@@ -45,6 +45,12 @@ class Evaluation(NamedTuple):
     sites: dict[str, Tensor]
     latents: Tensor
     prior_sds: dict[str, Tensor]
+
+
+def _by_particle(values: Parameters, n: int) -> Parameters:
+    """With one leading axis of n particles, whichever the model gave."""
+    fields = (field.squeeze(1) if values.mean.dim() > 2 else field for field in values)
+    return Parameters(*(field.expand(n, *field.shape[1:]) for field in fields))
 
 
 def _alike(found: Iterable[Tensor], expected: Iterable[Tensor]) -> bool:
@@ -148,10 +154,7 @@ class Whitened:
 
     def _run(self, latents: Tensor, chart: Chart) -> Evaluation:
         substitute, n = Substitute(self.sites, latents, chart), latents.shape[:-1].numel()
-        values = substitute.run(self.model, self.counts)
-        values = Parameters(
-            *(field.squeeze(1) if values.mean.dim() > 2 else field.expand(n, *field.shape[1:]) for field in values)
-        )
+        values = _by_particle(substitute.run(self.model, self.counts), n)
         sites = {name: x.squeeze(1) if self.vectorised else x[None] for name, x in substitute.values.items()}
         latents = torch.cat(list(substitute.parts.values()), -1) if chart else latents
         return Evaluation(values, substitute.log_weight.reshape(n), sites, latents.reshape(n, -1), substitute.scales)
@@ -171,9 +174,7 @@ class Whitened:
             parts = [moved.get(name, latents[site.part].expand(n, -1)) for name, site in self.sites.items()]
             return self._evaluate(torch.cat(parts, 1), None).values
         substitute = Substitute(self.sites, latents[None, None], {}, {name: x[:, None] for name, x in moved.items()})
-        values = substitute.run(self.model, self.counts)
-        fields = (field.squeeze(1) if values.mean.dim() > 2 else field for field in values)
-        return Parameters(*(field.expand(n, *field.shape[1:]) for field in fields))
+        return _by_particle(substitute.run(self.model, self.counts), n)
 
     @torch.enable_grad()
     def chart(self, latents: Floats) -> Chart:
@@ -220,9 +221,12 @@ class Whitened:
         return {name: value[0] for name, value in self.evaluate(torch.from_numpy(latents)[None]).sites.items()}
 
     @torch.no_grad()
-    def from_prior(self) -> Parameters:
-        """One particle, from torch's generator."""
-        return Capture().run(self.model, self.counts).particle(0)
+    def from_prior(self) -> Iterator[Parameters]:
+        """One particle after another without end, from torch's generator."""
+        n = FEWEST_VARIED if self.vectorised else 1
+        while True:
+            values = _by_particle(FromPrior((n, 1) * self.vectorised).run(self.model, self.counts), n)
+            yield from map(values.particle, range(n))
 
     def latents_of(self, values: dict[str, Tensor]) -> Floats:
         """(size,) the latents that give each site its value."""

@@ -1,5 +1,8 @@
 """Any model as a function of standard normal latents."""
 
+from dataclasses import replace
+from itertools import islice
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -9,6 +12,7 @@ from numpy.testing import assert_allclose
 from pyro import poutine
 
 import pdode_pyro as pdode
+from pdode_pyro.runtime.isolation import private_pyro
 
 
 def number(value):
@@ -117,3 +121,19 @@ def parameter(counts):
 def test_a_model_that_cannot_be_fitted_says_why(make_model, function, message):
     with pytest.raises(pdode.InputError, match=message):
         make_model(model=function)
+
+
+@pytest.mark.parametrize("vectorised", [True, False])
+def test_prior_draws_are_independent_and_follow_their_parents(make_model, vectorised):
+    def nested(counts):
+        level = pyro.sample("level", dist.Normal(number(3.0), 0.4))[..., None, None]
+        mean = pyro.sample("cell", dist.Normal(level + torch.zeros(counts.mean.shape), 0.3).to_event(2)).exp()
+        counts.observe(mean, mean.sqrt(), 4.0)
+
+    model = make_model(model=nested)[0]
+    assert model.vectorised
+    with private_pyro(0):
+        logs = np.log([x.mean[:2].numpy() for x in islice(replace(model, vectorised=vectorised).from_prior(), 800)])
+    assert_allclose(logs.mean(0), 3.0, atol=0.06)  # three and a half standard errors, as below
+    assert_allclose(np.cov(logs.T), 0.4**2 + 0.3**2 * np.eye(2), atol=0.045)
+    assert abs(np.corrcoef(logs[1:, 0], logs[:-1, 0])[0, 1]) < 0.125
