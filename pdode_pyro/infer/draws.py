@@ -24,7 +24,7 @@ def _none() -> Floats:
 @dataclass(frozen=True, eq=False)
 class Draws:
     """Attributes:
-    mean, sd: (draws, demand cells). The sd follows each draw's own mean, across any cut.
+    mean, sd: (draws, demand cells) in single precision. The sd follows each draw's own mean, across any cut.
     counts: (draws, cells) the mean of what the counters read.
     supply: (draws, choice links + 1 + links).
     others, rate: (draws, ...) the further means, and `Parameters.rate`.
@@ -69,10 +69,8 @@ class Draws:
             for name, site in model.sites.items()
             if site.size <= LARGEST_KEPT_SITE or name.startswith("day_effect")
         }
-        mean, sd, counts, supply = (
-            x.numpy().copy() for x in (values.mean, reported.sd, means[:, :cells], values.supply)
-        )
-        others, rate = (x.float().numpy() for x in (means[:, cells:], values.rate))
+        counts, supply = (x.numpy().copy() for x in (means[:, :cells], values.supply))
+        mean, sd, others, rate = (x.float().numpy() for x in (values.mean, reported.sd, means[:, cells:], values.rate))
         return cls(mean, sd, counts, supply, others, rate, kept, density.numpy()), values
 
     @classmethod
@@ -109,7 +107,7 @@ def informed_share(prior: Floats, posterior: Floats, *, sampled: bool = False) -
     level, shares = posterior.sum(1).mean() / prior.sum(1, keepdims=True, dtype=float), []
     for first in range(0, prior.shape[1], CELLS_AT_ONCE):
         some = slice(first, first + CELLS_AT_ONCE)
-        before, after = np.log(prior[:, some] * level + 1e-300), posterior[:, some]
+        before, after = np.log(prior[:, some] * level + 1e-300), posterior[:, some].astype(float)
         spread = np.maximum(before.std(0), 1e-6)
         left = np.log(after + 1e-300).std(0) / spread
         if not sampled:

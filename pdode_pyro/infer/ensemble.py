@@ -197,6 +197,10 @@ class Simulation:
             self.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, tastes=self.conditions
         )
 
+    def forget_step(self) -> None:
+        """Free the memory of the loading step, which would be worked out again if it were needed."""
+        vars(self).pop("step", None)
+
     def surprise(self, other: "Simulation") -> Floats:
         """(means,) how far those of another simulation are from what this one's loading step predicts."""
         assert other.conditions is not None

@@ -80,7 +80,7 @@ def _with_draws(setup: Setup, outcome: Outcome, recorder: Recorder, draws: Draws
 
     def at_their_mean() -> Simulation:
         keep_within_capacity(simulation, draws.mean)
-        traffic = model.summary(centre, draws.mean.mean(0), draws.sd.mean(0), draws.supply.mean(0))
+        traffic = model.summary(centre, *(x.mean(0, dtype=float) for x in (draws.mean, draws.sd, draws.supply)))
         return simulation.ensemble.simulate(*traffic, simulation)
 
     counts = model.counts

@@ -164,6 +164,9 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         if settled or radius < SMALLEST_RADIUS:
             break
 
+    if accepted:
+        here.forget_step()
+
     status, promised = "running", promised + objective.forgone
     wanders = (
         min(scores[-PATIENCE:]) > min(scores[:-PATIENCE], default=np.inf) - noise and promised < STALLED_GAIN * noise

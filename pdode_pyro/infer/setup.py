@@ -86,6 +86,8 @@ class Setup:
         rebuild = partial(_traffic, executor=executor) if traffic.reroutes and not traffic.timed_days else None
         first = Beginning.of(problem, model, traffic, weights, times, days, rebuild)
         problem, data, empty, target, point = first.problem, first.data, first.empty, first.target, first.point
+        del first, traffic  # with the routes and loading steps that they tried
+        empty.forget_step()
         size = (demand := target.traffic(point)[0]).mean.size + demand.n_factors
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
         if settings.method == "deterministic":

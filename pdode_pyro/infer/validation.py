@@ -36,7 +36,8 @@ def cross_validate(setup: Setup, objective: Descent, point: Point) -> HeldOut | 
     target, jacobian = objective.target, objective.metric.jacobian
     metric = Metric(jacobian, objective.metric.sampling, free=~target.of_spread & ~target.of_scales)
     observed, time = objective.model.counts.observed_mean, data.counted.cells % intervals
-    reach = setup.empty.step.day_map @ np.ones(setup.empty.demand.mean.size)
+    reach = setup.empty.ensemble.free_flows(np.ones(setup.empty.demand.mean.shape))
+    reach = data.counted.pick(reach.reshape(1, -1, intervals))[0] * setup.empty.mix.seen
     fold = folds(counters, setup.problem.settings.seed)[data.counter]
     predicted, flat = np.full((2, len(data.counted.links) * intervals), np.nan)
     for k in range(FOLDS):

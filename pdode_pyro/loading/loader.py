@@ -167,8 +167,9 @@ class TransmissionLoader:
             self._timed[travel_times.links] = np.arange(len(travel_times.links))
             lags = travel_times.values / self.time_step + self.layout.padding[travel_times.links, None]
             self._observed_fronts = fronts_from_lags(lags, self.per_interval, steps, sharpen)
-        # Scratch space grows to what the queues have needed so far. It is kept, since fresh memory is slow.
-        self._spare: list[_Memory] = []
+        # Scratch space grows to what the queues have needed so far. It is kept, since fresh memory is slow, or after
+        # `release` the size of its pool is.
+        self._spare: list[_Memory | int] = []
         self._crossings: deque[Crossings] = deque(maxlen=2)  # of the counted links, and of all
 
     def __getstate__(self) -> dict[str, object]:
@@ -181,6 +182,10 @@ class TransmissionLoader:
         other.layout = net._replace(lag=np.maximum(free, net.min_lag), padding=np.maximum(net.min_lag - free, 0.0))
         other._spare, other._crossings = self._spare, self._crossings
         return other
+
+    def release(self) -> None:
+        """Give up the scratch space, ahead of other work that needs the memory."""
+        self._spare[:] = [kept if isinstance(kept, int) else len(kept.scratch.pool) for kept in self._spare]
 
     @cached_property
     def prefixes(self) -> Prefixes:
@@ -240,10 +245,11 @@ class TransmissionLoader:
         try:
             memory = self._spare.pop()
         except IndexError:
+            memory = 32 * int(self.layout.width.sum() + LANES)
+        if isinstance(memory, int):
             streams, day = int(self.layout.stream_start[-1]), self._empty_day()
             precision = np.float64 if streams <= MOST_DOUBLE_STREAMS else np.float32
-            size = 32 * int(self.layout.width.sum() + LANES)  # what is not used costs no memory
-            memory = _Memory(Scratch.of(self.layout, len(day.held_by), size, precision), day)
+            memory = _Memory(Scratch.of(self.layout, len(day.held_by), memory, precision), day)
         yield memory
         self._spare.append(memory)
 

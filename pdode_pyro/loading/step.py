@@ -292,6 +292,8 @@ def _at_fixed_shares(
             [traffic.ratios(day[traffic.paths.pair] * shares, counted.traced, j) for j, day in enumerate(sampled)]
         )
         queues = by_differences(traffic, flows, counted.traced, ratios, probes) if probes and loader is None else None
+    if loader is not None:
+        loader.release()
     return ratios, queues
 
 

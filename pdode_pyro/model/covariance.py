@@ -126,7 +126,6 @@ class CountLaw:
     def under(self, step: LoadingStep) -> "CountLaw":
         return CountLaw(step, self.n_days, self._design, self._interval, self.tails)
 
-    @cached_property
     def _costs(self) -> Floats:
         return self.step.cost_map[:, : len(self._design.free_time)] * self._design.free_time.numpy()
 
@@ -136,7 +135,7 @@ class CountLaw:
         vehicles = self.step.vehicles
         if vehicles is None or not vehicles.choose:
             return np.zeros((2, len(self._interval)))
-        return np.array([vehicles.choice_variance(), (self._costs**2).sum(1)])
+        return np.array([vehicles.choice_variance(), (self._costs() ** 2).sum(1)])
 
     def unsimulated(self) -> Floats:
         """(terms, cells) the variance that each term adds to a count beyond that of the simulated days."""
@@ -164,7 +163,7 @@ class CountLaw:
         capacities = LinearMap.of(step.capacity_days).gram() if step.capacity_days.any() else none
         if vehicles is None or not vehicles.choose:
             return [*shapes, none, none, capacities]
-        costs = LinearMap.of(self._costs).gram()
+        costs = LinearMap.of(self._costs()).gram()
         costs *= COST_MEMORY ** np.abs(np.subtract.outer(self._interval, self._interval))
         return [*shapes, vehicles.choice_covariance(), costs, capacities]
 

@@ -57,9 +57,8 @@ class PathSet:
 
     def incidence(self, n_links: int) -> sparse.csr_array:
         """(paths, links) one where a path uses a link."""
-        return sparse.csr_array(
-            (np.ones(len(self.links)), self.links, self.offsets), (self.n_paths, n_links), copy=True
-        )
+        entries = np.ones(len(self.links)), self.links.astype(np.int32), self.offsets.astype(np.int32)
+        return sparse.csr_array(entries, (self.n_paths, n_links))
 
     def total(self, per_link: Floats) -> Floats:
         """(paths,) the sum of a (links,) quantity along each path."""
