@@ -8,6 +8,7 @@ from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.links import LinkFlows
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import Search, distance
+from pdode_pyro.model.whitened import Whitened
 from pdode_pyro.results.record import INTERVAL_QUANTILES, ORDINARY_WEIGHT
 from pdode_pyro.wording import some
 
@@ -15,6 +16,7 @@ LARGEST_GAP = 0.05  # share of trips that would change route; more moves the lin
 MOST_GRIDLOCKED = 0.5  # share of days
 MOST_OUTSIDE = 0.2  # share of a rival's trips outside the 90% intervals: twice what a posterior draw has
 LARGEST_R_HAT, MOST_DIVERGING = 1.1, 0.02  # beyond which chains are wrong, and not merely short
+CONFLICT = 3.1  # prior sds, which one in a thousand exceeds
 SMALLEST_ESS = 100  # which leaves five draws beyond each end of a 90% interval
 
 
@@ -97,6 +99,17 @@ def chain_failures(draws: Floats, chains: int, diverging: Bools) -> list[str]:
             f"{diverging.mean():.0%} of the NUTS transitions diverged, so the tails may be missed. Compare with SVI."
         )
     return reasons
+
+
+def unequal_pairs(model: Whitened, latents: Floats) -> list[str]:
+    """A conflict of the data with the prior of `pair_scale`, at (size,) latents."""
+    if (site := model.sites.get("pair_scale")) is None or latents[site.part].max() < CONFLICT:
+        return []
+    return [
+        "The OD pairs differ in size more than the prior allows. So the largest are underestimated, the intervals of "
+        "pairs and of totals may be too narrow, and a sound counter may be set aside. Add prior.csv or a trip sample. "
+        'Failing that, `--priors "pair_scale=LogNormal(0, 0.4)"` gives wider intervals, around a noisier estimate.'
+    ]
 
 
 def light_days(dates: tuple[str, ...], weights: Floats | None) -> list[str]:

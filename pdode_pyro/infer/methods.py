@@ -64,6 +64,7 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
         counter_misfit=point.counter_misfit,
         held_out=held_out,
         failures=advice.failures(found),
+        cautions=advice.unequal_pairs(objective.model, point.latents),
         found=found,
         history=found.best.history,
         diagnostics={

@@ -24,6 +24,7 @@ class Outcome:
     informed: (demand cells,) from `informed_share`.
     day_weights: (days,) those that a Student-t law gives.
     failures: reasons why the fit has not converged.
+    cautions: other reasons for doubt.
     """
 
     simulation: Simulation
@@ -39,5 +40,6 @@ class Outcome:
     held_out: HeldOut | None = None
     bayesian: BayesianRecord | None = None
     failures: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)

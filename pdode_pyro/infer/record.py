@@ -89,6 +89,7 @@ def make_record(
         converged=not failures,
         warnings=[
             *failures,
+            *outcome.cautions,
             *setup.cautions,
             *advice.light_days(problem.counts.dates, outcome.day_weights),
             *suspects,

@@ -68,6 +68,15 @@ def test_the_intervals_of_pair_totals_cover():
     assert 0.78 <= line()[1].between(lower, upper).mean() < 1  # three standard errors below 90%
 
 
+def test_a_prior_that_makes_the_pairs_too_alike_is_named():
+    """Their logs have an sd of 0.87, and nothing but `pair_scale` is left to explain it."""
+    alike = dict.fromkeys(("origin_scale", "destination_scale", "road_scale"), 0.01)
+    problem = pdode.build_problem(**line()[0], warmup=0, interval="90min")
+    estimate = pdode.fit(problem, priors=alike | {"pair_scale": "LogNormal(-2, 0.25)"}, draws=20)
+    assert any("differ in size" in warning for warning in estimate.warnings)
+    assert not any("differ in size" in warning for warning in fitted().warnings)
+
+
 def test_the_linearised_leave_out_agrees_with_a_refit():
     estimate, problem = fitted(), pdode.build_problem(**line()[0], warmup=0)
     counts, out = problem.counts, folds(len(problem.counts.links), 0) == 0
