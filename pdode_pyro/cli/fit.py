@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pdode_pyro as pdode
-from pdode_pyro.cli import options, terminal
+from pdode_pyro.cli import options, process, terminal
 
 
 @options.with_settings(*options.EVERY)
@@ -32,7 +32,12 @@ def fit(
         terminal.warn(problem.warnings)
         report("Starting the fit")
         checkpoint = checkpoint_beside(out)
-        estimate = pdode.fit(problem, progress=report, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
+
+        def progress(step: str) -> None:
+            report(step)
+            process.trim()
+
+        estimate = pdode.fit(problem, progress=progress, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
         estimate.save(out)
         discard_checkpoint(checkpoint)
     terminal.warn(warning for warning in estimate.warnings if warning not in problem.warnings)

@@ -17,3 +17,9 @@ def tune() -> None:
         library.mallopt(_M_MMAP_MAX, 0)
         library.mallopt(_M_ARENA_MAX, 1)  # so that one thread can use what another has freed
         library.mallopt(_M_TRIM_THRESHOLD, 2**30)
+
+
+def trim() -> None:
+    """Hand back the gaps that those matrices leave. Between the stages of a fit that costs little."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -15,7 +15,7 @@ from pdode_pyro.infer.lasting import Lasting
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.infer.predictive import replicated, replicates_of
 from pdode_pyro.infer.scoring import DayScores
-from pdode_pyro.model.guide import Offsets, draw_offsets, pairs_at_once
+from pdode_pyro.model.guide import LATENTS_AT_ONCE, Offsets, draw_offsets, pairs_at_once
 from pdode_pyro.model.metric import Metric
 from pdode_pyro.runtime.executor import Executor
 from pdode_pyro.runtime.progress import DRAWN, REFINED, Progress, Step, within
@@ -79,6 +79,7 @@ class Batch(NamedTuple):
 
 
 def _for_drawing(elbo: Elbo) -> tuple[Recorder, Metric]:
+    elbo.forget_information()
     return Recorder(elbo, expanded=True), elbo.bending()
 
 
@@ -137,5 +138,9 @@ class GuideSampler:
             offsets.latents[failed], offsets.log_density[failed] = offsets.latents[sound], offsets.log_density[sound]
         elif len(failed):
             offsets.latents[:] = 0.0
-        draws = recorder(metric.jacobian.latents + offsets.latents, span.start, rng)
-        return Batch(draws, offsets.log_density, offsets.usable)
+        at_once = max(LATENTS_AT_ONCE // metric.jacobian.model.size, 2)
+        draws = [
+            recorder(metric.jacobian.latents + offsets.latents[k : k + at_once], span.start + k, rng)
+            for k in range(0, len(span), at_once)
+        ]
+        return Batch(Draws.joined(draws), offsets.log_density, offsets.usable)

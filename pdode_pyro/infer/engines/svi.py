@@ -77,8 +77,12 @@ class Elbo(Descent):
     _information: Information
 
     def linearise(self, point: Point) -> None:
-        vars(self).pop("_information", None)  # it holds the old derivatives too
+        self.forget_information()  # it holds the old derivatives too
         super().linearise(point)
+
+    def forget_information(self) -> None:
+        """Free what only a step needs."""
+        vars(self).pop("_information", None)
 
     def metric_at(self, jacobian: Jacobian) -> Metric:
         """The guide's precision."""
