@@ -12,7 +12,7 @@ def problem(simulate, tmp_path):
     return tmp_path / "problem"
 
 
-@pytest.mark.parametrize("method", ["svi", "w2"])
+@pytest.mark.parametrize("method", ["svi", pytest.param("w2", marks=pytest.mark.slow)])
 def test_simulate_then_fit_recovers_the_demand(run, problem, tmp_path, method):
     flags = ["--method", method, "--seed", 4, "--end", "08:20", "--exclude-dates", "2026-01-05,2026-01-06"]
     result = run("fit", problem, "--out", tmp_path / "out", *flags)

@@ -25,7 +25,7 @@ def test_the_route_choice_behind_the_counts_is_recognised(truth):
     assert pdode.accuracy(estimate, demand=made.true_demand).at["OD demand", "mean"] > 0.98
 
 
-@pytest.mark.parametrize("theta", [0.04, 0.2])
+@pytest.mark.parametrize("theta", [0.04, pytest.param(0.2, marks=pytest.mark.slow)])
 def test_a_dispersion_that_is_not_given_is_learnt(theta):
     problem = simulated(route_choice="habit", theta=theta).problem
     problem = replace(problem, settings=replace(problem.settings, theta=Settings().theta))

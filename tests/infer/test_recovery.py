@@ -103,7 +103,7 @@ def test_counts_before_the_window_inform_the_warm_up(fork):
     assert_allclose(cells(long, "mean").sum(0), fork.mean[:, 3:].sum(0), rtol=MEAN)
 
 
-@pytest.mark.parametrize("method", ["svi", "w2"])
+@pytest.mark.parametrize("method", ["svi", pytest.param("w2", marks=pytest.mark.slow)])
 def test_observed_travel_times_are_used_unless_switched_off(fork, method):
     """Links that take 60 s when empty were seen to take 180 s."""
     problem = fork.problem(fork.counts(100, seconds=180), observed_time=180)

@@ -20,8 +20,10 @@ def long_fork(fork):
     return replace(fork, repeats=2)
 
 
-@pytest.mark.parametrize("method", ["svi", "w2"])
-@pytest.mark.parametrize("warmup", [0, 1])
+@pytest.mark.parametrize(
+    ("method", "warmup"),
+    [("svi", 1), ("w2", 0), *(pytest.param(*x, marks=pytest.mark.slow) for x in (("svi", 0), ("w2", 1)))],
+)
 def test_windows_join_into_the_estimate_of_the_whole(long_fork, monkeypatch, tmp_path, method, warmup):
     options = {"warmup": None, "start": "08:10"} if warmup else {}
     problem = long_fork.problem(long_fork.counts(DAYS), **options)

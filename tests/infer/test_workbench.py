@@ -168,6 +168,7 @@ def test_a_warm_up_is_not_scored():
     assert abs(one.elpd_loo - other.elpd_loo) < min(one.se, other.se) / 2
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_refits_that_leave_a_day_out():
     """The same draws score the day that their fit did not see, by the model's own density.
 
