@@ -108,7 +108,7 @@ def unequal_pairs(model: Whitened, latents: Floats) -> list[str]:
     return [
         "The OD pairs differ in size more than the prior allows. So the largest are underestimated, the intervals of "
         "pairs and of totals may be too narrow, and a sound counter may be set aside. Add prior.csv or a trip sample. "
-        'Failing that, `--priors "pair_scale=LogNormal(0, 0.4)"` gives wider intervals, around a noisier estimate.'
+        "Failing that, `--priors pair_scale=1.2` gives the pairs wider intervals, around a noisier estimate."
     ]
 
 
