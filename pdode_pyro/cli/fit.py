@@ -24,6 +24,7 @@ def fit(
     from pdode_pyro.cli.summary import describe_fit, describe_result
     from pdode_pyro.io.outputs.result import RESULT_FOLDER
     from pdode_pyro.runtime.checkpoint import checkpoint_beside, discard_checkpoint
+    from pdode_pyro.runtime.progress import REFINED
 
     began = time.perf_counter()
     RESULT_FOLDER.check_destination(out)
@@ -35,7 +36,8 @@ def fit(
 
         def progress(step: str) -> None:
             report(step)
-            process.trim()
+            if getattr(step, "share", 0.0) >= REFINED:
+                process.trim()
 
         estimate = pdode.fit(problem, progress=progress, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
         estimate.save(out)

@@ -20,6 +20,6 @@ def tune() -> None:
 
 
 def trim() -> None:
-    """Hand back the gaps that those matrices leave. Between the stages of a fit that costs little."""
+    """Hand back the gaps that those matrices leave. The draws that a fit keeps split them until they are of no use."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
