@@ -8,13 +8,13 @@ from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import SAMPLE
 
 GIGABYTE = 1e9
-# Measured bytes: of the libraries; for each pair of counted or timed cells, which some eighteen matrices hold; for each
+# Measured bytes: of the libraries; for each pair of counted or timed cells, which some fifteen matrices hold; for each
 # link of a route in an interval; and for each demand cell, with its derivatives and a batch of draws.
-LIBRARIES, PER_TWO_CELLS, PER_CROSSING, PER_DEMAND_CELL = 0.7 * GIGABYTE, 18 * 8.0, 150.0, 20_000.0
+LIBRARIES, PER_TWO_CELLS, PER_CROSSING, PER_DEMAND_CELL = 0.9 * GIGABYTE, 15 * 8.0, 100.0, 9_000.0
 PER_SAMPLED_CELL = 45_000.0  # more, with a trip sample
-# The result has so many values for each demand cell, more for each day, and replicates of the counts. Each is held in
-# double and then in single precision.
-DRAWS, PER_DAY, PER_COUNT, PER_VALUE = 400, 3, 8, 12.0
+# The result has so many values for each demand cell, more for each day, and replicates of the counts. Each is held
+# twice, in single precision.
+DRAWS, PER_DAY, PER_COUNT, PER_VALUE = 400, 3, 8, 8.0
 
 
 def needs(whole: Problem, window: Problem) -> dict[str, float]:
