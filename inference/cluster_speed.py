@@ -5,6 +5,7 @@ all that more of them could shorten.
 """
 
 import argparse
+import sys
 import time
 from collections import Counter
 from itertools import pairwise
@@ -15,6 +16,7 @@ from study.jobs import data_folder
 from study.tables import markdown
 
 import pdode_pyro as pdode
+from pdode_pyro.cli.process import tune
 from pdode_pyro.runtime.cluster import Cluster
 
 # Each line of progress ends the work that it reports, but for these, which begin it.
@@ -36,6 +38,7 @@ def stage_seconds(problem: pdode.Problem, workers: int, iterations: int | None) 
 
     def note(line: str) -> None:
         lines.append((time.perf_counter(), sum(waits), line))
+        print(f"{lines[-1][0] - lines[0][0]:.0f} s ({sum(waits):.0f}): {line}", file=sys.stderr)
 
     worker = {"cls": Nanny, "options": LOOPBACK | {"nthreads": 1, "memory_limit": 0}}
     with (
@@ -59,6 +62,7 @@ def main() -> None:
     command.add_argument("--case", default="sr41")
     command.add_argument("--iterations", type=int, help="the most outer iterations")
     given = command.parse_args()
+    tune()
     problem, rows, columns = pdode.read_problem(data_folder() / given.case), [], [*STAGES, "In all"]
     for workers in (1, 2):
         seconds, shared = stage_seconds(problem, workers, given.iterations)
