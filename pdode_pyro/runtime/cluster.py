@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import cached_property
 from importlib.metadata import version
+from itertools import cycle
 from typing import Any
 
 import cloudpickle
@@ -66,7 +67,8 @@ class Cluster:
     """An `Executor` on Dask workers. Get one from `connect`.
 
     A constant is sent as a task, not scattered as data. The scheduler keeps a task's definition, so it can make the
-    constant again when the workers that held it are lost.
+    constant again when the workers that held it are lost. Dask would queue all tasks where the constants are, so they
+    are dealt out to the workers in turn.
     """
 
     def __init__(self, client: Client, address: str) -> None:
@@ -76,7 +78,13 @@ class Cluster:
     @property
     def workers(self) -> int:
         with self._explaining_loss():
-            return max(sum(self._client.nthreads().values()), 1)
+            return len(self._places())
+
+    def _places(self) -> list[str | None]:
+        """A worker's address for each of its threads, or None while there is no worker."""
+        return [address for address, threads in sorted(self._client.nthreads().items()) for _ in range(threads)] or [
+            None
+        ]
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], constants: Sequence[object] = ()
@@ -84,7 +92,8 @@ class Cluster:
         with self._explaining_loss():
             parcels = [self._send(constant) for constant in constants]
             tasks = [(_pack((function, item), constants), *parcels) for item in items]
-            results = self._client.gather([self._submit(_attempt, *work) for work in tasks])
+            dealt = zip(tasks, cycle(self._places()))
+            results = self._client.gather([self._submit(_attempt, *work, place=place) for work, place in dealt])
         if failures := [result for result in results if isinstance(result, OSError)]:
             raise failures[0]
         return [_unpack(result, constants) for result in results]
@@ -98,11 +107,11 @@ class Cluster:
             self._sent[id(constant)] = constant, self._submit(_Parcel, _pack(constant))
         return self._sent[id(constant)][1]
 
-    def _submit(self, function: Callable[..., object], *arguments: object) -> Future:
+    def _submit(self, function: Callable[..., object], *arguments: object, place: str | None = None) -> Future:
         with warnings.catch_warnings():
             # Dask's advice, to scatter large arguments, would lose them with a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(function, *arguments, pure=False)
+            return self._client.submit(function, *arguments, pure=False, workers=place, allow_other_workers=bool(place))
 
     @contextmanager
     def _explaining_loss(self) -> Iterator[None]:

@@ -146,6 +146,14 @@ def test_a_constant_is_sent_once_and_outlives_every_worker_that_held_it(cluster)
     assert Table.packed == 1
 
 
+def test_work_is_spread_though_only_one_worker_holds_its_constant(cluster):
+    table = np.zeros(5_000_000)
+    cluster.wait_for_workers(2)
+    with open_executor(cluster.scheduler_address) as executor:
+        used = executor.map(lambda k: os.getpid() + table[k], range(2), [table])
+    assert set(used) == set(pids(cluster))
+
+
 def test_an_error_in_the_work_reaches_the_caller(cluster):
     with open_executor(cluster.scheduler_address) as executor, pytest.raises(ZeroDivisionError):
         executor.map(lambda k: 1 / k, [1, 0])
