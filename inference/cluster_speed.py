@@ -40,7 +40,7 @@ def stage_seconds(problem: pdode.Problem, workers: int, iterations: int | None) 
         lines.append((time.perf_counter(), sum(waits), line))
         print(f"{lines[-1][0] - lines[0][0]:.0f} s ({sum(waits):.0f}): {line}", file=sys.stderr)
 
-    worker = {"cls": Nanny, "options": LOOPBACK | {"nthreads": 1, "memory_limit": 0}}
+    worker = {"cls": Nanny, "options": LOOPBACK | {"nthreads": 1, "memory_limit": 0, "preload": [tune.__module__]}}
     with (
         SpecCluster(dict.fromkeys(range(workers), worker), {"cls": Scheduler, "options": LOOPBACK}) as cluster,
         patch.object(Cluster, "map", timed_map),

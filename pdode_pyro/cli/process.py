@@ -19,6 +19,11 @@ def tune() -> None:
         library.mallopt(_M_TRIM_THRESHOLD, 2**30)
 
 
+def dask_setup(_worker: object) -> None:
+    """Called by ``dask worker --preload``. Dask's own settings hand every large array back to the system."""
+    tune()
+
+
 def trim() -> None:
     """Hand back the gaps that those matrices leave. The draws that a fit keeps split them until they are of no use."""
     if platform.libc_ver()[0] == "glibc":

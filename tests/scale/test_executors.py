@@ -57,7 +57,8 @@ def local_cluster(workers):
     distributed = pytest.importorskip("distributed")
     # Dask serves HTTP even without a dashboard, and by default on every interface.
     loopback = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    worker = {"cls": distributed.Nanny, "options": loopback | {"nthreads": 1, "memory_limit": 0}}
+    options = {"nthreads": 1, "memory_limit": 0, "preload": ["pdode_pyro.cli.process"]}
+    worker = {"cls": distributed.Nanny, "options": loopback | options}
     return distributed.SpecCluster(
         dict.fromkeys(range(workers), worker),
         {"cls": distributed.Scheduler, "options": loopback},
