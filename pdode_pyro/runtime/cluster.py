@@ -68,12 +68,14 @@ class Cluster:
 
     A constant is sent as a task, not scattered as data. The scheduler keeps a task's definition, so it can make the
     constant again when the workers that held it are lost. Dask would queue all tasks where the constants are, so they
-    are dealt out to the workers in turn.
+    are dealt out to the workers in turn. It would also drop a worker's copy of a constant between tasks, with all that
+    was built from it, so each worker unpacks it in a task of its own.
     """
 
     def __init__(self, client: Client, address: str) -> None:
         self._client, self._address = client, address
         self._sent: dict[int, tuple[object, Future]] = {}  # holding a constant keeps its id from being used again
+        self._parcels: dict[tuple[int, str | None], Future] = {}
 
     @property
     def workers(self) -> int:
@@ -90,10 +92,11 @@ class Cluster:
         self, function: Callable[[Item], Result], items: Sequence[Item], constants: Sequence[object] = ()
     ) -> list[Result]:
         with self._explaining_loss():
-            parcels = [self._send(constant) for constant in constants]
-            tasks = [(_pack((function, item), constants), *parcels) for item in items]
-            dealt = zip(tasks, cycle(self._places()))
-            results = self._client.gather([self._submit(_attempt, *work, place=place) for work, place in dealt])
+            tasks = []
+            for item, place in zip(items, cycle(self._places())):
+                parcels = [self._send(constant, place) for constant in constants]
+                tasks.append(self._submit(_attempt, _pack((function, item), constants), *parcels, place=place))
+            results = self._client.gather(tasks)
         if failures := [result for result in results if isinstance(result, OSError)]:
             raise failures[0]
         return [_unpack(result, constants) for result in results]
@@ -102,10 +105,12 @@ class Cluster:
         """Work that is already on a worker stays there, on one thread."""
         return Threads, (1,)
 
-    def _send(self, constant: object) -> Future:
+    def _send(self, constant: object, place: str | None) -> Future:
         if id(constant) not in self._sent:
-            self._sent[id(constant)] = constant, self._submit(_Parcel, _pack(constant))
-        return self._sent[id(constant)][1]
+            self._sent[id(constant)] = constant, self._submit(bytes, _pack(constant))
+        if (key := (id(constant), place)) not in self._parcels:
+            self._parcels[key] = self._submit(_Parcel, self._sent[id(constant)][1], place=place)
+        return self._parcels[key]
 
     def _submit(self, function: Callable[..., object], *arguments: object, place: str | None = None) -> Future:
         with warnings.catch_warnings():

@@ -155,6 +155,20 @@ def test_work_is_spread_though_only_one_worker_holds_its_constant(cluster):
     assert set(used) == set(pids(cluster))
 
 
+def test_each_worker_keeps_what_it_built_from_a_constant(cluster):
+    def visit(_):
+        visits.append(os.getpid())
+        return len(visits)
+
+    visits = []
+    cluster.wait_for_workers(2)
+    with open_executor(cluster.scheduler_address) as executor:
+        for number in (1, 2, 3):
+            assert executor.map(visit, range(2), [visits]) == [number, number]
+            cluster.loop.add_callback(cluster.scheduler.extensions["amm"].run_once)  # which drops spare copies
+            time.sleep(0.3)
+
+
 def test_an_error_in_the_work_reaches_the_caller(cluster):
     with open_executor(cluster.scheduler_address) as executor, pytest.raises(ZeroDivisionError):
         executor.map(lambda k: 1 / k, [1, 0])
