@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -15,6 +16,7 @@ from pdode_pyro.results.assemble import assemble
 from pdode_pyro.results.comparison import Compared
 from pdode_pyro.results.fitted import Fitted
 from pdode_pyro.results.record import FitRecord
+from pdode_pyro.runtime.forks import beside
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,16 +40,21 @@ class Estimate(Fitted):
         tables = {"demand.csv": self.demand, "links.csv": self.links, "supply.csv": self.supply}
         optional = {"sources.csv": self.sources, "rates.csv": self.rates, "effects.csv": self.effects}
         tables |= {name: table for name, table in optional.items() if len(table)}
-        write_result(Path(path), tables, groups=self.groups, run=self.run)
-        if not report:
-            return
-        try:
-            from pdode_pyro.report.page import render  # slow to import
+        with beside(self._page) if report else nullcontext() as page:
+            write_result(Path(path), tables, groups=self.groups, run=self.run)
+            try:
+                if page is not None:
+                    write_report(Path(path), page())
+            except Exception as error:
+                warnings.warn(
+                    f"The result is saved in {path}, but without report.html: {error!r}. Try `pdode report {path}`.",
+                    stacklevel=2,
+                )
 
-            write_report(Path(path), render(self).html)
-        except Exception as error:
-            message = f"The result is saved in {path}, but without report.html: {error!r}. Try `pdode report {path}`."
-            warnings.warn(message, stacklevel=2)
+    def _page(self) -> str:
+        from pdode_pyro.report.page import render  # slow to import
+
+        return render(self).html
 
     def export(
         self, path: str | PathLike[str], format: str, *, days: int | None = None, seed: int | None = None

@@ -1,6 +1,7 @@
 """The entry point."""
 
 try:
+    import gc
     import signal
     from typing import Annotated
 
@@ -16,6 +17,7 @@ try:
     from pdode_pyro.cli.select_link import select_link
     from pdode_pyro.cli.simulate import simulate
     from pdode_pyro.cli.terminal import explaining_errors, keep_interrupts
+    from pdode_pyro.runtime.forks import allow_forks
 except KeyboardInterrupt:  # Ctrl-C while the program is still loading
     raise SystemExit(130) from None
 
@@ -41,6 +43,7 @@ def _common(
 
 def main() -> None:
     tune()
+    allow_forks()
     keep_interrupts()
     try:
         app(prog_name="pdode")
@@ -48,3 +51,4 @@ def main() -> None:
         raise SystemExit(130) from None
     finally:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # a Ctrl-C during Python's own shutdown would print a traceback
+        gc.freeze()  # or that shutdown would search everything for cycles, for a second

@@ -1,6 +1,7 @@
 """Settings of the whole process that speed up large fits. A library may not make them, but the command may."""
 
 import ctypes
+import gc
 import os
 import platform
 
@@ -9,6 +10,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's malloc.h
 
 def tune() -> None:
     """Call before NumPy is imported."""
+    # The libraries make half a million objects that never die. Searching them for cycles takes a third of the imports.
+    gc.set_threshold(100_000, 10, 100)
     # NumPy and SciPy each bring an OpenBLAS, whose idle threads would spin on the cores that the other needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     # Large matrices come and go all the time. Handing their memory back to the system costs a fifth of a fit.

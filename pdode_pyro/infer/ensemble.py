@@ -151,6 +151,10 @@ class Simulation:
     conditions: Conditions | None
     equilibrium: Equilibrium
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without `traffic`, which would bring a copy of the ensemble's loader."""
+        return {name: value for name, value in vars(self).items() if name != "traffic"}
+
     @cached_property
     def traffic(self) -> Traffic:
         return self.ensemble.traffic if self.conditions is None else self.conditions.on(self.ensemble.traffic)

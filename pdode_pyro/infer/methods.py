@@ -43,7 +43,8 @@ FEWEST_DRAWS, MOST_DRAWS, DRAWN_CELLS = 160, 1000, 2_000_000
 
 
 def _search(method: Variational | Minimiser, setup: Setup, progress: Progress) -> Search:
-    return search(method, setup.starts, setup.ensembles, setup.problem.settings.iterations, progress, setup.checkpoint)
+    iterations = setup.problem.settings.iterations
+    return search(method, setup.starts, setup.ensembles, iterations, progress, setup.executor, setup.checkpoint)
 
 
 def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:

@@ -1,6 +1,5 @@
 """The outer loop: simulate, linearise, let a method fit the linear problem, and keep the step only if it holds."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -187,17 +186,6 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     }
     best, radius = start if scores[-1] <= min(scores) else run.best, max(radius, SMALLEST_RADIUS / 2)
     return Run(point, there, score, scores, status, radius, [*run.history, row], best)
-
-
-def descend(
-    method: Method, run: Run, iterations: int, *, slack: float = 1.0, report: Callable[[Run], None] = lambda _: None
-) -> Run:
-    """Iterate until the run converges or stalls, or has used its ``iterations``."""
-    while run.status == "running" and iterations > 0:
-        run = iterate(method, run, slack=slack)
-        iterations -= 1
-        report(run)
-    return run
 
 
 def at_its_best(method: Method, run: Run) -> Run:

@@ -9,12 +9,12 @@ import numpy as np
 from pdode_pyro.infer.engines.mean_counts import TOLERANCES, MeanCounts
 from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import CHEAP, COSTLY, Ensemble, Ensembles, Simulation
-from pdode_pyro.infer.outer import Estimator, Point, Run, at_its_best, begin, descend, iterate
+from pdode_pyro.infer.outer import Estimator, Point, Run, at_its_best, begin, iterate
 from pdode_pyro.infer.starts import scattered
 from pdode_pyro.infer.supply_starts import DECISIVE, at_capacity, heedless, suggested
 from pdode_pyro.runtime.checkpoint import Checkpoint
 from pdode_pyro.runtime.executor import Executor, Threads
-from pdode_pyro.runtime.progress import FITTED, REFINED, STARTED, Step, within
+from pdode_pyro.runtime.progress import FITTED, REFINED, STARTED, Progress, Step, within
 from pdode_pyro.runtime.tasks import side_by_side
 from pdode_pyro.wording import plural
 
@@ -89,7 +89,7 @@ class _Annealing:
         return iterate(method, replace(run, radius=max(run.radius, TIGHTENED_RADIUS)), slack=ROUGH)
 
     def run(
-        self, starts: list[Run | Point], executor: Executor, checkpoint: Checkpoint, progress: Callable[[str], None]
+        self, starts: list[Run | Point], executor: Executor, checkpoint: Checkpoint, progress: Progress
     ) -> list[Run]:
         """Starts side by side, an iteration at a time. A lone one has the executor for its days instead.
 
@@ -121,7 +121,7 @@ def explore(
     ensembles: Ensembles,
     starts: int | None,
     rng: np.random.Generator,
-    progress: Callable[[str], None],
+    progress: Progress,
     executor: Executor,
     checkpoint: Checkpoint,
 ) -> list[Run]:
@@ -160,42 +160,74 @@ def explore(
     return sorted((run for run in runs if not annealing.has_lost(run, runs)), key=lambda run: run.score)
 
 
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """Outer iterations of a method on one ensemble.
+
+    Attributes:
+        name: in `STAGES`.
+        before, most: how many iterations its runs bring along, and how many more they may take.
+    """
+
+    name: str
+    method: Estimator
+    ensemble: Ensemble
+    before: int
+    most: int
+    slack: float
+
+    def is_done(self, run: Run) -> bool:
+        return run.status != "running" or len(run.history) >= self.before + self.most
+
+    def advance(self, run: Run) -> Run:
+        return run if self.is_done(run) else iterate(self.method, run, slack=self.slack)
+
+    def first(self, earlier: Run) -> Run:
+        """The first iteration, after a fit of the mean counts or a rough run."""
+        point = earlier.point
+        if self.name == "Fitting":
+            point, earlier = self.method.prepared(point, earlier.simulation), replace(earlier, history=[], scores=[])
+        return self.advance(begin(self.method, self.ensemble, point, earlier))
+
+    def run(self, earlier: list[Run], executor: Executor, checkpoint: Checkpoint, progress: Progress) -> list[Run]:
+        """Side by side, an iteration at a time. A lone run has the executor for its days instead."""
+        constants = [self.method, self.ensemble, earlier[0].simulation.ensemble]
+
+        def each(function: Callable[[Run], Run], runs: list[Run]) -> list[Run]:
+            return [function(*runs)] if len(runs) == 1 else side_by_side(executor, function, runs, constants)
+
+        def reached(runs: list[Run]) -> list[Run]:
+            checkpoint.save(runs)
+            if history := max((run.history for run in runs), key=len):
+                share = within(*STAGES[self.name], len(history) - self.before, USUAL_ITERATIONS)
+                progress(Step(f"{self.name}, iteration {len(history)}: flows moved {history[-1]['change']:.1%}", share))
+            return runs
+
+        runs = checkpoint.enter_stage(self.ensemble) or reached(each(self.first, earlier))
+        while going := [run for run in runs if not self.is_done(run)]:
+            moved = dict(zip(going, each(self.advance, going), strict=True))
+            runs = reached([moved.get(run, run) for run in runs])
+        return [at_its_best(self.method, run) for run in runs]
+
+
 def search(
     method: Estimator,
     runs: list[Run],
     ensembles: Ensembles,
     iterations: int | None,
-    progress: Callable[[str], None],
+    progress: Progress,
+    executor: Executor,
     checkpoint: Checkpoint,
 ) -> Search:
     """Pursue the promising starts with a method, and refine the best."""
-    iterations = iterations or ensembles.effort.iterations
-
-    def stage(name: str, ensemble: Ensemble, point: Point, after: Run, most: int, slack: float) -> Run:
-        """At most so many more outer iterations than ``after`` had."""
-
-        def report(run: Run) -> None:
-            checkpoint.save([run])
-            share = within(*STAGES[name], len(run.history) - len(after.history), USUAL_ITERATIONS)
-            progress(Step(f"{name}, iteration {len(run.history)}: flows moved {run.history[-1]['change']:.1%}", share))
-
-        (run,) = checkpoint.enter_stage(ensemble) or [begin(method, ensemble, point, after)]
-        run = descend(method, run, most - (len(run.history) - len(after.history)), slack=slack, report=report)
-        return at_its_best(method, run)
-
-    pursued: dict[Run, Run] = {}
-    cells = len(ensembles.full.counted.cells)
+    iterations, cells = iterations or ensembles.effort.iterations, len(ensembles.full.counted.cells)
+    starts: list[Run] = []
     for run in runs:
         promising = run.score - runs[0].score < np.clip(PROMISING_SCORE * cells, DECISIVE, HOPELESS)
-        if promising and len(pursued) < ensembles.effort.pursued and all(_is_distinct(run, other) for other in pursued):
-            pursued[run] = stage(
-                "Fitting",
-                ensembles.rough,
-                method.prepared(run.point, run.simulation),
-                replace(run, history=[], scores=[]),
-                iterations // 2,
-                ROUGH,
-            )
+        if promising and len(starts) < ensembles.effort.pursued and all(_is_distinct(run, other) for other in starts):
+            starts.append(run)
+    rough = _Stage("Fitting", method, ensembles.rough, 0, iterations // 2, ROUGH)
+    pursued = dict(zip(starts, rough.run(starts, executor, checkpoint, progress), strict=True))
     leader = min(pursued.values(), key=lambda run: run.score)
     close = [
         run
@@ -205,7 +237,8 @@ def search(
     rival = max(close, key=lambda run: distance(run, leader))
     best = leader
     if leader.status != "converged" or ensembles.full is not ensembles.rough or ensembles.effort.slack < ROUGH:
-        best = stage("Refining", ensembles.full, leader.point, leader, iterations, ensembles.effort.slack)
+        full = _Stage("Refining", method, ensembles.full, len(leader.history), iterations, ensembles.effort.slack)
+        (best,) = full.run([leader], executor, checkpoint, progress)
     table = [
         {"mean_counts_loss": run.score, "distance": distance(pursued.get(run, run), best)}
         | ({"loss": pursued[run].score} if run in pursued else {})

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.infer.engines.target import Target
-from pdode_pyro.infer.ensemble import CHEAP, Ensembles, Simulation
+from pdode_pyro.infer.ensemble import CHEAP, MODERATE, Ensembles, Simulation
 from pdode_pyro.infer.lasting import Lasting
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import explore
@@ -23,6 +23,7 @@ from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.settings import Usual
 from pdode_pyro.runtime.checkpoint import Checkpoint
 from pdode_pyro.runtime.executor import Executor, Threads
+from pdode_pyro.runtime.forks import Forks, can_fork
 from pdode_pyro.runtime.progress import Progress
 from pdode_pyro.screening.days import day_weights
 
@@ -92,8 +93,9 @@ class Setup:
         ensembles = Ensembles.of(empty.ensemble, size, corrected=settings.loading == "corrected", rng=rng)
         if settings.method == "deterministic":
             ensembles = ensembles.mean_day_only()
-        if ensembles.effort is CHEAP and isinstance(executor, Threads):
-            executor = Threads(1)  # small fits are mostly Python, and side by side would only contend for its lock
+        # Small fits are mostly Python. Where they cannot fork, the smallest are quickest with one start at a time.
+        if isinstance(executor, Threads) and ensembles.effort in ((CHEAP, MODERATE) if can_fork() else (CHEAP,)):
+            executor = Forks()
         starts = []
         if settings.optimizer == "lbfgs" and with_starts:
             starts = explore(target, point, ensembles, settings.starts, rng, progress, executor, checkpoint)

@@ -13,6 +13,7 @@ from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outer import Point, Run
 from pdode_pyro.infer.overload import Loads
 from pdode_pyro.network.sources import ANY, passing
+from pdode_pyro.runtime.executor import Threads
 
 OVERLOAD = 0.02  # of the fullest link, in the start that gives it a queue
 MOST_HIDDEN = 3.2  # prior sds that this may take
@@ -63,10 +64,12 @@ def suggested(method: MeanCounts, run: Run) -> list[Point]:
     load, usual = Loads(here, 0).of(here.demand.mean), loaded(conditions.capacity)
     best, most = None, DECISIVE
     for links in _candidates(here, load):
-        for link, narrowed in product(links, NARROWED):
-            capacity = conditions.capacity + np.log(narrowed * load[link]) * (np.arange(len(load)) == link)
-            change = loaded(capacity) - usual
-            if (gain := float(change @ (pull - metric.total.solve(change) / 2))) > most:
+        tried = [
+            conditions.capacity + np.log(narrowed * load[link]) * (np.arange(len(load)) == link)
+            for link, narrowed in product(links, NARROWED)
+        ]
+        for capacity, means in zip(tried, Threads().map(loaded, tried), strict=True):
+            if (gain := float((means - usual) @ (pull - metric.total.solve(means - usual) / 2))) > most:
                 best, most = capacity, gain
         if best is not None:
             break

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import optimize, stats
+from scipy import optimize
 from torch import Tensor
 
 from pdode_pyro.arrays import Floats
@@ -46,7 +46,7 @@ class Tails:
         shares = (self.freedom + 1) * nodes**2 * weights / weights.sum()
         scale = optimize.brentq(lambda s: (shares / (self.freedom * s + nodes**2)).sum() - 1, 1e-3, 2.0)
         logs = LOG_VARIANCES * min(1.0, (4 / self.freedom) ** 0.5)
-        density = stats.invgamma.logpdf(np.exp(logs), self.freedom / 2, scale=self.freedom / 2) + logs
+        density = -self.freedom / 2 * (logs + np.expm1(-logs))  # of the log of an inverse gamma, up to a constant
         return scale * np.exp(logs), np.exp(density) / np.exp(density).sum()
 
     def weighed(self, squares: Tensor, along: Tensor, size: Tensor, log_det: Tensor, cells: Tensor) -> Weighed:

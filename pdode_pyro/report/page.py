@@ -4,9 +4,10 @@ import re
 from base64 import b64encode
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from hashlib import sha256
 from importlib.resources import files
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
@@ -26,8 +27,10 @@ from pdode_pyro.report import (
 )
 from pdode_pyro.report.explorer import explorer_data
 from pdode_pyro.report.subject import Plot, Subject, Unavailable
+from pdode_pyro.results import arviz_compat
 from pdode_pyro.results.fitted import Fitted
 from pdode_pyro.results.sources import biases
+from pdode_pyro.runtime.forks import Forks
 from pdode_pyro.wording import duration, plural
 
 _T = TypeVar("_T")
@@ -91,29 +94,30 @@ class _Picture:
 
 def render(estimate: Fitted) -> Page:
     """The report on an estimate: one page that needs no other file and no network. Only its map needs a script."""
-    subject, failures = Subject(estimate), []
+    subject, failures = Subject(estimate), list[str]()
 
-    def attempt(name: str, make: Callable[..., _T], *given: object) -> _T | None:
-        try:
-            return make(subject, *given)
-        except Exception as error:  # whatever went wrong, the rest of the page is still worth having
-            failures.append(f'"{name}" could not be made: {type(error).__name__}: {error}')
-            return None
+    def attempt(name: str, make: Callable[[Subject], _T]) -> _T | None:
+        made, failed = _attempted(subject, (name, make))
+        failures.extend(failed)
+        return made
 
     with style.styled():
         answers = {question: attempt(question, answer) for question, answer in _QUESTIONS.items()}
         counters = attempt("Counters in doubt", evidence.gather)
         found = attempt("Bottlenecks", lambda subject: subject.bottlenecks)
         sources = attempt("Sources", lambda it: {"agreements": it.agreements, "biases": biases(it.estimate.rates)})
-        sections = {
-            section: {title: attempt(title, _picture, draw) for title, draw in plots.items()}
-            for section, plots in _SECTIONS.items()
-            if {"Sources": sources and sources["agreements"], "Effects": subject.has("effects")}.get(section, True)
-        }
+        absent = {"Sources": not (sources and sources["agreements"]), "Effects": not subject.has("effects")}
+        shown = {section: plots for section, plots in _SECTIONS.items() if not absent.get(section)}
+        attempt("ArviZ", lambda it: it.has("posterior") and arviz_compat.version())  # or each fork would import it
+        parts: dict[str, Callable[[Subject], Any]] = {"Explore": explorer_data}
+        parts |= {title: partial(_picture, draw) for plots in shown.values() for title, draw in plots.items()}
+        made, failed = zip(*Forks().map(partial(_attempted, subject), list(parts.items())), strict=True)
+    failures.extend(line for lines in failed for line in lines)
+    by_title = dict(zip(parts, made, strict=True))
     script = files(__package__).joinpath("templates", "explorer.js").read_text(encoding="utf-8")
     template = environment().get_template("report.html")
     html = template.render(
-        explorer=attempt("Explore", explorer_data),
+        explorer=by_title["Explore"],
         script=script,
         script_hash=b64encode(sha256(script.encode()).digest()).decode(),
         run=estimate.run,
@@ -121,13 +125,22 @@ def render(estimate: Fitted) -> Page:
         evidence=counters,
         bottlenecks=found,
         sources=sources,
-        sections=sections,
+        sections={section: {title: by_title[title] for title in plots} for section, plots in shown.items()},
         failures=failures,
     )
     return Page(html, failures)
 
 
-def _picture(subject: Subject, draw: Callable[[Subject], Plot]) -> _Picture:
+def _attempted(subject: Subject, part: tuple[str, Callable[[Subject], _T]]) -> tuple[_T | None, list[str]]:
+    """A named part of the page, or else a line on why it failed."""
+    name, make = part
+    try:
+        return make(subject), []
+    except Exception as error:  # whatever went wrong, the rest of the page is still worth having
+        return None, [f'"{name}" could not be made: {type(error).__name__}: {error}']
+
+
+def _picture(draw: Callable[[Subject], Plot], subject: Subject) -> _Picture:
     try:
         plot = draw(subject)
     except Unavailable as reason:

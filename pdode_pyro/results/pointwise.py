@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from pdode_pyro.errors import InputError
 
@@ -27,10 +26,10 @@ def by_count(groups: xr.DataTree, run: dict[str, Any]) -> xr.DataTree:
     }
     coords, draws = labels | {"observation": np.arange(seen.sum())}, {name: given[name] for name in ("chain", "draw")}
     residual, scale = (given[name].data[..., seen].astype(float) for name in ("residual", "scale"))
-    law = stats.norm(scale=scale)
+    swing = scale * np.random.default_rng(run["seed"]).standard_normal(scale.shape)
     drawn = {
-        "log_likelihood": law.logpdf(residual),
-        "posterior_predictive": counts.data[seen] - residual + law.rvs(scale.shape, np.random.default_rng(run["seed"])),
+        "log_likelihood": -((residual / scale) ** 2 + np.log(2 * np.pi * scale**2)) / 2,
+        "posterior_predictive": counts.data[seen] - residual + swing,
     }
     found = {name: xr.Dataset({"count": ((*draws, "observation"), x)}, coords | draws) for name, x in drawn.items()}
     found["observed_data"] = xr.Dataset({"count": ("observation", counts.data[seen])}, coords)

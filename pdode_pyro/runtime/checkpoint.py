@@ -1,7 +1,7 @@
 """A folder from which an interrupted fit goes on.
 
-A fit passes through stages in an order that its problem and settings decide: groups of starts, a rough run from each
-promising one, and the refinement. Each stage has one file, with its runs after their latest outer iteration. A resumed
+A fit passes through stages in an order that its problem and settings decide: groups of starts, rough runs from the
+promising ones, and the refinement. Each stage has one file, with its runs after their latest outer iteration. A resumed
 fit starts from the top, so that it draws the same random numbers, and takes up each stage where the file left it.
 """
 
@@ -24,7 +24,7 @@ from pdode_pyro.io.outputs.swap import replacing
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.runtime.snapshot import from_arrays, to_arrays
 
-FORMAT_VERSION = 4  # raise it when the stages of a fit, or what a run holds, change
+FORMAT_VERSION = 5  # raise it when the stages of a fit, or what a run holds, change
 
 _HEADER = "checkpoint.json"
 _OWN_FILE = re.compile(r"(checkpoint\.json|stage-\d+\.npz)(\.partial)?")

@@ -1,12 +1,10 @@
 """An executor on the workers of a Dask cluster. Importing this module needs the `dask` extra."""
 
-import io
-import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from importlib.metadata import version
 from itertools import cycle
 from typing import Any
@@ -18,28 +16,10 @@ from distributed import Client, Future, KilledWorker
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.runtime.executor import Item, Result, Threads, stay_on_this_thread
+from pdode_pyro.runtime.packing import pack, unpack
 
 _PACKAGE = "pdode-pyro"
-
-
-def _pack(value: object, constants: Sequence[object] = ()) -> bytes:
-    """A pickle in which each of the constants is only its position."""
-    positions, buffer = {id(constant): k for k, constant in enumerate(constants)}, io.BytesIO()
-
-    class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, part: object) -> int | None:
-            return positions.get(id(part))
-
-    Pickler(buffer).dump(value)
-    return buffer.getvalue()
-
-
-def _unpack(packed: bytes, constants: Sequence[object] = ()) -> Any:
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, position: int) -> object:
-            return constants[position]
-
-    return Unpickler(io.BytesIO(packed)).load()
+_pack = partial(pack, pickler=cloudpickle.Pickler)  # which takes a model that no worker can import
 
 
 class _Parcel:
@@ -50,7 +30,7 @@ class _Parcel:
 
     @cached_property
     def content(self) -> object:
-        return _unpack(self._packed)
+        return unpack(self._packed)
 
     def __reduce__(self) -> tuple[type, tuple[bytes]]:
         return _Parcel, (self._packed,)
@@ -59,7 +39,7 @@ class _Parcel:
 def _work(task: bytes, *parcels: _Parcel) -> bytes:
     stay_on_this_thread()
     constants = [parcel.content for parcel in parcels]
-    function, item = _unpack(task, constants)
+    function, item = unpack(task, constants)
     return _pack(function(item), constants)
 
 
@@ -99,7 +79,7 @@ class Cluster:
             results = self._client.gather(tasks)
         if failures := [result for result in results if isinstance(result, OSError)]:
             raise failures[0]
-        return [_unpack(result, constants) for result in results]
+        return [unpack(result, constants) for result in results]
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         """Work that is already on a worker stays there, on one thread."""
