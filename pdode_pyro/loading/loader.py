@@ -3,11 +3,11 @@
 import copy
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +31,7 @@ from pdode_pyro.runtime.executor import Threads
 
 GRIDLOCK_SECONDS = 300.0
 MOST_STEPS, MOST_LINK_STEPS = 200_000, 300_000_000
-MOST_DOUBLE_STREAMS = 50_000  # beyond it they outgrow the cache, and their mix is held in single precision
+MOST_DOUBLE_STREAMS = 5_000  # beyond it they outgrow the cache, and their mix is held in single precision
 FEWEST_THREADED = 50_000  # pipes × steps
 MOST_EXACT_CROSSINGS = 1_000_000  # path links × intervals, beyond which the DAR follows one vehicle per boundary
 
@@ -113,10 +113,10 @@ def _load_days(
     return run
 
 
-def default_time_step(network: Network, paths: PathSet, grid: TimeGrid) -> float:
+def _default_step(network: Network, paths: PathSet, grid: TimeGrid, laid_out: Callable[[float], Any]) -> float:
     """Ten seconds, or twenty for long intervals where that delays trips little; at most a tenth of an interval."""
     if grid.interval >= 600:
-        padding = build_layout(network, paths, 20.0)[0].padding[: network.n_links]
+        padding = laid_out(20.0)[0].padding[: network.n_links]
         if 20.0 * padding[paths.links].sum() < 0.05 * network.free_time[paths.links].sum():
             return 20.0
     return min(grid.interval / 10, 10.0)
@@ -148,9 +148,11 @@ class TransmissionLoader:
         sharpen: bool = True,
     ) -> None:
         self._intervals = grid.total
-        self.per_interval = math.ceil(grid.interval / (time_step or default_time_step(network, paths, grid)) - 1e-9)
+        laid_out = lru_cache(1)(partial(build_layout, network, paths))
+        time_step = time_step or _default_step(network, paths, grid, laid_out)
+        self.per_interval = math.ceil(grid.interval / time_step - 1e-9)
         self.time_step = grid.interval / self.per_interval
-        self.layout, self.routes = build_layout(network, paths, self.time_step)
+        self.layout, self.routes = laid_out(self.time_step)
         if overhang is None:
             overhang = max(paths.total(network.free_time).max(), GRIDLOCK_SECONDS)
         steps = grid.total * self.per_interval + math.ceil(overhang / self.time_step)
