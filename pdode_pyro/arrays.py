@@ -1,11 +1,14 @@
 """Array type names shared by the package."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Reals = NDArray[Any]  # floats in single or double precision
+Precision = type[np.float32] | type[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Indices = NDArray[np.int32]  # as in a sparse matrix

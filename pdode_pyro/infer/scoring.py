@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.loading.products import times
 from pdode_pyro.model.counts import CountLikelihood, Parameters
-from pdode_pyro.model.covariance import DayLaw, Factored
+from pdode_pyro.model.covariance import DayLaw
 from pdode_pyro.model.likelihood import first_factor, weigh_days
 from pdode_pyro.model.tails import Weighed
 
@@ -31,8 +32,7 @@ class DayScores:
         whole = self.counts.law.at(*(x.numpy() for x in values.variances))
         if len(self.cells) == len(whole.matrix):
             return whole
-        matrix = whole.matrix[np.ix_(self.cells, self.cells)]
-        return DayLaw(matrix, Factored(matrix.copy()))
+        return DayLaw.of(whole.matrix[np.ix_(self.cells, self.cells)])
 
     @cached_property
     def usual(self) -> DayLaw:
@@ -89,21 +89,19 @@ class DayScores:
         residuals, day_map = self.residuals(self._centre), counts.step.day_map
         _, weights, _, level = (x.numpy() for x in self.weighed(self._centre))
         pulls = self.usual.distances(residuals - level[:, None] * self.factor(self._centre))[2]
-        pull, precision = np.zeros((len(pulls), len(noise))), np.zeros((len(noise), len(noise)))
+        pull, precision = np.zeros((len(pulls), len(noise))), np.zeros((len(noise),) * 2, counts.law.precision)
         pull[:, self.cells], present = pulls * weights[:, None] ** 0.5, np.isfinite(residuals).mean(1, keepdims=True)
         precision[np.ix_(self.cells, self.cells)] = self.usual.precision(np.isnan(residuals), np.ones(len(pull)))
         precision /= present.sum()  # that of a whole day, of which each day has its share
         on_demand, moved = day_map.transposed_times(pull.T).T, day_map @ loadings.T
         by_factor = (pull @ moved)[..., None] * on_demand[:, None] - present[..., None] * (
-            day_map.transposed_times(precision @ moved).T
+            day_map.transposed_times(times(precision, moved)).T
         )
-        traces = [
-            np.vdot(term, precision) if term.ndim == 2 else term @ precision.diagonal() for term in counts.law.terms
-        ]
+        traces = counts.law.traces(precision)
         parts = (
             own * (on_demand**2 - present * day_map.quadratic_forms(precision)),
             (loadings * by_factor).reshape(len(pull), -1),
             noise * (pull**2 - present * precision.diagonal()),
-            terms * (np.einsum("cd,ced->de", pull.T, counts.law.terms_times(pull.T)) - present * np.array(traces)),
+            terms * (np.einsum("cd,ced->de", pull.T, counts.law.terms_times(pull.T)) - present * traces),
         )
         return np.hstack(parts) / 2

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
+from scipy.linalg import get_blas_funcs
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats, Ints, Precision, Reals
 from pdode_pyro.loading import products
 
 DENSE_ENTRIES = 200_000
@@ -16,11 +16,12 @@ SKETCH_ENTRIES = 4  # in each row of a sketch, which then does about as well as 
 FIRST_RANK, MOST_RANK, LEFT_OUT = 64, 512, 0.01  # of a compressed product, and the share of its norm that may go
 
 
-def add_lower_square(rows: Floats, out: Floats) -> None:
+def add_lower_square(rows: Reals, out: Reals) -> None:
     """Add ``rows.T @ rows`` to the lower triangle of a C-ordered matrix, in place."""
     if rows.size:
         by_rows = rows.flags.c_contiguous
-        blas.dsyrk(1.0, rows.T if by_rows else rows, 1.0, out.T, trans=not by_rows, overwrite_c=True)
+        syrk = get_blas_funcs("syrk", dtype=out.dtype)
+        syrk(1.0, rows.T if by_rows else rows, 1.0, out.T, trans=not by_rows, overwrite_c=True)
 
 
 def symmetric_root(covariance: Floats) -> Floats:
@@ -120,15 +121,15 @@ class LinearMap:
     def times(self, matrix: sparse.sparray) -> "LinearMap":
         return LinearMap.of(self.base @ matrix, self.left, self.right @ matrix, self.mix)
 
-    def add_transposed(self, matrix: sparse.csc_array, out: Floats) -> None:
+    def add_transposed(self, matrix: sparse.csc_array, out: Reals) -> None:
         """Add the transpose of the product with a (columns, k) matrix to a C-ordered (k, rows) one."""
         if isinstance(self.base, np.ndarray):
             out += products.times(matrix.T, self.base.T)
         else:
-            products.add_product(matrix.T, self.base.T, out)
+            products.add_product_of_like_rows(matrix.T, self.base.T, out)
         if self.rank and out.size:
             thin = self.mix @ products.times(matrix.T, self.right.T).T
-            blas.dgemm(1.0, self.left, thin, 1.0, out.T, overwrite_c=True)
+            get_blas_funcs("gemm", dtype=out.dtype)(1.0, self.left, thin, 1.0, out.T, overwrite_c=True)
 
     def scaled(self, rows: Floats) -> "LinearMap":
         """With each row multiplied by a number."""
@@ -154,16 +155,17 @@ class LinearMap:
         base = self.base.copy() if isinstance(self.base, np.ndarray) else self.base.toarray()
         return base + self.left @ self._dense_right if self.rank else base
 
-    def gram(self, weights: Floats | None = None) -> Floats:
+    def gram(self, weights: Floats | None = None, precision: Precision = np.float64) -> Reals:
         """M diag(weights) Mᵀ, dense. The weights default to one."""
         if isinstance(self.base, np.ndarray):
-            return _weighted(self.base, weights) @ self.base.T
-        out = np.zeros((self.shape[0], self.shape[0]))
+            base: Reals = self.base.astype(precision, copy=False)
+            return _weighted(base, None if weights is None else weights.astype(precision)) @ base.T
+        out = np.zeros((self.shape[0], self.shape[0]), precision)
         self.add_lower_gram(out, weights)
         products.mirror_lower(out)
         return out
 
-    def add_lower_gram(self, out: Floats, weights: Floats | sparse.sparray | None = None) -> None:
+    def add_lower_gram(self, out: Reals, weights: Floats | sparse.sparray | None = None) -> None:
         """Add `gram` to the lower triangle of a C-ordered matrix, in place. What is above it may change too.
 
         The weights may be a sparse symmetric matrix.
@@ -174,11 +176,12 @@ class LinearMap:
             else:
                 out += _weighted(self.base, weights) @ self.base.T
             return
-        rows = _weighted(self._by_rows, weights)
-        products.add_product(rows, self.base.T, out, lower=True)
+        middle = None if weights is None or weights.ndim == 1 else sparse.csr_array(weights)
+        rows = _weighted(self._by_rows, weights) if middle is None else self._by_rows
+        products.add_product(rows, self.base.T, out, middle=middle, lower=True)
         if not self.rank:
             return
-        if isinstance(self.right, np.ndarray) or (weights is not None and weights.ndim == 2):
+        if isinstance(self.right, np.ndarray) or middle is not None:
             cross, own = np.empty(self.left.shape), np.empty((self.rank, self.rank))
             for first in range(0, self.rank, FIRST_RANK):  # a part at a time, to bound memory
                 some = slice(first, first + FIRST_RANK)
@@ -190,15 +193,16 @@ class LinearMap:
         else:
             cross = products.times(rows, self.right.T) @ self.mix.T
             own = self.mix @ products.times(_weighted(self._right_by_rows, weights), self.right.T) @ self.mix.T
-        blas.dsyr2k(1.0, cross + self.left @ own / 2, self.left, 1.0, out.T, overwrite_c=True)
+        syr2k = get_blas_funcs("syr2k", dtype=out.dtype)
+        syr2k(1.0, cross + self.left @ own / 2, self.left, 1.0, out.T, overwrite_c=True)
 
-    def quadratic_forms(self, middle: Floats) -> Floats:
+    def quadratic_forms(self, middle: Reals) -> Floats:
         """The diagonal of Mᵀ ``middle`` M, for a symmetric ``middle``."""
         if isinstance(self.base, np.ndarray):
-            return ((middle @ self.base) * self.base).sum(0)
+            return (products.times(middle, self.base) * self.base).sum(0)
         out = products.forms(self._by_rows, middle, self.base, symmetric=True)
         if self.rank:
-            through = middle @ self.left
+            through = products.times(middle, self.left)
             cross, inner = through @ self.mix, self.mix.T @ (self.left.T @ through) @ self.mix
             if isinstance(self.right, np.ndarray):
                 return out + ((2 * products.times(self.base.T, cross) + self.right.T @ inner) * self.right.T).sum(1)
@@ -226,11 +230,9 @@ def _canonical(matrix: sparse.sparray) -> sparse.csc_array:
 
 
 def _weighted(rows: sparse.csr_array | Floats, weights: Floats | sparse.sparray | None) -> sparse.csr_array | Floats:
-    """Times a symmetric matrix, or one with that diagonal."""
+    """Times a diagonal matrix; dense rows also times a symmetric one."""
     if weights is None:
         return rows
     if isinstance(rows, np.ndarray):
         return rows * weights if weights.ndim == 1 else products.times(sparse.csr_array(weights), rows.T).T
-    if weights.ndim == 1:
-        return sparse.csr_array((rows.data * weights[rows.indices], rows.indices, rows.indptr), rows.shape)
-    return rows @ sparse.csr_array(weights)
+    return sparse.csr_array((rows.data * weights[rows.indices], rows.indices, rows.indptr), rows.shape)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pdode_pyro.arrays import Floats, Indices
+from pdode_pyro.arrays import Floats, Indices, Reals
 from pdode_pyro.compiled import compiled
 from pdode_pyro.loading.lanes import FEW_LANES, add_two
 from pdode_pyro.runtime.executor import Threads
@@ -20,6 +20,7 @@ Compressed = tuple[Indices, Indices, Floats]
 WORK_PER_PART = 2_000_000  # multiplications: a millisecond, against a fifth of that to start a thread
 MOST_PARTS, MOST_SUMS = 16, 4
 FEWEST_COMPILED = 1_000_000  # multiplications, below which SciPy is quick enough to spare a small fit the compiling
+NEGLIGIBLE = 1e-17  # whose square is the least that single precision multiplies at full speed
 ONE = np.uint64(1)  # keeps an index unsigned
 
 
@@ -62,10 +63,13 @@ def _is_small(matrix: sparse.sparray, columns: Floats) -> bool:
     return columns.ndim == 1 or columns.shape[1] < 3 or matrix.nnz * columns.shape[1] < FEWEST_COMPILED
 
 
-def times(matrix: sparse.sparray | Floats, columns: Floats | sparse.sparray) -> Floats:
-    """``matrix @ columns``, dense. A sparse matrix is quickest if it is compressed along its longer axis."""
+def times(matrix: sparse.sparray | Reals, columns: Floats | sparse.sparray) -> Floats:
+    """``matrix @ columns``, dense, worked out in the precision of the matrix.
+
+    A sparse matrix is quickest if it is compressed along its longer axis.
+    """
     if isinstance(matrix, np.ndarray):
-        return matrix @ columns
+        return np.asarray(matrix @ columns.astype(matrix.dtype, copy=False), float)
     if not isinstance(columns, np.ndarray):
         if matrix.nnz * columns.nnz < FEWEST_COMPILED * columns.shape[0] or columns.nnz < columns.shape[0]:
             return (matrix @ columns).toarray()
@@ -95,31 +99,88 @@ def times(matrix: sparse.sparray | Floats, columns: Floats | sparse.sparray) -> 
 
 
 @compiled(fastmath={"contract"}, _nrt=False)
-def _add_product(left: Compressed, right: Compressed, lower: bool, out: Floats, first: int, last: int) -> None:
+def _add_product(left: Compressed, right: Compressed, lower: bool, line: Floats, out: Reals, first: int) -> None:
+    """To the rows from ``first``. Each is added up in ``line``, which is zero before and after."""
     start, index, value = right
-    for row in range(first, last):
-        line, limit = out[row], row if lower else out.shape[1]
+    for row in range(len(left[0]) - 1):
+        if left[0][row] == left[0][row + 1]:
+            continue
+        limit, target = first + row if lower else len(line) - 1, out[first + row]
         for i in range(np.uint64(left[0][row]), np.uint64(left[0][row + 1])):
             inner, scale = np.uint64(left[1][i]), left[2][i]
             for j in range(np.uint64(start[inner]), np.uint64(start[inner + ONE])):
                 if index[j] > limit:
                     break
                 line[np.uint32(index[j])] += scale * value[j]
+        for j in range(np.uint64(limit + 1)):
+            target[j] += line[j] if abs(line[j]) > NEGLIGIBLE else 0.0
+            line[j] = 0.0
 
 
-def add_product(left: sparse.sparray, right: sparse.sparray, out: Floats, *, lower: bool = False) -> None:
-    """Add ``left @ right`` to a dense C-ordered matrix, or only to its ``lower`` triangle."""
+def add_product(
+    left: sparse.sparray,
+    right: sparse.sparray,
+    out: Reals,
+    *,
+    middle: sparse.csr_array | None = None,
+    lower: bool = False,
+) -> None:
+    """Add ``left @ middle @ right`` to a dense C-ordered matrix, or only to its ``lower`` triangle."""
     left, right = sparse.csr_array(left), sparse.csr_array(right)
     if lower:
         right.sort_indices()
-    arrays, work = (_arrays(left), _arrays(right)), left.nnz * right.nnz / max(right.shape[0], 1)
-    _in_parts(lambda *span: _add_product(*arrays, lower, out, *span), left.indptr, 4 * work)
+    (start, *entries), arrays = _arrays(left), _arrays(right)
+
+    def add(first: int, last: int) -> None:
+        rows = (start[first : last + 1], *entries) if middle is None else _arrays(left[first:last] @ middle)
+        _add_product(rows, arrays, lower, np.zeros(out.shape[1]), out, first)
+
+    _in_parts(add, left.indptr, 4 * left.nnz * right.nnz / max(right.shape[0], 1))
+
+
+@compiled(_nrt=False)
+def _add_by_lanes(
+    left: Compressed, right: Compressed, weights: Floats, sums: Floats, out: Reals, first: int, last: int
+) -> None:
+    """``weights`` and ``sums`` have `FEW_LANES` for each row and column of ``right``, and are zero before and after."""
+    start, index, value = right
+    for top in range(first * FEW_LANES, last * FEW_LANES, FEW_LANES):
+        lanes = min(FEW_LANES, len(out) - top)
+        for lane in range(lanes):
+            for i in range(np.uint64(left[0][top + lane]), np.uint64(left[0][top + lane + 1])):
+                weights[np.uint64(left[1][i]), lane] += left[2][i]
+        for lane in range(lanes):
+            for i in range(np.uint64(left[0][top + lane]), np.uint64(left[0][top + lane + 1])):
+                inner = np.uint64(left[1][i])
+                if weights[inner, lane] != 0.0:
+                    at = left[1][i] * FEW_LANES
+                    for j in range(np.uint64(start[inner]), np.uint64(start[inner + ONE])):
+                        add_two(sums, index[j] * FEW_LANES, weights, at, value[j], at, 0.0)
+                    for k in range(FEW_LANES):
+                        weights[inner, k] = 0.0
+        for lane in range(lanes):
+            target = out[top + lane]
+            for j in range(np.uint64(len(sums))):
+                target[j] += sums[j, lane] if abs(sums[j, lane]) > NEGLIGIBLE else 0.0
+                sums[j, lane] = 0.0
+
+
+def add_product_of_like_rows(left: sparse.sparray, right: sparse.sparray, out: Reals) -> None:
+    """As `add_product`, where neighbouring rows of ``left`` mostly have their entries in the same columns.
+
+    So have the derivatives in the latents of one zone's profile. Such rows are multiplied together.
+    """
+    left, right = sparse.csr_array(left), sparse.csr_array(right)
+    arrays, ends = (_arrays(left), _arrays(right)), np.append(left.indptr[:-1:FEW_LANES], left.nnz)
+
+    def add(first: int, last: int) -> None:
+        _add_by_lanes(*arrays, *(np.zeros((size, FEW_LANES)) for size in right.shape), out, first, last)
+
+    _in_parts(add, ends, left.nnz * right.nnz / max(right.shape[0], 1), MOST_SUMS)
 
 
 @compiled(fastmath={"contract", "reassoc"}, _nrt=False)
-def _forms(
-    left: Compressed, middle: Floats, right: Compressed, lower: bool, out: Floats, first: int, last: int
-) -> None:
+def _forms(left: Compressed, middle: Reals, right: Compressed, lower: bool, out: Floats, first: int, last: int) -> None:
     start, index, value = right
     for row in range(first, last):
         line, limit = middle[row], row if lower else middle.shape[1]
@@ -132,7 +193,7 @@ def _forms(
             out[column] += entry * (2 * total + line[row] * entry if lower else total)
 
 
-def forms(left: sparse.csr_array, middle: Floats, right: sparse.csc_array, *, symmetric: bool) -> Floats:
+def forms(left: sparse.csr_array, middle: Reals, right: sparse.csc_array, *, symmetric: bool) -> Floats:
     """The diagonal of ``left.T @ middle @ right``.
 
     Args:
@@ -148,7 +209,7 @@ def forms(left: sparse.csr_array, middle: Floats, right: sparse.csc_array, *, sy
 
 
 @compiled(_nrt=False)
-def _mirror(matrix: Floats, first: int, last: int) -> None:
+def _mirror(matrix: Reals, first: int, last: int) -> None:
     for top in range(first, last, 32):
         for left in range(0, min(top + 32, last), 32):
             for j in range(np.uint64(left), np.uint64(min(left + 32, last))):
@@ -156,6 +217,6 @@ def _mirror(matrix: Floats, first: int, last: int) -> None:
                     matrix[j, i] = matrix[i, j]
 
 
-def mirror_lower(matrix: Floats) -> None:
+def mirror_lower(matrix: Reals) -> None:
     """Copy the lower triangle onto the upper, in blocks that fit the cache."""
     _in_parts(lambda *span: _mirror(matrix, *span), np.arange(len(matrix) + 1) ** 2, 4 * matrix.size)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats, Ints, Precision, Reals
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.products import mirror_lower
 
@@ -48,19 +48,19 @@ class Vehicles:
         by_route, by_pair = _squared(self.ratios) @ (self.shares @ self.demand), _squared(self.by_pair) @ self.demand
         return np.maximum(by_route - by_pair, 0.0)
 
-    def choice_covariance(self) -> Floats:
+    def choice_covariance(self, precision: Precision = np.float64) -> Reals:
         """(cells, cells) if each vehicle drew its route from the shares on its own."""
         total = np.zeros((self.ratios.shape[0],) * 2)
         LinearMap.of(self.ratios).add_lower_gram(total, self.shares @ self.demand)
         LinearMap.of(self.by_pair).add_lower_gram(total, -self.demand)
-        mirror_lower(total)
+        mirror_lower(total := total.astype(precision, copy=False))  # only now, since the two nearly cancel
         return total
 
     def timing_variance(self) -> Floats:
         """(cells,) the diagonal of `timing_covariance`, with all its modes: binomial."""
         return np.maximum(self.ratios @ (flows := self.shares @ self.demand) - _squared(self.ratios) @ flows, 0.0)
 
-    def timing_covariance(self) -> Floats:
+    def timing_covariance(self, precision: Precision = np.float64) -> Reals:
         """(cells, cells) if each vehicle set out at a random time within its interval.
 
         Vehicles keep their order. So those that pass a counter by the end of an interval are the first so many of
@@ -74,7 +74,7 @@ class Vehicles:
         # Where all of an interval's vehicles pass within one interval, their times make no difference.
         split = (ratios.data > WHOLE) & (ratios.data < 1 - WHOLE)
         earlier, share, start = earlier[split], ratios.data[split], np.append(0, split.cumsum())[ratios.indptr]
-        total = np.zeros((ratios.shape[0], ratios.shape[0]))
+        total = np.zeros((ratios.shape[0], ratios.shape[0]), precision)
         for angle in np.pi * np.arange(1, BRIDGE_MODES + 1):
             mode = (np.sin(angle * (earlier + share)) - np.sin(angle * earlier)) * 2**0.5 / angle
             modes = LinearMap.of(sparse.csc_array((mode, ratios.indices[split], start.astype(np.int32)), ratios.shape))

@@ -18,7 +18,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.estimate import Estimate
 from pdode_pyro.loading.linear_map import symmetric_root
 from pdode_pyro.loading.step import LoadingStep
-from pdode_pyro.model.covariance import DAY_TERMS, CountLaw
+from pdode_pyro.model.covariance import DAY_TERMS, CountLaw, safe_precision
 from pdode_pyro.model.data import CountData
 from pdode_pyro.model.day_effects import day_loadings
 from pdode_pyro.model.design import Design
@@ -133,6 +133,7 @@ class CountLikelihood:
                 design,
                 data.counted.cells % grid.total,
                 Tails(df) if (df := problem.settings.day_tails) else None,
+                safe_precision(data.values),
             ),
             data=data,
             priors=parse_priors(problem.settings.priors),
@@ -268,7 +269,7 @@ class CountLikelihood:
         simulated = np.split(self.step.supply, [len(self.design.free_time), self.step.n_costs, self.step.n_costs + 1])
         for (name, value), usual in zip(supply.items(), simulated, strict=True):
             given.append(_shaped(name, usual if value is None else value, usual.shape))
-        batch = torch.broadcast_shapes((1,), *{leading for _, leading in given})
+        batch = np.broadcast_shapes((1,), *{leading for _, leading in given})
         mean, own, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
         noise, terms, gain, bias, queue_error, time_bias, link_delay, source_bias, rate, covariates, *supplied = rest
         times = self.data.times
@@ -415,7 +416,7 @@ def _explicit(counts: CountLikelihood, values: Parameters) -> None:
                 noise = noise + weight * torch.from_numpy(error)
             elif error.any():
                 white = standard(f"day_{name}", len(error))
-                loaded = loaded + weight.sqrt() * product(symmetric_root(error), white)
+                loaded = loaded + weight.sqrt() * product(symmetric_root(error.astype(float)), white)
         with pyro.poutine.scale(scale=torch.from_numpy(counts.day_weights)):
             # NaN is replaced as well as masked, since a masked NaN still poisons the gradient.
             law = dist.Normal(loaded, noise.sqrt()).mask(~observed.isnan()).to_event(1)

@@ -2,16 +2,16 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, cho_solve, lapack, solve_triangular
+from scipy.linalg import get_blas_funcs
 
-from pdode_pyro.arrays import Bools, Floats, Ints
-from pdode_pyro.loading.linear_map import LinearMap
-from pdode_pyro.loading.products import mirror_lower
+from pdode_pyro.arrays import Bools, Floats, Ints, Precision, Reals
+from pdode_pyro.loading.products import times
 from pdode_pyro.loading.step import LoadingStep
+from pdode_pyro.model.cholesky import Factored, if_accurate
 from pdode_pyro.model.design import Design
 from pdode_pyro.model.tails import Tails
 
@@ -19,47 +19,33 @@ from pdode_pyro.model.tails import Tails
 # a time to leave, and a route; and link costs and capacities that change by the day. Only the first is demand.
 DAY_TERMS = "zones", "queues", "timing", "route_choice", "link_costs", "capacities"
 COST_MEMORY = 0.5  # correlation of a day's link costs between successive intervals: neither fleeting nor all day
+FEWEST_SINGLE_CELLS = 1000  # from which the time goes to dense matrices, and single precision halves it
+DAY_ROUNDING = 0.01  # of the variance in the worst direction. The likelihood rests on it, and real cases have 0.002.
 
 
-class Factored:
-    """A positive definite matrix by its Cholesky factor: a `Root`. The matrix passed in is overwritten."""
-
-    def __init__(self, matrix: Floats) -> None:
-        # Rounding can tip a matrix whose scales differ by many orders; this is far below any modelled variance.
-        matrix.flat[:: len(matrix) + 1] *= 1 + 1e-11
-        upper, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True) if matrix.size else (matrix, 0)
-        if failed:
-            raise np.linalg.LinAlgError("a covariance matrix is not positive definite")
-        self.lower: Floats = upper.T
-        self.log_det = 2 * float(np.log(np.diag(upper)).sum())
-
-    def solve(self, columns: Floats) -> Floats:
-        if columns.ndim == 1:  # LAPACK's routine for many columns is several times slower on one
-            return blas.dtrsv(self.lower.T, blas.dtrsv(self.lower.T, columns, trans=1))
-        return cho_solve((self.lower.T, False), columns, check_finite=False)
-
-    def coloured(self, white: Floats) -> Floats:
-        return self.lower @ white
-
-    def whitened(self, columns: Floats) -> Floats:
-        return solve_triangular(self.lower.T, columns, trans="T", check_finite=False)
-
-    def pulled(self, white: Floats) -> Floats:
-        return solve_triangular(self.lower.T, white, check_finite=False)
-
-    @cached_property
-    def inverse(self) -> Floats:
-        inverse = lapack.dpotri(self.lower.T, lower=False)[0].T
-        mirror_lower(inverse)
-        return inverse
+def safe_precision(counts: Floats) -> Precision:
+    """For the covariance of (days, cells) counts. To marginalise missing ones takes all the digits."""
+    return np.float32 if counts.shape[1] >= FEWEST_SINGLE_CELLS and not np.isnan(counts).any() else np.float64
 
 
 @dataclass(frozen=True, eq=False)
 class DayLaw:
     """The Gaussian law of a day's counts about their mean."""
 
-    matrix: Floats
+    matrix: Reals
     covariance: Factored
+
+    @classmethod
+    def of(cls, matrix: Reals) -> "DayLaw":
+        """With a nugget against the rounding of its entries: in single precision, 0.3% of each count's sd.
+
+        Where a day factor swamps all else, only a factor in double precision is accurate.
+        """
+        nugget = np.finfo(matrix.dtype).eps * len(matrix) ** 0.5 * matrix.diagonal()
+        matrix.flat[:: len(matrix) + 1] += nugget
+        single = matrix.dtype == np.float32
+        factor = if_accurate(matrix.copy(), partial(times, matrix), DAY_ROUNDING) if single else None
+        return cls(matrix, factor or Factored(matrix.astype(float)))
 
     def distances(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
         """For (days, cells) residuals with NaN where missing: each day's squared Mahalanobis distance and log
@@ -85,10 +71,10 @@ class DayLaw:
         variance = 1 / np.where(missing, np.nan, precision)
         return pull * variance, np.sqrt(variance)
 
-    def precision(self, missing: np.ndarray, weights: Floats) -> Floats:
+    def precision(self, missing: np.ndarray, weights: Floats) -> Reals:
         """(cells, cells) the weighted sum over days of the precision of what each day observed."""
         inverse = self.covariance.inverse
-        total = weights.sum() * inverse
+        total = float(weights.sum()) * inverse
         patterns = _patterns(missing)
         lost = [Factored(inverse[np.ix_(gaps, gaps)]).whitened(inverse[gaps]) for _, gaps in patterns]
         if lost:
@@ -116,15 +102,24 @@ class CountLaw:
     Args:
         interval: (cells,) the interval of each.
         tails: of Student-t days, for which it is the scale matrix. None gives Gaussian days.
+        precision: of its matrices.
     """
 
-    def __init__(self, step: LoadingStep, n_days: int, design: Design, interval: Ints, tails: Tails | None) -> None:
-        self.tails = tails
+    def __init__(
+        self,
+        step: LoadingStep,
+        n_days: int,
+        design: Design,
+        interval: Ints,
+        tails: Tails | None,
+        precision: Precision = np.float64,
+    ) -> None:
+        self.tails, self.precision = tails, precision
         self.step, self.n_days, self._design, self._interval = step, n_days, design, interval
         self._last: tuple[Floats, DayLaw] | None = None
 
     def under(self, step: LoadingStep) -> "CountLaw":
-        return CountLaw(step, self.n_days, self._design, self._interval, self.tails)
+        return CountLaw(step, self.n_days, self._design, self._interval, self.tails, self.precision)
 
     def _costs(self) -> Floats:
         return self.step.cost_map[:, : len(self._design.free_time)] * self._design.free_time.numpy()
@@ -147,29 +142,35 @@ class CountLaw:
         return np.maximum([np.diag(term) if term.ndim == 2 else term for term in self.terms], 0.0)
 
     @cached_property
-    def terms(self) -> list[Floats]:
+    def terms(self) -> list[Reals]:
         """The shapes, each as a matrix or as its diagonal."""
-        step, design, mean = self.step, self._design, self.step.centre.mean.ravel()
+        step, design, mean, precision = self.step, self._design, self.step.centre.mean.ravel(), self.precision
         zones = sparse.hstack(
             [
                 sparse.eye_array(int(of.max()) + 1, format="csr")[of.numpy()]
                 for of in (design.origin, design.destination)
             ]
         )
-        shocks = sparse.diags_array(mean / 2**0.5) @ sparse.kron(zones, design.persistent.T)
-        shapes = [LinearMap.of(step.day_map.times(sparse.csc_array(shocks)).dense()).gram(), step.residual]
-        none, vehicles = np.zeros(len(self._interval)), step.vehicles
-        shapes.append(none if vehicles is None else vehicles.timing_covariance())
-        capacities = LinearMap.of(step.capacity_days).gram() if step.capacity_days.any() else none
+        shocks = sparse.csc_array(sparse.diags_array(mean / 2**0.5) @ sparse.kron(zones, design.persistent.T))
+        step.day_map.add_transposed(shocks, moved := np.zeros((shocks.shape[1], len(self._interval)), precision))
+        none, vehicles, queues = np.zeros(len(self._interval)), step.vehicles, step.residual
+        shapes = [moved.T @ moved, queues if queues.ndim == 1 else queues.astype(precision, copy=False)]
+        shapes.append(none if vehicles is None else vehicles.timing_covariance(precision))
+        capacities = _square(step.capacity_days.astype(precision)) if step.capacity_days.any() else none
         if vehicles is None or not vehicles.choose:
             return [*shapes, none, none, capacities]
-        costs = LinearMap.of(self._costs()).gram()
-        costs *= COST_MEMORY ** np.abs(np.subtract.outer(self._interval, self._interval))
-        return [*shapes, vehicles.choice_covariance(), costs, capacities]
+        costs, lags = _square(self._costs().astype(precision)), np.arange(self._interval.max() + 1)
+        costs *= (COST_MEMORY ** np.abs(lags[:, None] - self._interval)).astype(precision)[self._interval]
+        return [*shapes, vehicles.choice_covariance(precision), costs, capacities]
 
     def terms_times(self, columns: Floats) -> Floats:
         """(cells, terms, k) each shape times (cells, k) columns."""
-        return np.stack([error @ columns if error.ndim == 2 else error[:, None] * columns for error in self.terms], 1)
+        return np.stack([times(x, columns) if x.ndim == 2 else x[:, None] * columns for x in self.terms], 1)
+
+    def traces(self, middle: Reals) -> Floats:
+        """(terms,) of each shape times a symmetric matrix. Its rows are added up in double precision."""
+        rows = (np.vecdot(x, middle) if x.ndim == 2 else x * middle.diagonal() for x in self.terms)
+        return np.array([row.sum(dtype=float) for row in rows])
 
     def at(self, own: Floats, loadings: Floats, noise: Floats, day_terms: Floats) -> DayLaw:
         """From demand's own variance, its (factors, demand cells) loadings, the noise and the terms' weights."""
@@ -177,14 +178,19 @@ class CountLaw:
         if last is not None and np.array_equal(key, last[0]):
             return last[1]
         self._last = last = None  # to free its memory first
-        covariance = np.ascontiguousarray(self.step.day_map.gram(own))
+        covariance = np.ascontiguousarray(self.step.day_map.gram(own, self.precision))
+        gemm, axpy = get_blas_funcs(("gemm", "axpy"), dtype=self.precision)
         if len(loadings):
             moved = self.step.day_map @ loadings.T
-            blas.dgemm(1.0, moved, moved, 1.0, covariance.T, trans_b=True, overwrite_c=True)
+            gemm(1.0, moved, moved, 1.0, covariance.T, trans_b=True, overwrite_c=True)
         for weight, error in zip([1.0, *day_terms], [noise, *self.terms], strict=True):
             if error.ndim == 1:
                 covariance.flat[:: len(noise) + 1] += weight * error
             else:
-                blas.daxpy(error.ravel(), covariance.ravel(), a=weight)
-        self._last = key, DayLaw(covariance, Factored(covariance.copy()))
+                axpy(error.ravel(), covariance.ravel(), a=weight)
+        self._last = key, DayLaw.of(covariance)
         return self._last[1]
+
+
+def _square(columns: Reals) -> Reals:
+    return columns @ columns.T

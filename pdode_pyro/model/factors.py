@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Floats, Ints, Precision, Reals
+from pdode_pyro.loading import products
 from pdode_pyro.loading.linear_map import LinearMap
-from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.cholesky import Factored
 
 
 class Root(Protocol):
@@ -40,7 +41,7 @@ def _scaled(factors: Floats, columns: Floats) -> Floats:
 class Scaled(NamedTuple):
     """A ``factor`` times a dense ``matrix``, whose ``root`` may be known already."""
 
-    matrix: Floats
+    matrix: Reals
     root: Factored | None = None
     factor: float = 1.0
 
@@ -74,11 +75,11 @@ class Sampling:
             self._root.log_det + len(self.block.matrix) * np.log(self.block.factor) + np.log(self.diagonal).sum()
         )
 
-    def dense(self, n: int) -> Floats:
+    def dense(self, n: int, precision: Precision = np.float64) -> Reals:
         """(n, n) of the first n, as a new matrix."""
         k = len(self.block.matrix)
-        matrix = np.empty((n, n)) if k == n else np.zeros((n, n))
-        np.multiply(self.block.matrix, self.block.factor, out=matrix[:k, :k])
+        matrix = np.empty((n, n), precision) if k == n else np.zeros((n, n), precision)
+        np.multiply(self.block.matrix, self.block.factor, out=matrix[:k, :k], dtype=precision)
         matrix.flat[k * (n + 1) :: n + 1] = self.diagonal[: n - k]
         return matrix
 
@@ -88,7 +89,7 @@ class Sampling:
         return np.concatenate([first, _scaled(self.diagonal**power, rest)])
 
     def times(self, columns: Floats) -> Floats:
-        return self._joined(self.block.matrix.__matmul__, 1.0, columns)
+        return self._joined(partial(products.times, self.block.matrix), 1.0, columns)
 
     def coloured(self, white: Floats) -> Floats:
         return self._joined(self._root.coloured, 0.5, white)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro.distributions.util import scale_and_mask
@@ -51,7 +52,7 @@ class Site:
 
     def spread(self, value: Tensor) -> Tensor:
         """One particle's parameter of the prior, in the site's shape."""
-        return value.expand(torch.broadcast_shapes(value.shape, self.shape)).reshape(self.shape)
+        return value.expand(np.broadcast_shapes(value.shape, self.shape)).reshape(self.shape)
 
 
 # Coordinates around a point, as the latents and the prior sd there of each site whose sd is learnt. They equal the

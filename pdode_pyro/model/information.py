@@ -130,7 +130,8 @@ class Information:
         if is_small(self._jacobian):
             return self.blocks.times(directions)
         changes, (pulls, on_demand, through_errors) = self._changes(directions, probes), self._probes(probes)
-        flat = self.day.covariance.inverse @ changes.reshape(len(changes), -1) * (self._days / (2 * probes))
+        flat = products.times(self.day.covariance.inverse, changes.reshape(len(changes), -1))
+        flat *= self._days / (2 * probes)
         back, reached = flat.reshape(changes.shape), self._map.transposed_times(flat).reshape(-1, *changes.shape[1:])
         loadings = [
             self._map.transposed_times(back @ (factor @ pulls) + pulls @ np.tensordot(factor, back, 1).T)

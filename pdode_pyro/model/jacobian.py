@@ -7,11 +7,11 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from pdode_pyro.arrays import Floats, Indices, Ints
+from pdode_pyro.arrays import Bools, Floats, Indices, Ints, Precision, Reals
 from pdode_pyro.loading import products
 from pdode_pyro.loading.linear_map import LinearMap, add_lower_square
 from pdode_pyro.model.counts import Parameters
-from pdode_pyro.model.sparsity import Group, slopes_of
+from pdode_pyro.model.sparsity import Group, assembled, slopes_of
 from pdode_pyro.model.whitened import Whitened
 
 WIDE_AT_ONCE = 1024  # latents that are multiplied out together, to bound memory
@@ -37,15 +37,12 @@ class Jacobian:
         for name, slopes, outputs, reads in slopes_of(model, groups, latents):
             self._parts[name].append((slopes, outputs, reads))
         self._matrices: dict[str, sparse.csc_array] = {}
+        self._last_gram: tuple[Floats, Reals] | None = None
 
     def of(self, field: str) -> sparse.csc_array:
         """(the field's size, latents)"""
         if field not in self._matrices:
-            none = np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32)
-            slopes, rows, columns = map(np.concatenate, zip(none, *self._parts.pop(field), strict=True))
-            shape = getattr(self.values, field).numel(), self.model.size
-            self._matrices[field] = sparse.csc_array((slopes, (rows, columns)), shape)
-            self._matrices[field].eliminate_zeros()
+            self._matrices[field] = assembled(self.values, field, self.model.size, self._parts.pop(field))
         return self._matrices[field]
 
     def moves(self, *fields: str) -> np.ndarray:
@@ -126,9 +123,9 @@ class Jacobian:
         """(means, k) in the model itself, at (size, k) offsets from the point."""
         return self.model.counts.means(self.around(offsets)).numpy().T
 
-    def rows(self, latents: slice | Ints, weights: Floats) -> Floats:
+    def rows(self, latents: slice | Ints, weights: Floats, precision: Precision = np.float64) -> Reals:
         """(some latents, the step's means) their derivative multiplied out, with each row times its weight."""
-        rows = np.zeros((len(weights), len(self.model.counts.step.mean)))
+        rows = np.zeros((len(weights), len(self.model.counts.step.mean)), precision)
         for outer, inner in self.terms:
             some = inner[:, latents]
             some.data *= weights.repeat(np.diff(some.indptr))
@@ -138,11 +135,32 @@ class Jacobian:
                 outer.add_transposed(some[:, span], rows[span])
         return rows
 
-    def add_lower_gram(self, out: Floats, sd: Floats) -> None:
+    def add_lower_gram(self, out: Reals, sd: Floats, precision: Precision) -> None:
         """Add J diag(sd)² Jᵀ to the lower triangle of a (the step's means)² matrix, for (size,) ``sd``.
 
-        A latent that reaches few entries of one term, as a pair's own effects do, is multiplied out within that term.
+        The traffic's part is nearly all of the work, and has the given ``precision``.
         """
+        if (of_traffic := sd * self._of_traffic).any():
+            out += self.traffic_gram(of_traffic, precision)
+        self._add_lower_gram(out, sd - of_traffic)
+
+    @cached_property
+    def _of_traffic(self) -> Bools:
+        return self.moves("mean", "supply") & (np.arange(self.model.size) >= self.shared)
+
+    def traffic_gram(self, sd: Floats | float, precision: Precision) -> Reals:
+        """Of the latents of large sites that move demand or supply.
+
+        The last is kept, since metrics that hold different variances and scales fixed have the same.
+        """
+        used, last = np.where(self._of_traffic, sd, 0.0), self._last_gram
+        if last is None or last[1].dtype != precision or not np.array_equal(last[0], used):
+            self._add_lower_gram(gram := np.zeros((len(self.model.counts.step.mean),) * 2, precision), used)
+            self._last_gram = last = used, gram
+        return last[1]
+
+    def _add_lower_gram(self, out: Reals, sd: Floats) -> None:
+        """A latent that reaches few entries of one term, as a pair's own effects do, is multiplied out within it."""
         entries = np.array([np.diff(inner.indptr) * (sd != 0) for _, inner in self.terms])
         narrow = (entries.sum(0) == entries.max(0)) & (entries.sum(0) <= 2 * len(self.model.counts.starts))
         for (outer, inner), reached in zip(self.terms, entries, strict=True):
@@ -154,7 +172,7 @@ class Jacobian:
         wide = np.flatnonzero(~narrow & entries.any(0))
         for first in range(0, len(wide), WIDE_AT_ONCE):
             some = wide[first : first + WIDE_AT_ONCE]
-            add_lower_square(self.rows(some, sd[some]), out)
+            add_lower_square(self.rows(some, sd[some], out.dtype.type), out)
 
     def times(self, matrix: sparse.sparray) -> LinearMap:
         """(the step's means, k) their derivative times a (size, k) matrix."""

@@ -10,11 +10,12 @@ from pyro.distributions import TorchDistribution, constraints
 from pyro.ops.integrator import register_exception_handler
 from pyro.ops.provenance import ProvenanceTensor, detach_provenance, get_provenance, track_provenance
 from scipy import sparse
-from scipy.linalg import blas
+from scipy.linalg import get_blas_funcs
 from torch import Tensor
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.loading.products import times
 from pdode_pyro.model.covariance import CountLaw
 from pdode_pyro.model.tails import Tails, Weighed
 
@@ -88,10 +89,9 @@ class _Distances(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         weights, pull, day_map = grads[0].numpy(), ctx.pull, ctx.law.step.day_map
         middle = ctx.day.precision(ctx.missing, grads[1].numpy())  # the gradient in the covariance
-        blas.dgemm(-1.0, pull.T * weights, pull, 1.0, middle.T, overwrite_c=True)
-        own, noise = day_map.quadratic_forms(middle), np.diag(middle).copy()
-        loadings = 2 * day_map.transposed_times(middle @ (day_map @ ctx.loadings.T)).T
-        errors = np.array([np.vdot(error, middle) if error.ndim == 2 else error @ noise for error in ctx.law.terms])
+        get_blas_funcs("gemm", dtype=middle.dtype)(-1.0, pull.T * weights, pull, 1.0, middle.T, overwrite_c=True)
+        own, noise, errors = day_map.quadratic_forms(middle), np.diag(middle).astype(float), ctx.law.traces(middle)
+        loadings = 2 * day_map.transposed_times(times(middle, day_map @ ctx.loadings.T)).T
         return None, *map(torch.from_numpy, (2 * weights[:, None] * pull, own, loadings, noise, errors))
 
 

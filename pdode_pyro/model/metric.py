@@ -8,12 +8,21 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.arrays import Bools, Floats, Ints, Precision, Reals
 from pdode_pyro.loading.linear_map import add_lower_square
-from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.cholesky import Factored, if_accurate
+from pdode_pyro.model.covariance import FEWEST_SINGLE_CELLS
 from pdode_pyro.model.factors import Bordered, Root, Sampling, block_whitener
 from pdode_pyro.model.information import Blocks
 from pdode_pyro.model.jacobian import Jacobian
+
+METRIC_ROUNDING = 0.1  # of S in the worst of thousands of directions, where it would move a posterior sd by 5%
+
+
+def tries_single(jacobian: Jacobian) -> bool:
+    """Whether a metric first tries the `Jacobian.traffic_gram` in single precision."""
+    data = jacobian.model.counts.data
+    return data.sample is None and data.n_means >= FEWEST_SINGLE_CELLS
 
 
 class BlockPrecision:
@@ -84,15 +93,32 @@ class Metric:
         information = information or Blocks(np.zeros((0, 0)), np.zeros(size))
         self.jacobian, self.sampling = jacobian, sampling
         self.prior = BlockPrecision(information, np.ones(size, bool) if free is None else free)
-        self.total: Root = self._bordered() if jacobian.of_sample.shape[0] else Factored(self._dense(self.prior.sd))
+        self.total: Root = self._bordered() if jacobian.of_sample.shape[0] else self._factored()
 
-    def _dense(self, sd: Floats) -> Floats:
+    def _factored(self) -> Factored:
+        """In as much single precision as the counts allow, if they are many.
+
+        That may be all of it where their errors are independent, as in the loose fits of a start. A day's covariance
+        leaves some sums of counts so precise that only the traffic's part may be.
+        """
+        if tries_single(self.jacobian):
+            for rest in (np.float32, np.float64)[len(self.sampling.block.matrix) > 0 :]:
+                dense = self._dense(self.prior.sd, np.float32, rest)
+                if total := if_accurate(dense, self._total_times, METRIC_ROUNDING):
+                    return total
+        return Factored(self._dense(self.prior.sd))
+
+    def _total_times(self, pull: Floats) -> Floats:
+        """S ``pull``, without forming S."""
+        return self.sampling.times(pull) + self.jacobian.forward(self.towards(pull))
+
+    def _dense(self, sd: Floats, of_traffic: Precision = np.float64, rest: Precision = np.float64) -> Reals:
         """The lower triangle of S among the step's means, with these (size,) factors on the latents."""
         jacobian, prior = self.jacobian, self.prior
-        total, first = self.sampling.dense(len(jacobian.model.counts.step.mean)), max(prior.split, jacobian.shared)
-        if sd[:first].any():
+        total = self.sampling.dense(len(jacobian.model.counts.step.mean), rest)
+        if sd[: (first := max(prior.split, jacobian.shared))].any():
             add_lower_square(prior.whitened(jacobian.rows(slice(0, first), sd[:first]).T).T, total)
-        jacobian.add_lower_gram(total, sd * (np.arange(len(sd)) >= first))
+        jacobian.add_lower_gram(total, sd * (np.arange(len(sd)) >= first), of_traffic)
         return total
 
     def _bordered(self) -> Bordered:

@@ -2,14 +2,17 @@
 
 A site with one row for each pair or zone has thousands of latents, but each demand cell reads one row of it. All rows
 can then be moved in the same run of the model (Curtis, Powell and Reid). Which cell reads which row is found by trial.
+So is whether it reads only a fixed sum of the row, as of a profile's latents. Then one run does for the whole site.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pdode_pyro.arrays import Floats, Indices, Ints
 from pdode_pyro.model.counts import Parameters
@@ -18,6 +21,8 @@ from pdode_pyro.model.whitened import Whitened
 
 NUDGE = 1e-6  # of a latent: near the root of the rounding error, where a forward difference is most precise
 TRIAL_NUDGE, ROUNDING = 1e-4, 1e-12  # the same for a central difference, and a relative change that is only rounding
+LEAST_TOTAL = 0.01  # of an output's slopes along a direction, as a share of their sizes. Less would magnify rounding.
+DIRECTIONS = 8  # that are tried for it
 
 
 class Group(NamedTuple):
@@ -25,13 +30,16 @@ class Group(NamedTuple):
 
     Attributes:
         reads: for each field of `Parameters` that they move, those of its outputs, and the one latent that each reads.
-        shares: for each field, if outputs read several latents in fixed proportions: each one's share of the slope.
+        shares: for each field, if outputs read several latents in fixed proportions: each one's slope, per unit
+            of that along the ``direction``.
+        direction: how far each of the latents is moved.
     """
 
     site: Site
     latents: Indices
     reads: dict[str, tuple[Indices, Indices]]
     shares: dict[str, Floats] | None = None
+    direction: Floats | float = 1.0
 
 
 def sparsity(model: Whitened, known: Sequence[Group] = ()) -> list[Group]:
@@ -48,7 +56,8 @@ def sparsity(model: Whitened, known: Sequence[Group] = ()) -> list[Group]:
         if same and all(set(group.reads) <= {"mean", "own", "loadings", "day_loadings"} for group in same):
             groups += [_shifted(group, site) for group in same]
         else:
-            groups += _by_rows(model, site, point, rng) or _merged(model, _by_colouring(model, site, point), point)
+            found = _by_rows(model, site, point, rng) or _by_colouring(model, site, point)
+            groups += _merged(model, found, point) if len(found) > 1 else found
     return sorted(groups, key=lambda group: ["mean" in group.reads, "own" in group.reads])  # the costly runs together
 
 
@@ -56,7 +65,7 @@ def _shifted(group: Group, site: Site) -> Group:
     """For the same site at another place among the latents."""
     shift = np.int32(site.start - group.site.start)
     reads = {name: (outputs, latents + shift) for name, (outputs, latents) in group.reads.items()}
-    return Group(site, group.latents + shift, reads, group.shares)
+    return group._replace(site=site, latents=group.latents + shift, reads=reads)
 
 
 def generic_point(model: Whitened) -> Floats:
@@ -143,31 +152,44 @@ def slopes_of(model: Whitened, groups: list[Group], point: Floats) -> Iterator[t
         batch = groups[first : first + model.at_once]
         moves = {group.site: np.zeros((len(batch), group.site.size)) for group in batch}
         for k, group in enumerate(batch):
-            moves[group.site][k, group.latents - group.site.start] = NUDGE
+            moves[group.site][k, group.latents - group.site.start] = NUDGE * group.direction
         there = _moved(model, point, moves)
         for k, group in enumerate(batch):
             for name, (outputs, reads) in group.reads.items():
-                slopes = (there[name][k][outputs] - here[name][outputs]) / NUDGE
-                yield name, slopes if group.shares is None else slopes * group.shares[name], outputs, reads
+                if group.shares is None:
+                    yield name, (there[name][k][outputs] - here[name][outputs]) / NUDGE, outputs, reads
+                else:
+                    yield name, ((there[name][k] - here[name]) / NUDGE)[outputs] * group.shares[name], outputs, reads
+
+
+def assembled(values: Parameters, field: str, size: int, parts: Sequence[Sequence[Any]]) -> sparse.csc_array:
+    """(the field's size, latents) from its slopes, outputs and latents in each group, as `slopes_of` gives them."""
+    none = np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32)
+    slopes, rows, columns = map(np.concatenate, zip(none, *parts, strict=True))
+    matrix = sparse.csc_array((slopes, (rows, columns)), (getattr(values, field).numel(), size))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _merged(model: Whitened, groups: list[Group], point: Floats) -> list[Group]:
     """One group for a whole site, if each output reads only some fixed sum of its latents. Otherwise its groups."""
-    found: dict[str, list[tuple[Floats, Indices, Indices]]] = {}
+    site, rng, parts = groups[0].site, np.random.default_rng(1), defaultdict(list)
     for name, *entries in slopes_of(model, groups, point):
-        found.setdefault(name, []).append(entries)  # type: ignore[arg-type]
-    site, rng, reads, shares = groups[0].site, np.random.default_rng(1), {}, {}
-    move = rng.uniform(1, 2, site.size)
-    moves = TRIAL_NUDGE * np.array([0 * move + 1, move])
+        parts[name].append(entries)
+    slopes = {name: assembled(model.at(point), name, model.size, x)[:, site.part] for name, x in parts.items()}
+    for _ in range(DIRECTIONS):
+        direction = np.resize(rng.uniform(0.2, 2, site.shape[-1]), site.size)  # alike in all rows, as their slopes are
+        if all((np.abs(x @ direction) >= LEAST_TOTAL * (abs(x) @ direction)).all() for x in slopes.values()):
+            break
+    else:
+        return groups
+    reads, shares, moves = {}, {}, TRIAL_NUDGE * np.array([direction, move := rng.uniform(1, 2, site.size)])
     elsewhere = _moved(model, point + rng.normal(0, 0.3, len(point)), {site: np.vstack([moves, -moves])})
-    for name, parts in found.items():
-        slopes, outputs, latents = map(np.concatenate, zip(*parts, strict=True))
+    for name, matrix in slopes.items():
         plain, weighted = elsewhere[name][:2] - elsewhere[name][2:]
-        total, size = (np.bincount(outputs, x, len(plain)) for x in (slopes, np.abs(slopes)))
-        if (np.abs(total) <= size / 2)[outputs].any():  # they cancel
+        total, entries = matrix @ direction, matrix.tocoo()
+        expected = plain * (matrix @ move) / np.where(total == 0, 1.0, total)
+        if not np.allclose(weighted, expected, rtol=1e-3, atol=1e-6 * np.abs(plain).max()):
             return groups
-        reads[name], shares[name] = (outputs, latents), slopes / total[outputs]
-        expected = plain * np.bincount(outputs, shares[name] * move[latents - site.start], len(plain))
-        if not np.allclose(weighted, expected, rtol=1e-4, atol=1e-8 * np.abs(plain).max()):
-            return groups
-    return [Group(site, np.arange(site.start, site.part.stop, dtype=np.int32), reads, shares)]
+        reads[name], shares[name] = (entries.row, entries.col + np.int32(site.start)), entries.data / total[entries.row]
+    return [Group(site, np.arange(site.start, site.part.stop, dtype=np.int32), reads, shares, direction)]

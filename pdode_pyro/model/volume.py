@@ -91,11 +91,11 @@ def at_draws(metric: Metric, latents: Floats, offsets: Floats, rng: np.random.Ge
 def through_sampling(metric: Metric, information: Information, latents: Floats, seed: int) -> Floats:
     """(size,) the part that comes from N: ½ tr((S⁻¹ - N⁻¹) dN). Like REML, it charges a day for each fitted mean,
     and for each fitted effect of a covariate."""
-    model, day, lower = metric.jacobian.model, information.day, information.day.covariance.lower
-    law, white = model.counts.law, _signs(np.random.default_rng(seed), len(lower))
+    model, day, cells = metric.jacobian.model, information.day, len(information.day.matrix)
+    law, white = model.counts.law, _signs(np.random.default_rng(seed), cells)
     left = day.covariance.pulled(white)
-    scatter = np.pad(lower @ white, ((0, len(metric.sampling) - len(lower)), (0, 0)))
-    right = (metric.total.solve(scatter)[: len(lower)] / model.counts.data.days_counted.mean() - left) / (2 * PROBES)
+    scatter = np.pad(day.covariance.coloured(white), ((0, len(metric.sampling) - cells), (0, 0)))
+    right = (metric.total.solve(scatter)[:cells] / model.counts.data.days_counted.mean() - left) / (2 * PROBES)
     apart, slopes = information.effects
     draws = metric.prior.effect_draws(_signs(np.random.default_rng(seed), len(apart))) if len(apart) else None
     for slope in slopes if draws is not None else ():

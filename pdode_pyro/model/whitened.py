@@ -63,6 +63,7 @@ class Whitened:
 
     Attributes:
         sites: by name, smallest first.
+        scaled: the normal sites whose sd is learnt.
         vectorised: whether the model can take many particles in one run.
         broadcasts: whether it can also where only some sites have an axis of particles.
     """
@@ -70,6 +71,7 @@ class Whitened:
     model: Model
     counts: CountLikelihood
     sites: dict[str, Site]
+    scaled: tuple[str, ...] = ()
     vectorised: bool = False
     broadcasts: bool = False
 
@@ -84,7 +86,10 @@ class Whitened:
         ordered = sorted(survey.sites, key=lambda site: site.size)
         starts = np.cumsum([0, *(site.size for site in ordered)]).tolist()
         sites = {site.name: replace(site, start=start) for site, start in zip(ordered, starts, strict=False)}
-        looped = cls(model, counts, sites)
+        with torch.enable_grad():
+            leaf = torch.zeros(1, starts[-1], dtype=torch.float64, requires_grad=True)
+            sds = cls(model, counts, sites).evaluate(leaf).prior_sds
+        looped = cls(model, counts, sites, tuple(name for name, sd in sds.items() if sd.requires_grad))
         together = replace(looped, vectorised=True)
         if not together._agrees_with(looped):
             return looped
@@ -176,19 +181,19 @@ class Whitened:
         substitute = Substitute(self.sites, latents[None, None], {}, {name: x[:, None] for name, x in moved.items()})
         return _by_particle(substitute.run(self.model, self.counts), n)
 
-    @torch.enable_grad()
     def chart(self, latents: Floats) -> Chart:
         """Around (size,) latents."""
-        sds, there = self.evaluate(torch.tensor(latents[None], requires_grad=True)).prior_sds, torch.tensor(latents)
-        learnt = (self.sites[name] for name, sd in sds.items() if sd.requires_grad)
-        return {x.name: (there[x.part].reshape(x.shape), x.spread(sds[x.name].detach())) for x in learnt}
+        sds, there = self.evaluate(torch.from_numpy(latents)[None]).prior_sds, torch.tensor(latents)
+        scaled = (self.sites[name] for name in self.scaled)
+        return {x.name: (there[x.part].reshape(x.shape), x.spread(sds[x.name])) for x in scaled}
 
     @torch.no_grad()
     def prior_sds(self, latents: Floats) -> Floats:
         """(size,) the prior sd of each normal site given its parents at (size,) latents, and one for other sites."""
         sds = np.ones(self.size)
         for name, sd in self.evaluate(torch.from_numpy(latents)[None]).prior_sds.items():
-            sds[self.sites[name].part] = self.sites[name].spread(sd).reshape(-1).numpy()
+            part = sds[self.sites[name].part]
+            part[:] = (sd if sd.numel() == 1 else self.sites[name].spread(sd)).numpy().ravel()
         return sds
 
     def charted(self, centre: Floats, latents: Floats) -> Floats:
@@ -204,9 +209,9 @@ class Whitened:
     def scale_gradient(self, latents: Floats, weights: Floats) -> Floats:
         """(size,) the gradient of the sum of the log prior sds of all normal latents, each times its weight."""
         total = 0 * (leaf := torch.tensor(latents, requires_grad=True)).sum()
-        for name, sd in self.evaluate(leaf[None]).prior_sds.items():
-            site = self.sites[name]
-            total = total + (sd.log() * torch.from_numpy(weights[site.part]).reshape(site.shape)).sum()
+        sds = self.evaluate(leaf[None]).prior_sds
+        for site in (self.sites[name] for name in self.scaled):
+            total = total + (sds[site.name].log() * torch.from_numpy(weights[site.part]).reshape(site.shape)).sum()
         return torch.autograd.grad(total, leaf)[0].numpy()
 
     def at(self, latents: Floats) -> Parameters:

@@ -210,3 +210,17 @@ def test_a_site_that_outputs_read_in_fixed_sums_takes_one_run_and_any_other_is_s
     other, latents = Whitened.of(curved, model.counts), np.array([0.3, -0.8, 0.5])
     expected = by_differences(lambda x: other.at(x).mean.numpy(), latents)
     assert_allclose(Jacobian(other, sparsity(other), latents).of("mean").toarray(), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_profile_is_differentiated_in_one_run_but_not_one_whose_shape_is_learnt(make_model):
+    def profiles(counts):
+        fixed, bent = (pyro.sample(name, dist.Normal(torch.zeros(3, 3).double(), 1.0).to_event(2)) for name in "ab")
+        tilt = pyro.sample("tilt", dist.Normal(torch.zeros(3).double(), 1.0).to_event(1))
+        mean = 30 * ((fixed + bent * tilt.exp()[..., None, :]) @ counts.design.smooth / 5).exp()
+        counts.observe(mean, mean.sqrt(), 4.0)
+
+    model, latents = make_model(model=profiles)
+    groups = sparsity(model)
+    assert [sum(group.site.name == name for group in groups) for name in "ab"] == [1, 3]
+    expected = by_differences(lambda x: model.at(x).mean.numpy(), latents)
+    assert_allclose(Jacobian(model, groups, latents).of("mean").toarray(), expected, rtol=1e-4, atol=1e-5)

@@ -33,6 +33,7 @@ LAW_DAMPING = 3.0  # on the terms of a variance law. They trade against each oth
 BACKTRACKS, SHORTER = 4, 0.4
 SUFFICIENT = 0.2  # of the gain that the gradient promises. A step that overshoots to the far side gains less.
 BENDS = 4  # corrections of a step for the curvature of the counts; each takes off most of what is left
+STRAIGHT = 0.1  # of the least gain that counts: what the rest of that curvature may cost
 GAIN_PER_CELL, LEAST_GAIN = 0.002, 0.05  # in log likelihood: far less than new data would change
 
 
@@ -123,7 +124,10 @@ class Descent(ABC):
         """Take the model and the metric at a point."""
         vars(self).pop("metric", None)  # to free its memory first
         self.model = self.target.under(self.law, point)
-        self.metric = self.metric_at(self.target.jacobian(self.model, point.latents))
+        self.metric = self.metric_at(self.derivatives(point.latents))
+
+    def derivatives(self, latents: Floats) -> Jacobian:
+        return self.target.jacobian(self.model, latents)
 
     def _slopes(self, latents: Floats) -> tuple[float, Floats, Floats]:
         """The energy, its (size,) gradient, and the (cells,) pull on the counts."""
@@ -220,6 +224,8 @@ class Descent(ABC):
             if not left @ pull < least:
                 break
             best, least, step = (there.latents[0].numpy(), step), left @ pull, step + self.metric.towards(pull)
+            if np.square(self.metric.sampling.whitened(left)).sum() / 2 < STRAIGHT * tolerance(model):
+                break
         return best
 
     def shortened(self, start: Point, proposal: Point, fraction: float) -> Point:

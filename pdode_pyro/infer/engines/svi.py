@@ -29,14 +29,14 @@ from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.infer.outer import Point
 from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
-from pdode_pyro.model.covariance import Factored
+from pdode_pyro.model.cholesky import Factored
 from pdode_pyro.model.factors import Scaled
 from pdode_pyro.model.guide import Offsets, draw_offsets, guide, pairs_at_once
 from pdode_pyro.model.handlers import Chart
 from pdode_pyro.model.information import Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.likelihood import linear
-from pdode_pyro.model.metric import Damped, Metric
+from pdode_pyro.model.metric import Damped, Metric, tries_single
 from pdode_pyro.model.volume import INFORMATION_PROBES, at_draws, through_sampling, through_scatter
 from pdode_pyro.runtime.executor import together
 from pdode_pyro.runtime.isolation import pyro_lock
@@ -80,6 +80,11 @@ class Elbo(Descent):
         self.forget_information()  # it holds the old derivatives too
         super().linearise(point)
 
+    def derivatives(self, latents: Floats) -> Jacobian:
+        """Beside the law of a day, which is kept for the metric. One is mostly Python, and the other BLAS."""
+        variances, find = self.model.at(latents).variances, partial(super().derivatives, latents)
+        return together(find, partial(self.law.at, *(x.numpy() for x in variances)), worthwhile=self.is_large)[0]
+
     def forget_information(self) -> None:
         """Free what only a step needs."""
         vars(self).pop("_information", None)
@@ -90,8 +95,11 @@ class Elbo(Descent):
         sampling: Floats | Scaled = Scaled(day.matrix, day.covariance, 1 / self.data.weights.sum())
         if (missing := np.isnan(self.data.values)).any():
             sampling = Factored(day.precision(missing, self.data.weights)).inverse
-        self._information = Information(jacobian, day)
-        return Metric(jacobian, self.model.counts.sampling(jacobian.values, sampling), self._information.blocks)
+        self._information = information = Information(jacobian, day)
+        if tries_single(jacobian) and not is_small(jacobian):
+            jacobian.moves("mean", "supply")  # which both need
+            together(partial(jacobian.traffic_gram, 1.0, np.float32), lambda: information.blocks, worthwhile=True)
+        return Metric(jacobian, self.model.counts.sampling(jacobian.values, sampling), information.blocks)
 
     def bending(self) -> Metric:
         """Bending only puts a draw's mean back where it was meant to be, so no variance may move to make up for it."""
