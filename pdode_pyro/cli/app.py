@@ -51,4 +51,4 @@ def main() -> None:
         raise SystemExit(130) from None
     finally:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # a Ctrl-C during Python's own shutdown would print a traceback
-        gc.freeze()  # or that shutdown would search everything for cycles, for a second
+        gc.freeze()  # or that shutdown would search everything for cycles

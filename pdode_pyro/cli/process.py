@@ -10,7 +10,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's malloc.h
 
 def tune() -> None:
     """Call before NumPy is imported."""
-    # The libraries make half a million objects that never die. Searching them for cycles takes a third of the imports.
+    # Nearly all that the libraries make lives to the end, so searching it for cycles as often as usual is wasted.
     gc.set_threshold(100_000, 10, 100)
     # NumPy and SciPy each bring an OpenBLAS, whose idle threads would spin on the cores that the other needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")

@@ -166,26 +166,29 @@ class _Stage:
 
     Attributes:
         name: in `STAGES`.
-        before, most: how many iterations its runs bring along, and how many more they may take.
+        most: iterations.
+        before: how many its runs bring along; None where they are fits of the mean counts, which the method takes over.
     """
 
     name: str
     method: Estimator
     ensemble: Ensemble
-    before: int
     most: int
     slack: float
+    before: int | None = None
+
+    def taken(self, run: Run) -> int:
+        return len(run.history) - (self.before or 0)
 
     def is_done(self, run: Run) -> bool:
-        return run.status != "running" or len(run.history) >= self.before + self.most
+        return run.status != "running" or self.taken(run) >= self.most
 
     def advance(self, run: Run) -> Run:
         return run if self.is_done(run) else iterate(self.method, run, slack=self.slack)
 
     def first(self, earlier: Run) -> Run:
-        """The first iteration, after a fit of the mean counts or a rough run."""
         point = earlier.point
-        if self.name == "Fitting":
+        if self.before is None:
             point, earlier = self.method.prepared(point, earlier.simulation), replace(earlier, history=[], scores=[])
         return self.advance(begin(self.method, self.ensemble, point, earlier))
 
@@ -198,8 +201,8 @@ class _Stage:
 
         def reached(runs: list[Run]) -> list[Run]:
             checkpoint.save(runs)
-            if history := max((run.history for run in runs), key=len):
-                share = within(*STAGES[self.name], len(history) - self.before, USUAL_ITERATIONS)
+            if history := (furthest := max(runs, key=self.taken)).history:
+                share = within(*STAGES[self.name], self.taken(furthest), USUAL_ITERATIONS)
                 progress(Step(f"{self.name}, iteration {len(history)}: flows moved {history[-1]['change']:.1%}", share))
             return runs
 
@@ -226,7 +229,7 @@ def search(
         promising = run.score - runs[0].score < np.clip(PROMISING_SCORE * cells, DECISIVE, HOPELESS)
         if promising and len(starts) < ensembles.effort.pursued and all(_is_distinct(run, other) for other in starts):
             starts.append(run)
-    rough = _Stage("Fitting", method, ensembles.rough, 0, iterations // 2, ROUGH)
+    rough = _Stage("Fitting", method, ensembles.rough, iterations // 2, ROUGH)
     pursued = dict(zip(starts, rough.run(starts, executor, checkpoint, progress), strict=True))
     leader = min(pursued.values(), key=lambda run: run.score)
     close = [
@@ -237,7 +240,7 @@ def search(
     rival = max(close, key=lambda run: distance(run, leader))
     best = leader
     if leader.status != "converged" or ensembles.full is not ensembles.rough or ensembles.effort.slack < ROUGH:
-        full = _Stage("Refining", method, ensembles.full, len(leader.history), iterations, ensembles.effort.slack)
+        full = _Stage("Refining", method, ensembles.full, iterations, ensembles.effort.slack, len(leader.history))
         (best,) = full.run([leader], executor, checkpoint, progress)
     table = [
         {"mean_counts_loss": run.score, "distance": distance(pursued.get(run, run), best)}
