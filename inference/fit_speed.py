@@ -4,6 +4,7 @@ The peer of a case from SUMO is its routeSampler, on that case. That of any othe
 """
 
 import argparse
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -20,16 +21,16 @@ CASES = "sr41,hangzhou-gates,san-jose/3junction,san-jose/4smallRegion,sumo/town-
 
 
 def route_sampler(case: Path) -> float:
-    """Seconds, as the script that comes with the cases times it."""
-    script = data_folder().parent / "tools" / "route_sampler.py"
-    return float(
-        subprocess.run([sys.executable, script, case], check=True, capture_output=True, text=True).stdout.split()[-2]
-    )
+    """The mean of five runs, since the script that comes with the cases gives whole seconds."""
+    command = [sys.executable, data_folder().parent / "tools" / "route_sampler.py", case]
+    runs = (subprocess.run(command, check=True, capture_output=True, text=True) for _ in range(5))
+    return statistics.mean(float(run.stdout.split()[-2]) for run in runs)
 
 
-def row(name: str, method: str, loading: float, out: Path) -> list[str]:
+def row(name: str, method: str, out: Path) -> list[str]:
+    """The peer is timed anew for each case, since a machine's speed drifts."""
     case = data_folder() / name
-    peer, unit = (route_sampler(case), "routeSampler") if name.startswith("sumo/") else (loading, "UXsim")
+    peer, unit = (route_sampler(case), "routeSampler") if name.startswith("sumo/") else (uxsim_loading(), "UXsim")
     cost, estimate = pdode_command("fit", case, "--out", out, "--method", method), pdode.load(out)
     total = estimate.totals([]).iloc[0]
     links = (
@@ -40,7 +41,7 @@ def row(name: str, method: str, loading: float, out: Path) -> list[str]:
     return [
         name,
         *cost.cells(),
-        f"{cost.seconds / peer:.0f} × {unit}",
+        f"{cost.seconds / peer:.0f} × {unit}'s {peer:.1f} s",
         f"{'yes' if estimate.converged else 'no'}, {len(estimate.run['history'])}",
         " / ".join(f"{score:.3f}" for score in links),
         f"{total['mean']:,.0f} ({total['mean_lower']:,.0f} to {total['mean_upper']:,.0f})",
@@ -52,10 +53,10 @@ def main() -> None:
     command.add_argument("--method", default="svi")
     command.add_argument("--cases", default=CASES)
     command.add_argument("--out", type=Path, help="where to keep the results; default: nowhere")
-    given, loading = command.parse_args(), uxsim_loading()
+    given = command.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         work = given.out or Path(scratch)
-        rows = [row(name, given.method, loading, work / Path(name).name) for name in given.cases.split(",")]
+        rows = [row(name, given.method, work / Path(name).name) for name in given.cases.split(",")]
     print(markdown(["Case", *COST, "Ratio", "Converged, iterations", "Links: R²", "Trips"], rows))
 
 
