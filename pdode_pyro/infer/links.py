@@ -8,12 +8,15 @@ from scipy import sparse
 from pdode_pyro.arrays import Floats
 from pdode_pyro.infer.ensemble import Simulation
 from pdode_pyro.loading.conditions import capacity_shocks
+from pdode_pyro.loading.equilibrium import Traffic
 from pdode_pyro.loading.linear_map import LinearMap
+from pdode_pyro.loading.protocol import Loading
 from pdode_pyro.loading.simulation import balanced_normals
 from pdode_pyro.loading.step import on_every_link
 from pdode_pyro.results.record import LinkUse, Routes
 
 FEWEST_DAYS = 32  # behind the sds of link flows. With 16, their R² on SR-41 changed by 0.06 with the seed.
+DAYS_AT_ONCE = 8
 LEAST_USE = 1e-4  # a use that is a smaller share both of its link and of its pair is left out
 
 
@@ -41,7 +44,7 @@ def link_flows(simulation: Simulation, whole_vehicles: Floats, rng: np.random.Ge
             normals = balanced_normals(FEWEST_DAYS, (traffic.network.n_links + 1) * traffic.grid.total, rng)
             conditions = replace(conditions, shocks=capacity_shocks(normals, traffic.grid.total))
             traffic = conditions.on(simulation.ensemble.traffic)
-        loading = traffic.load(days, found.shares)
+        loading = _in_batches(traffic, days, found.shares)
     inflow, times = loading.inflow.reshape(len(days), -1), loading.link_time.reshape(len(days), -1)
     vehicles = on_every_link(traffic, found.shares, demand.mean)
     ratios = vehicles.by_pair
@@ -63,6 +66,15 @@ def link_flows(simulation: Simulation, whole_vehicles: Floats, rng: np.random.Ge
         finished_share=float(loading.finished_share.mean()),
         gridlocked_share=float(loading.gridlocked.mean()),
     )
+
+
+def _in_batches(traffic: Traffic, days: Floats, shares: Floats) -> Loading:
+    """`Traffic.load` without the times of the paths. On a city, the paths of all days at once would take a gigabyte."""
+    parts = []
+    for some in np.array_split(np.arange(len(days)), -(-len(days) // DAYS_AT_ONCE)):
+        loaded = traffic.on_days(some).load(days[some], shares, some // 2)
+        parts.append(replace(loaded, path_time=np.empty((len(some), 0, 0))))
+    return Loading.joined(parts)
 
 
 def _link_use(simulation: Simulation, ratios: sparse.sparray, inflow: Floats) -> LinkUse:

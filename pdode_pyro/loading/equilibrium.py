@@ -81,9 +81,11 @@ class Traffic:
     def capacity_of(self, day: int) -> Floats | None:
         return None if self.capacity is None else self.capacity[day % len(self.capacity)]
 
-    def on_day(self, day: int) -> "Traffic":
-        """With that day's capacities on every day."""
-        return self if self.capacity is None else replace(self, capacity=self.capacity[[day % len(self.capacity)]])
+    def on_days(self, days: Ints | list[int]) -> "Traffic":
+        """With the capacities of those days, in turn."""
+        if self.capacity is None:
+            return self
+        return replace(self, capacity=self.capacity[np.mod(days, len(self.capacity))])
 
     def ratios(self, path_flows: Floats, links: Ints, day: int = 0) -> sparse.csc_array:
         """`Loader.assignment_ratios` at the mean capacities."""

@@ -1,6 +1,6 @@
 """Days loaded side by side."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -30,8 +30,7 @@ class ParallelLoader:
         days = np.arange(len(path_flows)) if days is None else days
         n = min(self.executor.workers, len(days))
         work = list(zip(*(np.array_split(x, n) for x in (path_flows, days, *by_day)), strict=True))
-        parts = self.executor.map(partial(_load_part, self.loader), work, [self.loader])
-        return Loading(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Loading)))
+        return Loading.joined(self.executor.map(partial(_load_part, self.loader), work, [self.loader]))
 
     def assignment_ratios(self, path_flows: Floats, links: Ints, day: int = 0) -> sparse.csc_array:
         return self.loader.assignment_ratios(path_flows, links, day)

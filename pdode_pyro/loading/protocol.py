@@ -1,8 +1,10 @@
 """What the rest of the package needs from a traffic simulator."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Protocol
 
+import numpy as np
 from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
@@ -25,6 +27,11 @@ class Loading:
     path_time: Floats
     finished_share: Floats
     gridlocked: Bools
+
+    @classmethod
+    def joined(cls, parts: Sequence["Loading"]) -> "Loading":
+        """The days of all parts, in order."""
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
 
 class Loader(Protocol):

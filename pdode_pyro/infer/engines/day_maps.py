@@ -21,7 +21,7 @@ class DayMaps:
         routes = split_by_route(traffic, found.shares)
         self._simulation = simulation
         own = [
-            path_ratios(traffic.on_day(j), found.shares, counted, day, j // 2) @ routes
+            path_ratios(traffic.on_days([j]), found.shares, counted, day, j // 2) @ routes
             for j, day in enumerate(found.demand)
         ]
         self._all = sparse.block_diag(own, format="csr")
