@@ -34,14 +34,17 @@ def hourly_demand(trips: Path, share: float) -> pd.DataFrame:
     return demand.assign(sd=np.sqrt(demand["mean"] + (0.1 * demand["mean"]) ** 2))
 
 
-def simulate_and_fit(name: str, work: Path, loading: float) -> None:
+def simulate_and_fit(name: str, work: Path) -> None:
     tntp, (share, counters, days) = data_folder() / "formats" / "tntp", CASES[name]
     demand, case, result = work / f"{name}.csv", work / name, work / f"{name}-fit"
     table = hourly_demand(tntp / f"{name}_trips.tntp", share)
     table.to_csv(demand, index=False)
     options = "--demand", demand, "--days", days, "--counters", counters, "--out", case
+    peer = [uxsim_loading()]  # before, between and after, since a machine's speed drifts
     simulating = pdode_command("simulate", tntp / f"{name}_net.tntp", *options)
+    peer.append(uxsim_loading())
     fitting = pdode_command("fit", case, "--out", result)
+    loading = np.mean([*peer, uxsim_loading()])
 
     estimate, run = pdode.load(result), json.loads((case / "truth" / "simulation.json").read_text())
     ids = dict.fromkeys(("o_zone_id", "d_zone_id", "link_id"), str)
@@ -64,12 +67,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=CASES, help="one network; default: all")
     parser.add_argument("--out", type=Path, help="where to keep the problems and results; default: nowhere")
-    arguments, loading = parser.parse_args(), uxsim_loading()
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         work = arguments.out or Path(scratch)
         work.mkdir(parents=True, exist_ok=True)
         for name in [arguments.only] if arguments.only else CASES:
-            simulate_and_fit(name, work, loading)
+            simulate_and_fit(name, work)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,8 @@ import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,7 +39,11 @@ def pdode_command(*arguments: object) -> Cost:
 
 
 def uxsim_loading() -> float:
-    """CPU seconds of one loading of SR-41 by UXsim with its own defaults: the median of three."""
-    seconds = statistics.median(time_uxsim().cpu_seconds for _ in range(3))
+    """CPU seconds of one loading of SR-41 by UXsim with its own defaults: the median of three.
+
+    They run in another process, since a command's peak memory is at least that of the process which starts it.
+    """
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        seconds = statistics.median(pool.submit(time_uxsim).result().cpu_seconds for _ in range(3))
     print(f"One UXsim loading takes {seconds:.2f} s.\n", flush=True)
     return seconds
