@@ -154,7 +154,9 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
         calmer = here.equilibrium.gap > max(UNSETTLED * here.ensemble.tolerance, 2 * trial.equilibrium.gap)
         calmer = calmer and not trial.equilibrium.loading.gridlocked.any()
         if calmer or actual - predicted <= (1 - KEPT) * gain + noise:
-            accepted, point, there, score = True, candidate, trial, hoped + actual - before + promised
+            # Part of a step is not credited with more than all of it, or one that goes far uphill would score best.
+            score = hoped + max(predicted - before + promised, 0.0) + actual - predicted
+            accepted, point, there = True, candidate, trial
             faithful = actual - predicted <= (1 - FAITHFUL) * gain + noise / 2
             radius = min(max(radius, 2 * fraction * change), LARGEST_RADIUS) if faithful else fraction * change / 1.5
             break
@@ -166,7 +168,8 @@ def iterate(method: Method, run: Run, *, slack: float = 1.0) -> Run:
     if accepted:
         here.forget_step()
 
-    status, promised = "running", promised + objective.forgone
+    # A step that would raise the loss by much is as far from an optimum as one that would lower it.
+    status, promised = "running", abs(promised) + objective.forgone
     wanders = (
         min(scores[-PATIENCE:]) > min(scores[:-PATIENCE], default=np.inf) - noise and promised < STALLED_GAIN * noise
     )
