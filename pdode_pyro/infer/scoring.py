@@ -29,10 +29,7 @@ class DayScores:
 
     def law(self, values: Parameters) -> DayLaw:
         """For one particle."""
-        whole = self.counts.law.at(*(x.numpy() for x in values.variances))
-        if len(self.cells) == len(whole.matrix):
-            return whole
-        return DayLaw.of(whole.matrix[np.ix_(self.cells, self.cells)])
+        return self.counts.law.at(*(x.numpy() for x in values.variances)).marginal(self.cells)
 
     @cached_property
     def usual(self) -> DayLaw:

@@ -1,8 +1,10 @@
 """From nothing to a settled fit: cheap fits of the mean counts from several starts, rough runs from the promising
 ones, and then the best of those on the full ensemble."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -55,8 +57,52 @@ def _is_distinct(run: Run, other: Run) -> bool:
     return distance(run, other) >= SAME or np.abs(delay - theirs).sum() > OTHER_QUEUES * (delay + theirs).sum() + 1.0
 
 
+class _Rounds(ABC):
+    """Runs on one ensemble that advance side by side, an outer iteration at a time, and are saved after each."""
+
+    ensemble: Ensemble
+
+    @abstractmethod
+    def first(self, start: Any) -> Run: ...
+
+    @abstractmethod
+    def advance(self, run: Run) -> Run: ...
+
+    @abstractmethod
+    def goes_on(self, run: Run, runs: list[Run]) -> bool: ...
+
+    @abstractmethod
+    def constants(self, starts: Sequence[Any]) -> list[object]:
+        """As for `Executor.map`."""
+
+    @abstractmethod
+    def report(self, runs: list[Run], progress: Progress) -> None: ...
+
+    def take_turns(self, executor: Executor) -> bool:
+        return False
+
+    def run(self, starts: Sequence[Any], executor: Executor, checkpoint: Checkpoint, progress: Progress) -> list[Run]:
+        """A lone run has the executor for its days instead."""
+
+        def each(function: Callable[[Any], Run], items: Sequence[Any]) -> list[Run]:
+            if len(items) == 1 or self.take_turns(executor):
+                return [function(item) for item in items]
+            return side_by_side(executor, function, items, self.constants(starts))
+
+        def reached(runs: list[Run]) -> list[Run]:
+            checkpoint.save(runs)
+            self.report(runs, progress)
+            return runs
+
+        runs = checkpoint.enter_stage(self.ensemble) or reached(each(self.first, starts))
+        while going := [run for run in runs if self.goes_on(run, runs)]:
+            moved = dict(zip(going, each(self.advance, going), strict=True))
+            runs = reached([moved.get(run, run) for run in runs])
+        return runs
+
+
 @dataclass(frozen=True, eq=False)
-class _Annealing:
+class _Annealing(_Rounds):
     """A fit of the mean counts: one outer iteration at each tolerance, and a few more at the last.
 
     Where each is costly the starts are ``racing``: only the best goes on after the `HEATS`, and for no more.
@@ -72,13 +118,15 @@ class _Annealing:
             return False
         return run.history[HEATS - 1]["loss"] > min(other.history[HEATS - 1]["loss"] for other in runs)
 
-    def is_done(self, run: Run) -> bool:
+    def goes_on(self, run: Run, runs: list[Run]) -> bool:
         beyond = len(run.history) - len(self.tolerances)
-        return beyond >= 0 and (run.status != "running" or self.racing or beyond >= len(self.tolerances) - 2)
+        done = beyond >= 0 and (run.status != "running" or self.racing or beyond >= len(self.tolerances) - 2)
+        return not (done or self.has_lost(run, runs))
 
-    def advance(self, run: Run | Point) -> Run:
-        """The next outer iteration, or the first from a start."""
-        run = begin(self.method, self.ensemble, run) if isinstance(run, Point) else run
+    def first(self, start: Run | Point) -> Run:
+        return self.advance(begin(self.method, self.ensemble, start) if isinstance(start, Point) else start)
+
+    def advance(self, run: Run) -> Run:
         if "step" not in vars(run.simulation):
             # Python 3.11 computes a cached property under one lock for all instances, so starts would take turns.
             vars(run.simulation)["step"] = vars(Simulation)["step"].func(run.simulation)
@@ -88,31 +136,17 @@ class _Annealing:
         method = replace(self.method, tolerance=self.tolerances[len(run.history)])
         return iterate(method, replace(run, radius=max(run.radius, TIGHTENED_RADIUS)), slack=ROUGH)
 
-    def run(
-        self, starts: list[Run | Point], executor: Executor, checkpoint: Checkpoint, progress: Progress
-    ) -> list[Run]:
-        """Starts side by side, an iteration at a time. A lone one has the executor for its days instead.
+    def constants(self, starts: Sequence[Run | Point]) -> list[object]:
+        return [self.method.target, self.ensemble]
 
-        So have costly ones on one machine, where each can use all cores, and two would need twice the memory.
-        """
+    def take_turns(self, executor: Executor) -> bool:
+        """Costly starts do on one machine, where each can use all cores, and two would need twice the memory."""
+        return self.racing and isinstance(executor, Threads)
 
-        def advance(runs: list[Run | Point]) -> list[Run]:
-            if len(starts) == 1 or (self.racing and (len(runs) == 1 or isinstance(executor, Threads))):
-                return [self.advance(run) for run in runs]
-            return side_by_side(executor, self.advance, runs, [self.method.target, self.ensemble])
-
-        def reached(runs: list[Run]) -> list[Run]:
-            checkpoint.save(runs)
-            iteration = max(len(run.history) for run in runs)
-            share = within(0.0, STARTED, iteration, len(self.tolerances) + 1)
-            progress(Step(f"Fitting the mean counts from {plural(len(runs), 'start')}, iteration {iteration}", share))
-            return runs
-
-        runs = checkpoint.enter_stage(self.ensemble) or reached(advance(starts))
-        while going := [run for run in runs if not (self.is_done(run) or self.has_lost(run, runs))]:
-            moved = dict(zip(going, advance([*going]), strict=True))
-            runs = reached([moved.get(run, run) for run in runs])
-        return runs
+    def report(self, runs: list[Run], progress: Progress) -> None:
+        iteration = max(len(run.history) for run in runs)
+        share = within(0.0, STARTED, iteration, len(self.tolerances) + 1)
+        progress(Step(f"Fitting the mean counts from {plural(len(runs), 'start')}, iteration {iteration}", share))
 
 
 def explore(
@@ -147,13 +181,13 @@ def explore(
         # What the best start has learnt about all roads at once holds for any demand.
         learnt = min(runs, key=lambda run: run.score).point.latents * (target.of_supply & target.of_numbers)
         later = [replace(start, latents=start.latents + learnt) for start in others[at_once:]]
-        runs += annealing.run([*later], executor, checkpoint, progress)
+        runs += annealing.run(later, executor, checkpoint, progress)
     hides = starts != 1 and ensembles.effort is not COSTLY and first.simulation.delay_share < LEAST_DELAY
     for _ in range(HIDDEN_BOTTLENECKS * hides):
         best = min(runs, key=lambda run: run.score)
         if not (found := suggested(method, best)):
             break
-        runs += replace(annealing, tolerances=TOLERANCES[3:]).run([*found], executor, checkpoint, progress)
+        runs += replace(annealing, tolerances=TOLERANCES[3:]).run(found, executor, checkpoint, progress)
         if runs[-1].score > best.score - DECISIVE:
             break
     # A start that was given up has a score at a looser tolerance.
@@ -161,7 +195,7 @@ def explore(
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class _Stage(_Rounds):
     """Outer iterations of a method on one ensemble.
 
     Attributes:
@@ -180,37 +214,29 @@ class _Stage:
     def taken(self, run: Run) -> int:
         return len(run.history) - (self.before or 0)
 
-    def is_done(self, run: Run) -> bool:
-        return run.status != "running" or self.taken(run) >= self.most
+    def goes_on(self, run: Run, runs: list[Run]) -> bool:
+        return run.status == "running" and self.taken(run) < self.most
 
     def advance(self, run: Run) -> Run:
-        return run if self.is_done(run) else iterate(self.method, run, slack=self.slack)
+        return iterate(self.method, run, slack=self.slack)
 
-    def first(self, earlier: Run) -> Run:
-        point = earlier.point
+    def first(self, start: Run) -> Run:
+        point = start.point
         if self.before is None:
-            point, earlier = self.method.prepared(point, earlier.simulation), replace(earlier, history=[], scores=[])
-        return self.advance(begin(self.method, self.ensemble, point, earlier))
+            point, start = self.method.prepared(point, start.simulation), replace(start, history=[], scores=[])
+        run = begin(self.method, self.ensemble, point, start)
+        return self.advance(run) if self.goes_on(run, [run]) else run
 
-    def run(self, earlier: list[Run], executor: Executor, checkpoint: Checkpoint, progress: Progress) -> list[Run]:
-        """Side by side, an iteration at a time. A lone run has the executor for its days instead."""
-        constants = [self.method, self.ensemble, earlier[0].simulation.ensemble]
+    def constants(self, starts: Sequence[Run]) -> list[object]:
+        return [self.method, self.ensemble, starts[0].simulation.ensemble]
 
-        def each(function: Callable[[Run], Run], runs: list[Run]) -> list[Run]:
-            return [function(*runs)] if len(runs) == 1 else side_by_side(executor, function, runs, constants)
+    def report(self, runs: list[Run], progress: Progress) -> None:
+        if history := (furthest := max(runs, key=self.taken)).history:
+            share = within(*STAGES[self.name], self.taken(furthest), USUAL_ITERATIONS)
+            progress(Step(f"{self.name}, iteration {len(history)}: flows moved {history[-1]['change']:.1%}", share))
 
-        def reached(runs: list[Run]) -> list[Run]:
-            checkpoint.save(runs)
-            if history := (furthest := max(runs, key=self.taken)).history:
-                share = within(*STAGES[self.name], self.taken(furthest), USUAL_ITERATIONS)
-                progress(Step(f"{self.name}, iteration {len(history)}: flows moved {history[-1]['change']:.1%}", share))
-            return runs
-
-        runs = checkpoint.enter_stage(self.ensemble) or reached(each(self.first, earlier))
-        while going := [run for run in runs if not self.is_done(run)]:
-            moved = dict(zip(going, each(self.advance, going), strict=True))
-            runs = reached([moved.get(run, run) for run in runs])
-        return [at_its_best(self.method, run) for run in runs]
+    def run(self, starts: Sequence[Run], executor: Executor, checkpoint: Checkpoint, progress: Progress) -> list[Run]:
+        return [at_its_best(self.method, run) for run in super().run(starts, executor, checkpoint, progress)]
 
 
 def search(

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import get_blas_funcs
 
 from pdode_pyro.arrays import Bools, Floats, Ints, Precision, Reals
+from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.products import times
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.cholesky import Factored, if_accurate
@@ -37,15 +38,21 @@ class DayLaw:
 
     @classmethod
     def of(cls, matrix: Reals) -> "DayLaw":
-        """With a nugget against the rounding of its entries: in single precision, 0.3% of each count's sd.
-
-        Where a day factor swamps all else, only a factor in double precision is accurate.
-        """
+        """With a nugget against the rounding of its entries: in single precision, 0.3% of each count's sd."""
         nugget = np.finfo(matrix.dtype).eps * len(matrix) ** 0.5 * matrix.diagonal()
         matrix.flat[:: len(matrix) + 1] += nugget
+        return cls._factored(matrix)
+
+    @classmethod
+    def _factored(cls, matrix: Reals) -> "DayLaw":
+        """Where a day factor swamps all else, only a factor in double precision is accurate."""
         single = matrix.dtype == np.float32
         factor = if_accurate(matrix.copy(), partial(times, matrix), DAY_ROUNDING) if single else None
         return cls(matrix, factor or Factored(matrix.astype(float)))
+
+    def marginal(self, cells: Ints) -> "DayLaw":
+        """Of some of the cells, in ascending order."""
+        return self if len(cells) == len(self.matrix) else self._factored(self.matrix[np.ix_(cells, cells)])
 
     def distances(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
         """For (days, cells) residuals with NaN where missing: each day's squared Mahalanobis distance and log
@@ -156,10 +163,10 @@ class CountLaw:
         none, vehicles, queues = np.zeros(len(self._interval)), step.vehicles, step.residual
         shapes = [moved.T @ moved, queues if queues.ndim == 1 else queues.astype(precision, copy=False)]
         shapes.append(none if vehicles is None else vehicles.timing_covariance(precision))
-        capacities = _square(step.capacity_days.astype(precision)) if step.capacity_days.any() else none
+        capacities = LinearMap.of(step.capacity_days).gram(None, precision) if step.capacity_days.any() else none
         if vehicles is None or not vehicles.choose:
             return [*shapes, none, none, capacities]
-        costs, lags = _square(self._costs().astype(precision)), np.arange(self._interval.max() + 1)
+        costs, lags = LinearMap.of(self._costs()).gram(None, precision), np.arange(self._interval.max() + 1)
         costs *= (COST_MEMORY ** np.abs(lags[:, None] - self._interval)).astype(precision)[self._interval]
         return [*shapes, vehicles.choice_covariance(precision), costs, capacities]
 
@@ -190,7 +197,3 @@ class CountLaw:
                 axpy(error.ravel(), covariance.ravel(), a=weight)
         self._last = key, DayLaw.of(covariance)
         return self._last[1]
-
-
-def _square(columns: Reals) -> Reals:
-    return columns @ columns.T

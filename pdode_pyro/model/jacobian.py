@@ -140,23 +140,24 @@ class Jacobian:
 
         The traffic's part is nearly all of the work, and has the given ``precision``.
         """
-        if (of_traffic := sd * self._of_traffic).any():
+        if (of_traffic := sd * self.of_traffic).any():
             out += self.traffic_gram(of_traffic, precision)
         self._add_lower_gram(out, sd - of_traffic)
 
     @cached_property
-    def _of_traffic(self) -> Bools:
+    def of_traffic(self) -> Bools:
+        """(latents,) those of large sites that move demand or supply."""
         return self.moves("mean", "supply") & (np.arange(self.model.size) >= self.shared)
 
-    def traffic_gram(self, sd: Floats | float, precision: Precision) -> Reals:
-        """Of the latents of large sites that move demand or supply.
+    def traffic_gram(self, sd: Floats, precision: Precision) -> Reals:
+        """For (size,) ``sd``, which is zero but for the latents `of_traffic`.
 
         The last is kept, since metrics that hold different variances and scales fixed have the same.
         """
-        used, last = np.where(self._of_traffic, sd, 0.0), self._last_gram
-        if last is None or last[1].dtype != precision or not np.array_equal(last[0], used):
-            self._add_lower_gram(gram := np.zeros((len(self.model.counts.step.mean),) * 2, precision), used)
-            self._last_gram = last = used, gram
+        last = self._last_gram
+        if last is None or last[1].dtype != precision or not np.array_equal(last[0], sd):
+            self._add_lower_gram(gram := np.zeros((len(self.model.counts.step.mean),) * 2, precision), sd)
+            self._last_gram = last = sd, gram
         return last[1]
 
     def _add_lower_gram(self, out: Reals, sd: Floats) -> None:

@@ -4,6 +4,9 @@ J is the derivative of the means and N their sampling covariance. D is the prior
 day-to-day covariance tells. No matrix over demand cells is formed.
 """
 
+from functools import partial
+from itertools import compress
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
@@ -13,13 +16,14 @@ from pdode_pyro.loading.linear_map import add_lower_square
 from pdode_pyro.model.cholesky import Factored, if_accurate
 from pdode_pyro.model.covariance import FEWEST_SINGLE_CELLS
 from pdode_pyro.model.factors import Bordered, Root, Sampling, block_whitener
-from pdode_pyro.model.information import Blocks
+from pdode_pyro.model.information import Blocks, Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
+from pdode_pyro.runtime.executor import together
 
 METRIC_ROUNDING = 0.1  # of S in the worst of thousands of directions, where it would move a posterior sd by 5%
 
 
-def tries_single(jacobian: Jacobian) -> bool:
+def _tries_single(jacobian: Jacobian) -> bool:
     """Whether a metric first tries the `Jacobian.traffic_gram` in single precision."""
     data = jacobian.model.counts.data
     return data.sample is None and data.n_means >= FEWEST_SINGLE_CELLS
@@ -95,14 +99,23 @@ class Metric:
         self.prior = BlockPrecision(information, np.ones(size, bool) if free is None else free)
         self.total: Root = self._bordered() if jacobian.of_sample.shape[0] else self._factored()
 
+    @classmethod
+    def informed(cls, jacobian: Jacobian, sampling: Sampling, information: Information) -> "Metric":
+        """With all latents free. A large model's information leaves out the traffic, so their parts are made at once."""
+        if _tries_single(jacobian) and not is_small(jacobian):
+            traffic = partial(jacobian.traffic_gram, jacobian.of_traffic * 1.0, np.float32)
+            together(traffic, lambda: information.blocks, worthwhile=True)
+        return cls(jacobian, sampling, information.blocks)
+
     def _factored(self) -> Factored:
         """In as much single precision as the counts allow, if they are many.
 
         That may be all of it where their errors are independent, as in the loose fits of a start. A day's covariance
         leaves some sums of counts so precise that only the traffic's part may be.
         """
-        if tries_single(self.jacobian):
-            for rest in (np.float32, np.float64)[len(self.sampling.block.matrix) > 0 :]:
+        if _tries_single(self.jacobian):
+            independent, traffic = not len(self.sampling.block.matrix), self.prior.sd[self.jacobian.of_traffic].any()
+            for rest in compress((np.float32, np.float64), (independent, traffic)):
                 dense = self._dense(self.prior.sd, np.float32, rest)
                 if total := if_accurate(dense, self._total_times, METRIC_ROUNDING):
                     return total

@@ -36,7 +36,7 @@ from pdode_pyro.model.handlers import Chart
 from pdode_pyro.model.information import Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.likelihood import linear
-from pdode_pyro.model.metric import Damped, Metric, tries_single
+from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.volume import INFORMATION_PROBES, at_draws, through_sampling, through_scatter
 from pdode_pyro.runtime.executor import together
 from pdode_pyro.runtime.isolation import pyro_lock
@@ -95,11 +95,8 @@ class Elbo(Descent):
         sampling: Floats | Scaled = Scaled(day.matrix, day.covariance, 1 / self.data.weights.sum())
         if (missing := np.isnan(self.data.values)).any():
             sampling = Factored(day.precision(missing, self.data.weights)).inverse
-        self._information = information = Information(jacobian, day)
-        if tries_single(jacobian) and not is_small(jacobian):
-            jacobian.moves("mean", "supply")  # which both need
-            together(partial(jacobian.traffic_gram, 1.0, np.float32), lambda: information.blocks, worthwhile=True)
-        return Metric(jacobian, self.model.counts.sampling(jacobian.values, sampling), information.blocks)
+        self._information = Information(jacobian, day)
+        return Metric.informed(jacobian, self.model.counts.sampling(jacobian.values, sampling), self._information)
 
     def bending(self) -> Metric:
         """Bending only puts a draw's mean back where it was meant to be, so no variance may move to make up for it."""
