@@ -1,27 +1,29 @@
-"""Whether conjugate gradients could replace the Cholesky factor of S, the prior covariance of the mean counts.
+"""Whether bands, blocks of low rank or conjugate gradients could replace the dense Cholesky factor of S.
 
-S is taken from a real fit, before and after one natural-gradient step.
+S, the prior covariance of the mean counts, is taken from a real fit, before and after one natural-gradient step.
 """
 
 import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, eigh, svdvals
 from scipy.sparse.linalg import LinearOperator, cg
 from study.jobs import data_folder
 from study.tables import markdown
 
 import pdode_pyro as pdode
-from pdode_pyro.arrays import Floats
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.infer.engines.svi import Variational
 from pdode_pyro.infer.setup import Setup
 from pdode_pyro.model.metric import Metric
 from pdode_pyro.runtime.threads import one_thread
 
 PRECISION, MOST_ITERATIONS, PROBES = 1e-3, 2000, 16
+WEAK = 0.01  # a correlation that could be left out
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -36,6 +38,25 @@ def seconds(work: Callable[[], object]) -> float:
 def matrix_of(metric: Metric) -> Floats:
     lower = metric.total.coloured(np.eye(len(metric.sampling)))
     return lower @ lower.T
+
+
+def regions(likeness: Floats, counters: Ints, halvings: int) -> list[Ints]:
+    """Equal groups of counters that are alike, by recursive spectral bisection."""
+    if not halvings:
+        return [counters]
+    weights = likeness[np.ix_(counters, counters)]
+    halves = np.array_split(counters[np.argsort(eigh(weights, np.diag(weights.sum(1)))[1][:, -2])], 2)
+    return [region for half in halves for region in regions(likeness, half, halvings - 1)]
+
+
+def rank_between_regions(correlation: Floats, counter: Ints, halvings: int) -> float:
+    """The share of the canonical correlations between two regions that are not weak: what a block must keep."""
+    member = np.eye(counter.max() + 1)[counter]
+    groups = regions(member.T @ correlation**4 @ member, np.unique(counter), halvings)
+    cells = [np.flatnonzero(np.isin(counter, group)) for group in groups]
+    whitened = [(some, np.linalg.inv(np.linalg.cholesky(correlation[np.ix_(some, some)]))) for some in cells]
+    blocks = (left @ correlation[np.ix_(a, b)] @ right.T for (a, left), (b, right) in combinations(whitened, 2))
+    return float(np.mean([(svdvals(block) > WEAK).mean() for block in blocks]))
 
 
 def iterations(matrix: Floats, approximation: Floats, wanted: Floats) -> str:
@@ -64,8 +85,10 @@ def main() -> None:
     step, metric = time.process_time() - began, elbo.metric
     matrix, columns = matrix_of(metric), rng.standard_normal((len(stale), PROBES))
     sd, interval = np.sqrt(np.diag(matrix)), setup.data.counted.cells % problem.grid.total
-    strong = (np.abs(matrix / sd / sd[:, None]) > 0.01).mean()
-    print(f"{len(matrix):,} counted cells. {strong:.0%} of their correlations exceed 0.01.\n")
+    correlation = matrix / sd / sd[:, None]
+    print(f"{len(matrix):,} counted cells. {(np.abs(correlation) > WEAK).mean():.0%} of correlations exceed {WEAK}.\n")
+    ranks = [[str(2**k), f"{rank_between_regions(correlation, setup.data.counter, k):.0%}"] for k in (1, 3)]
+    print(markdown(["Regions", "Share of full rank between two"], ranks) + "\n")
 
     def product() -> Floats:
         return metric.jacobian.forward(metric.towards(columns)) + metric.sampling.times(columns)
