@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import pdode_pyro as pdode
-from pdode_pyro.cli import options, terminal
+from pdode_pyro.cli import options, process, terminal
 
 
 @options.with_settings(*(name for name in options.EVERY if name != "method"))
@@ -30,7 +30,7 @@ def compare(
     from pdode_pyro.io.outputs.findings import COMPARISON_FOLDER
 
     COMPARISON_FOLDER.check_destination(out)
-    with terminal.working("Reading the inputs and finding routes") as report:
+    with process.compiling_ahead(), terminal.working("Reading the inputs and finding routes") as report:
         problem = pdode.read_problem(folder, counts=counts, prior=prior, **settings)
         terminal.warn(problem.warnings)
         comparison = pdode.compare(

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import pdode_pyro as pdode
-from pdode_pyro.cli import options, terminal
+from pdode_pyro.cli import options, process, terminal
 
 
 def demo(
@@ -20,7 +20,10 @@ def demo(
     from pdode_pyro.scenarios.grid13 import example
 
     RESULT_FOLDER.check_destination(out)
-    with terminal.working("Simulating the 13-node network (a first run also compiles the loader)") as report:
+    with (
+        process.compiling_ahead(),
+        terminal.working("Simulating the 13-node network (a first run also compiles the loader)") as report,
+    ):
         scenario = example()
         began = time.perf_counter()
         report("Starting the fit")

@@ -28,7 +28,7 @@ def fit(
 
     began = time.perf_counter()
     RESULT_FOLDER.check_destination(out)
-    with terminal.working("Reading the inputs and finding routes") as report:
+    with process.compiling_ahead(), terminal.working("Reading the inputs and finding routes") as report:
         problem = pdode.read_problem(folder, counts=counts, prior=prior, **settings)
         terminal.warn(problem.warnings)
         report("Starting the fit")

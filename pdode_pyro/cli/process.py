@@ -1,9 +1,12 @@
-"""Settings of the whole process that speed up large fits. A library may not make them, but the command may."""
+"""Settings of the whole process that speed up fits. A library may not make them, but the command may."""
 
 import ctypes
 import gc
 import os
 import platform
+from contextlib import AbstractContextManager
+
+from pdode_pyro.runtime.forks import beside
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's malloc.h
 
@@ -31,3 +34,10 @@ def trim() -> None:
     """Hand back the gaps that those matrices leave. The draws that a fit keeps split them until they are of no use."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def compiling_ahead() -> AbstractContextManager[object]:
+    """On a first run, another core compiles the loader while this one reads the inputs. Nothing waits for it."""
+    from pdode_pyro.loading.rehearsal import rehearse
+
+    return beside(rehearse)

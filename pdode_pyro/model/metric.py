@@ -101,7 +101,7 @@ class Metric:
 
     @classmethod
     def informed(cls, jacobian: Jacobian, sampling: Sampling, information: Information) -> "Metric":
-        """With all latents free. A large model's information leaves out the traffic, so their parts are made at once."""
+        """With all latents free. A large model's information leaves out the traffic, so both are made at once."""
         if _tries_single(jacobian) and not is_small(jacobian):
             traffic = partial(jacobian.traffic_gram, jacobian.of_traffic * 1.0, np.float32)
             together(traffic, lambda: information.blocks, worthwhile=True)

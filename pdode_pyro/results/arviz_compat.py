@@ -1,7 +1,8 @@
 """Every difference between ArviZ 0.23 and 1.x. Plots go onto the caller's axes, so pyplot holds no figure."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -110,12 +111,26 @@ def _collection(axes: "Axes", data: xr.Dataset, plot: xr.DataArray, **aes: Any) 
     return collection
 
 
+@contextmanager
+def _without_numba() -> Iterator[None]:
+    """ArviZ 0.23 would compile for seconds to make a few histograms."""
+    switch = _arviz().Numba
+    enabled = switch.numba_flag
+    switch.disable_numba()
+    try:
+        yield
+    finally:
+        if enabled:
+            switch.enable_numba()
+
+
 def plot_predictive(axes: "Axes", observed: Floats, replicated: Floats, colours: tuple[str, str]) -> None:
     """The density of (items,) observations over those of (draws, items) replicates, in ``colours`` in that order."""
     groups = {"observed_data": _observed(observed), "posterior_predictive": _one_chain(replicated)}
     if _is_legacy():
         shades = [colours[1], colours[0], colours[1]]
-        _arviz().plot_ppc(_native(groups), ax=axes, colors=shades, mean=False, legend=False, alpha=0.3, show=False)
+        with _without_numba():
+            _arviz().plot_ppc(_native(groups), ax=axes, colors=shades, mean=False, legend=False, alpha=0.3, show=False)
         return
     samples = groups["posterior_predictive"].stack(sample=("chain", "draw"))
     _arviz().plot_ppc_dist(

@@ -91,3 +91,22 @@ def test_the_command_with_its_forks_gives_the_result_of_the_library(assert_same,
     page = (tmp_path / "command" / "report.html").read_text()
     assert page.count("data:image/png") > 10
     assert "could not be made" not in page
+
+
+def test_the_rehearsal_compiles_the_very_kernels_that_a_fit_needs():
+    found = printed(f"""
+        import numpy as np
+        import pdode_pyro as pdode
+        from pdode_pyro.loading import loader, queues
+        from pdode_pyro.loading.rehearsal import rehearse
+        kernels = [loader._load_days, queues.knot_equations, queues.through_queues, queues.through_departures]
+        rehearse()
+        print(*(len(kernel.signatures) for kernel in kernels))
+        problem = pdode.read_problem({str(Path(__file__).parents[2] / "models" / "corridor")!r})
+        real = loader.TransmissionLoader(problem.network, problem.paths, problem.grid)
+        flows, links = np.full((1, problem.paths.n_paths, problem.grid.total), 2000.0), problem.counts.links
+        real.load(flows)
+        print(queues.queue_response(real, [real.day(flows[0])], flows, links, links[:0]) is not None)
+        print(*(len(kernel.signatures) for kernel in kernels))
+    """)
+    assert found == [*"1111", "True", *"1111"]
