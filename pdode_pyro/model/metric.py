@@ -103,7 +103,7 @@ class Metric:
     def informed(cls, jacobian: Jacobian, sampling: Sampling, information: Information) -> "Metric":
         """With all latents free. A large model's information leaves out the traffic, so both are made at once."""
         if _tries_single(jacobian) and not is_small(jacobian):
-            traffic = partial(jacobian.traffic_gram, jacobian.of_traffic * 1.0, np.float32)
+            traffic = partial(jacobian.traffic_gram, jacobian.of_traffic.astype(float), np.float32)
             together(traffic, lambda: information.blocks, worthwhile=True)
         return cls(jacobian, sampling, information.blocks)
 
@@ -115,7 +115,8 @@ class Metric:
         """
         if _tries_single(self.jacobian):
             independent, traffic = not len(self.sampling.block.matrix), self.prior.sd[self.jacobian.of_traffic].any()
-            for rest in compress((np.float32, np.float64), (independent, traffic)):
+            precisions: tuple[Precision, ...] = np.float32, np.float64
+            for rest in compress(precisions, (independent, traffic)):
                 dense = self._dense(self.prior.sd, np.float32, rest)
                 if total := if_accurate(dense, self._total_times, METRIC_ROUNDING):
                     return total
