@@ -18,9 +18,7 @@ from pdode_pyro.network.paths import PathSet
 from pdode_pyro.network.routing import turn_penalties
 from pdode_pyro.network.timegrid import TimeGrid
 
-MEMORY = 12  # iterates that Anderson acceleration combines
-PATIENCE = 6  # steps without gain before it forgets them
-NEAR = 0.05  # the gap below which it takes over from plain steps
+NEAR = 0.05  # the gap below which spare iterations are not used
 GROW = 1.25
 LEAST_DAMPING, WARY_DAMPING = 0.005, 0.03
 LARGEST_SHIFT = 0.15  # share of a pair's trips that may change route in one step
@@ -140,9 +138,9 @@ def equilibrate(
 ) -> Equilibrium:
     """Seek the equilibrium of (days, pairs, intervals) demand from a first guess at the cost.
 
-    The fixed point is sought among costs by bounded steps, whose length adapts for each pair and interval, and near
-    the end by Anderson acceleration. If the routes of empty roads lock the network, the search starts again from a
-    static assignment. The iterate with the smallest gap is returned, one without gridlock if there was any.
+    The fixed point is sought among costs by bounded steps, whose length adapts for each pair and interval. If the
+    routes of empty roads lock the network, the search starts again from a static assignment. The iterate with the
+    smallest gap is returned, one without gridlock if there was any.
 
     Args:
         taste: (paths, intervals) seconds added to the cost of each route.
@@ -154,10 +152,8 @@ def equilibrate(
     trips = demand.mean(0)[paths.pair]
     total = max(demand.mean(0).sum(), 1e-12)
     first = paths.first_of_pair
-    tried: list[Floats] = []
-    residuals: list[Floats] = []
     damping = np.full((len(first), cost.shape[1]), 0.3) if damping is None else damping
-    pushed, best, since = np.zeros(cost.shape), None, 0
+    pushed, best = np.zeros(cost.shape), None
     for done in range(iterations + spare):
         if best is not None and done >= iterations and best.gap < NEAR:
             break
@@ -166,10 +162,9 @@ def equilibrate(
         wanted = traffic.choice.cost(loading.path_time) + taste
         answer = traffic.choice.shares(paths, wanted)
         gap = float((trips * np.abs(answer - shares)).sum() / (2 * total))
-        since += 1
         locked = bool(loading.gridlocked.any())
         if best is None or (locked, gap) < (bool(best.loading.gridlocked.any()), best.gap):
-            best, since = Equilibrium(demand, cost, shares, loading, gap), 0
+            best = Equilibrium(demand, cost, shares, loading, gap)
         if gap <= tolerance:
             break
         if locked and afresh and done == 0 and traffic.reroutes:
@@ -179,16 +174,9 @@ def equilibrate(
         # Only cost differences within a pair matter, and only on routes that someone takes or would take.
         used = (shares + answer) / 2
         residual = wanted - cost - np.add.reduceat(used * (wanted - cost), first)[paths.pair]
-        if gap > NEAR or since >= PATIENCE:
-            overshot = np.add.reduceat((answer - shares) * pushed, first)
-            damping = np.clip(
-                damping * np.where(overshot < 0, 0.5, np.where(overshot > 0, GROW, 1.0)), LEAST_DAMPING, 1.0
-            )
-            tried, residuals, since = [], [], since % PATIENCE
-        pushed = answer - shares
-        tried, residuals = [*tried[-MEMORY:], cost.ravel()], [*residuals[-MEMORY:], residual.ravel()]
-        point, left = _anderson(np.array(tried), np.array(residuals), np.sqrt(trips * used).ravel())
-        step = point.reshape(cost.shape) + damping[paths.pair] * left.reshape(cost.shape) - cost
+        overshot, pushed = np.add.reduceat((answer - shares) * pushed, first), answer - shares
+        damping = np.clip(damping * np.where(overshot < 0, 0.5, np.where(overshot > 0, GROW, 1.0)), LEAST_DAMPING, 1.0)
+        step = damping[paths.pair] * residual
         for _ in range(3):
             moved = np.add.reduceat(np.abs(traffic.choice.shares(paths, cost + step) - shares), first) / 2
             step *= np.minimum(1.0, LARGEST_SHIFT / (moved + 1e-12))[paths.pair]
@@ -196,16 +184,3 @@ def equilibrate(
         cost = cost + step + np.add.reduceat(used * (wanted - cost - step), first)[paths.pair]
     assert best is not None
     return replace(best, search=SearchState(cost, damping))
-
-
-def _anderson(points: Floats, residuals: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """The mix of (iterates, size) earlier points whose weighted residual is smallest, and that residual."""
-    point, residual = points[-1], residuals[-1]
-    if len(points) > 1:
-        changes = residuals[:-1] - residual
-        weighted = changes * weight
-        gram = weighted @ weighted.T
-        ridge = 1e-3 * np.diag(np.diag(gram) + 1e-12)
-        mix = np.linalg.solve(gram + ridge, -weighted @ (residual * weight))
-        point, residual = point + mix @ (points[:-1] - point), residual + mix @ changes
-    return point, residual

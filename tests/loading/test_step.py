@@ -38,15 +38,11 @@ class Case:
         self.equilibrium = self._settle(demand, self.conditions)
 
     def _settle(self, demand, conditions, cost=None):
-        """Far below the gaps that fits ask for the search can stall, and a fresh one from its best point goes on."""
         taste = (conditions.basis @ conditions.weights).reshape(-1, self.traffic.grid.total)
-        for _ in range(8):
-            days = demand.days(self.normals)
-            found = equilibrate(conditions.on(self.traffic), days, cost, taste=taste, tolerance=self.gap, iterations=75)
-            if found.gap <= self.gap:
-                return found
-            cost = found.cost
-        pytest.fail(f"the equilibrium stalled at a gap of {found.gap:.1e}")
+        days = demand.days(self.normals)
+        found = equilibrate(conditions.on(self.traffic), days, cost, taste=taste, tolerance=self.gap)
+        assert found.gap <= self.gap
+        return found
 
     def step(self, probes):
         traffic = self.conditions.on(self.traffic)
@@ -143,7 +139,8 @@ def test_a_days_capacities_explain_what_demand_leaves_of_its_counts(scenario):
 
 
 def test_without_queues_the_plain_ratios_are_exact(scenario):
-    case = Case(scenario.problem, DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd), 8)
+    light = DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd)
+    case = Case(scenario.problem, light, 8, gap=1e-9)
     step, moves, counts = case.step(8), wiggles(0.01 * case.demand.mean), slice(case.cells)
     # The loader neglects 1e-10 vehicles.
     assert error(step.mean_map, moves, [case.change(mean=move) for move in moves], counts) < 1e-7
@@ -154,7 +151,8 @@ def test_without_queues_the_plain_ratios_are_exact(scenario):
 
 
 def test_a_step_holds_down_to_a_little_under_the_capacity_that_the_flow_fills(scenario):
-    case = Case(scenario.problem, DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd), 8)
+    light = DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd)
+    case = Case(scenario.problem, light, 8, gap=1e-9)
     least, free = case.step(8).least_capacity, case.equilibrium.loading.path_time.mean()
     busiest = np.arange(len(least)) == np.argmax(least)
 
