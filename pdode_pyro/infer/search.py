@@ -12,7 +12,7 @@ from pdode_pyro.infer.engines.mean_counts import TOLERANCES, MeanCounts
 from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import CHEAP, COSTLY, Ensemble, Ensembles, Simulation
 from pdode_pyro.infer.outer import Estimator, Point, Run, at_its_best, begin, iterate
-from pdode_pyro.infer.starts import scattered
+from pdode_pyro.infer.starts import clear_of_gridlock, scattered
 from pdode_pyro.infer.supply_starts import DECISIVE, at_capacity, heedless, suggested
 from pdode_pyro.runtime.checkpoint import Checkpoint
 from pdode_pyro.runtime.executor import Executor, Threads
@@ -161,7 +161,8 @@ def explore(
 ) -> list[Run]:
     """Fits of the mean counts, best first: from the free-flow ``point``, and behind queues from other starts too."""
     method = MeanCounts(target, TOLERANCES[-1])
-    first = begin(method, ensembles.tiny, point)
+    first = clear_of_gridlock(method, ensembles.tiny, point)
+    point = first.point
     other_supply = heedless(target, point, first.simulation)
     if starts != 1 and not (other_supply and ensembles.effort is COSTLY):
         other_supply += at_capacity(target, point, first.simulation)

@@ -12,7 +12,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.infer.engines.mean_counts import TOLERANCES, MeanCounts, MeanCountsLoss
 from pdode_pyro.infer.engines.target import Target
 from pdode_pyro.infer.ensemble import Ensemble, Simulation
-from pdode_pyro.infer.outer import Point
+from pdode_pyro.infer.outer import Point, Run, begin
 from pdode_pyro.infer.overload import Loads
 from pdode_pyro.loading.conditions import Conditions, CostEffects
 from pdode_pyro.loading.demand import DemandDistribution
@@ -36,6 +36,7 @@ HIDDEN_DEMAND = 1.25  # counts behind a queue understate demand, so half the sta
 # A road whose load over an hour makes too long a queue is brought back to one that leaves room for busy days.
 RELIEVED, RELIEF_ROUNDS = 0.8, 8
 YIELDING = 0.15  # the least share of a change of the prior that a log load must follow
+LIGHTER = 0.8 ** np.arange(1, 5)  # factors on the demand of a start that gridlocks, in the order tried
 START_PRECISION = 0.05  # to which the latents of a start reproduce its log demand
 
 
@@ -193,15 +194,32 @@ def _detoured(empty: Simulation, demand: Floats) -> Simulation:
     return empty.ensemble.simulate(empty.demand, detours)
 
 
+def clear_of_gridlock(method: MeanCounts, ensemble: Ensemble, point: Point) -> Run:
+    """A run at the point, or with less demand if that keeps its equilibrium out of a gridlock.
+
+    The counted days had none. The slopes of a gridlock do not lead out of it, and on its edge no step holds.
+    """
+    run = begin(method, ensemble, point)
+    if not run.simulation.equilibrium.ends_in_gridlock:
+        return run
+    slopes = _log_demand_slopes(method.target, point)
+    move = lsqr(slopes, np.ones(slopes.shape[0]), damp=START_PRECISION)[0]
+    lighter = (begin(method, ensemble, replace(point, latents=point.latents + np.log(x) * move)) for x in LIGHTER)
+    return next((other for other in lighter if not other.simulation.equilibrium.ends_in_gridlock), run)
+
+
+def _log_demand_slopes(target: Target, point: Point) -> sparse.sparray:
+    """(demand cells, latents)"""
+    jacobian = target.jacobian(target.under(target.model.counts.law, point), point.latents)
+    return sparse.diags_array(1 / target.traffic(point)[0].mean.ravel()) @ jacobian.of("mean")
+
+
 def scattered(target: Target, point: Point, n: int, rng: np.random.Generator) -> list[Point]:
     """Starts for a congested problem: the free-flow fit, and then the same time profile with the pairs drawn anew."""
     if n == 1:
         return [point]
     centre, fitted = target.centre(), target.traffic(point)[0].mean
-    usual = target.traffic(centre)[0].mean
-    slopes = sparse.diags_array(1 / usual.ravel()) @ target.jacobian(
-        target.under(target.model.counts.law, centre), centre.latents
-    ).of("mean")
+    usual, slopes = target.traffic(centre)[0].mean, _log_demand_slopes(target, centre)
     points, draw = [point], np.zeros((len(usual), 1))
     for k in range(1, n):
         # First all pairs alike; then mirrored draws, so that a pair that starts high in one begins low in the next.

@@ -115,6 +115,7 @@ class Equilibrium:
         cost: (paths, intervals) the costs that ``shares`` answer to.
         gap: the share of trips that would change route, given the costs that came out.
         search: where the search stopped, for a later one to go on from.
+        ends_in_gridlock: whether half of the days gridlocked there. These days may be of an earlier iterate.
     """
 
     demand: Floats
@@ -123,6 +124,7 @@ class Equilibrium:
     loading: Loading
     gap: float
     search: SearchState | None = None
+    ends_in_gridlock: bool = False
 
 
 def equilibrate(
@@ -183,4 +185,4 @@ def equilibrate(
         # The steps settle the differences; the level of a pair's costs follows the simulation at once.
         cost = cost + step + np.add.reduceat(used * (wanted - cost - step), first)[paths.pair]
     assert best is not None
-    return replace(best, search=SearchState(cost, damping))
+    return replace(best, search=SearchState(cost, damping), ends_in_gridlock=bool(loading.gridlocked.mean() >= 0.5))

@@ -24,7 +24,7 @@ from pdode_pyro.io.outputs.swap import replacing
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.runtime.snapshot import from_arrays, to_arrays
 
-FORMAT_VERSION = 5  # raise it when the stages of a fit, or what a run holds, change
+FORMAT_VERSION = 6  # raise it when the stages of a fit, or what a run holds, change
 
 _HEADER = "checkpoint.json"
 _OWN_FILE = re.compile(r"(checkpoint\.json|stage-\d+\.npz)(\.partial)?")

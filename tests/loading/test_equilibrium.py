@@ -103,6 +103,14 @@ def test_the_gap_is_the_share_of_trips_that_would_change_route(solve, iterations
     assert found.gap == pytest.approx(abs(logit_answer(share, trips) - share), abs=1e-8)
 
 
+@pytest.mark.parametrize(("trips", "locks"), [([10, 10], False), ([10, 90], True), ([10, 10, 10, 90], False)])
+def test_a_search_says_whether_it_ended_with_half_of_the_days_in_gridlock(make_roads, trips, locks):
+    ring = [[[4 + k, *((k + j) % 4 for j in range(3))]] for k in range(4)]
+    (network, paths), grid = make_roads([(20, 1, 40)] * 4 + [(20, 1, 1e4)] * 4, ring), TimeGrid(0, 100, 15)
+    traffic = Traffic(network, paths, grid, Logit(THETA), TransmissionLoader(network, paths, grid))
+    assert equilibrate(traffic, np.multiply.outer(trips, np.ones((4, 15)))).ends_in_gridlock is locks
+
+
 def test_no_demand_gives_the_shares_of_free_flow(solve):
     found = solve([0, 0])
     assert found.shares[0, 0] == pytest.approx(expit(THETA * (SLOW - QUICK)))
