@@ -22,6 +22,7 @@ NEAR = 0.05  # the gap below which spare iterations are not used
 GROW = 1.25
 LEAST_DAMPING, WARY_DAMPING = 0.005, 0.03
 LARGEST_SHIFT = 0.15  # share of a pair's trips that may change route in one step
+LOCKED_DAYS = 0.5  # the share from which a search ends in gridlock: one day of each mirrored pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ class Equilibrium:
         cost: (paths, intervals) the costs that ``shares`` answer to.
         gap: the share of trips that would change route, given the costs that came out.
         search: where the search stopped, for a later one to go on from.
-        ends_in_gridlock: whether half of the days gridlocked there. These days may be of an earlier iterate.
+        ends_in_gridlock: whether `LOCKED_DAYS` gridlocked there. These days may be of an earlier iterate.
     """
 
     demand: Floats
@@ -185,4 +186,5 @@ def equilibrate(
         # The steps settle the differences; the level of a pair's costs follows the simulation at once.
         cost = cost + step + np.add.reduceat(used * (wanted - cost - step), first)[paths.pair]
     assert best is not None
-    return replace(best, search=SearchState(cost, damping), ends_in_gridlock=bool(loading.gridlocked.mean() >= 0.5))
+    ends_in_gridlock = bool(loading.gridlocked.mean() >= LOCKED_DAYS)
+    return replace(best, search=SearchState(cost, damping), ends_in_gridlock=ends_in_gridlock)

@@ -138,27 +138,31 @@ def test_a_days_capacities_explain_what_demand_leaves_of_its_counts(scenario):
     assert 0.002**2 * (step.capacity_days**2).sum() == pytest.approx(counts.var(0).sum(), rel=0.3)
 
 
-def test_without_queues_the_plain_ratios_are_exact(scenario):
-    light = DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd)
-    case = Case(scenario.problem, light, 8, gap=1e-9)
-    step, moves, counts = case.step(8), wiggles(0.01 * case.demand.mean), slice(case.cells)
+@pytest.fixture(scope="module")
+def light(scenario):
+    demand = DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd)
+    return Case(scenario.problem, demand, 8, gap=1e-9)
+
+
+def test_without_queues_the_plain_ratios_are_exact(light):
+    step, moves, counts = light.step(8), wiggles(0.01 * light.demand.mean), slice(light.cells)
     # The loader neglects 1e-10 vehicles.
-    assert error(step.mean_map, moves, [case.change(mean=move) for move in moves], counts) < 1e-7
+    assert error(step.mean_map, moves, [light.change(mean=move) for move in moves], counts) < 1e-7
     assert step.residual.max() < 1e-12
-    np.testing.assert_allclose(step.mean[counts], case.counted.pick(case.equilibrium.loading.inflow).mean(0), atol=1e-9)
-    moves = wiggles(np.full(len(case.conditions.weights), 0.01))
-    assert error(step.cost_map, moves, [case.change(weights=move) for move in moves], counts) < 1e-3
+    np.testing.assert_allclose(
+        step.mean[counts], light.counted.pick(light.equilibrium.loading.inflow).mean(0), atol=1e-9
+    )
+    moves = wiggles(np.full(len(light.conditions.weights), 0.01))
+    assert error(step.cost_map, moves, [light.change(weights=move) for move in moves], counts) < 1e-3
 
 
-def test_a_step_holds_down_to_a_little_under_the_capacity_that_the_flow_fills(scenario):
-    light = DemandDistribution(0.1 * scenario.demand.mean, 0.1 * scenario.demand.sd)
-    case = Case(scenario.problem, light, 8, gap=1e-9)
-    least, free = case.step(8).least_capacity, case.equilibrium.loading.path_time.mean()
+def test_a_step_holds_down_to_a_little_under_the_capacity_that_the_flow_fills(light):
+    least, free = light.step(8).least_capacity, light.equilibrium.loading.path_time.mean()
     busiest = np.arange(len(least)) == np.argmax(least)
 
     def delay(capacity):
-        conditions = replace(case.conditions, capacity=np.where(busiest, capacity, case.conditions.capacity))
-        loading = conditions.on(case.traffic).load(case.demand.days(case.normals), case.equilibrium.shares)
+        conditions = replace(light.conditions, capacity=np.where(busiest, capacity, light.conditions.capacity))
+        loading = conditions.on(light.traffic).load(light.demand.days(light.normals), light.equilibrium.shares)
         return loading.path_time.mean() - free
 
     assert 0 < delay(least) < delay(least - 0.5) / 10
