@@ -269,12 +269,16 @@ class CountLikelihood:
         simulated = np.split(self.step.supply, [len(self.design.free_time), self.step.n_costs, self.step.n_costs + 1])
         for (name, value), usual in zip(supply.items(), simulated, strict=True):
             given.append(_shaped(name, usual if value is None else value, usual.shape))
-        batch = np.broadcast_shapes((1,), *{leading for _, leading in given})
-        mean, own, loadings, *rest = (value.expand(*batch, *value.shape[len(lead) :]) for value, lead in given)
+        batch = np.broadcast_shapes((1,), *{leading for *_, leading in given})
+        mean, own, loadings, *rest = (
+            x if x.shape == batch + event else x.expand(batch + event) for x, event, _ in given
+        )
         noise, terms, gain, bias, queue_error, time_bias, link_delay, source_bias, rate, covariates, *supplied = rest
-        times = self.data.times
-        slower = (link_delay - torch.from_numpy(self.step.link_delay))[..., times.links[times.timer]]
-        slower = slower / torch.from_numpy(self.step.mean[self.data.counted.n_flows :]).exp()
+        if timed:
+            times = self.data.times
+            slower = (link_delay - torch.from_numpy(self.step.link_delay))[..., times.links[times.timer]]
+            slower = slower / torch.from_numpy(self.step.mean[self.data.counted.n_flows :]).exp()
+            time_bias = time_bias + slower.clamp_min(-0.999).log1p()
         values = Parameters(
             mean=mean.flatten(-2),
             own=own.flatten(-2),
@@ -285,7 +289,7 @@ class CountLikelihood:
             bias=torch.cat([bias, source_bias], -1),
             queue_error=queue_error,
             supply=torch.cat(supplied, -1),
-            time_bias=time_bias + slower.clamp_min(-0.999).log1p(),
+            time_bias=time_bias,
             link_delay=link_delay,
             rate=rate,
             day_loadings=covariates.flatten(-2),
@@ -429,11 +433,13 @@ def _seen(values: Floats) -> Tensor | None:
 
 
 def _padded(values: Tensor, size: int) -> Tensor:
-    return torch.nn.functional.pad(values, (0, size - values.shape[-1]))
+    return torch.nn.functional.pad(values, (0, missing)) if (missing := size - values.shape[-1]) else values
 
 
-def _shaped(name: str, value: Tensor | np.ndarray | float, event: tuple[int, ...]) -> tuple[Tensor, torch.Size]:
-    """The value as float64 with its last axes broadcast to ``event``, and the shape of the axes before those."""
+def _shaped(
+    name: str, value: Tensor | np.ndarray | float, event: tuple[int, ...]
+) -> tuple[Tensor, tuple[int, ...], torch.Size]:
+    """The value as float64, the shape ``event`` that its last axes must broadcast to, and that of those before."""
     tensor = torch.as_tensor(value, dtype=torch.float64)
     leading = tensor.shape[: -len(event)]
     fits = all(size in (1, wanted) for size, wanted in zip(tensor.shape[::-1], event[::-1], strict=False))
@@ -444,4 +450,4 @@ def _shaped(name: str, value: Tensor | np.ndarray | float, event: tuple[int, ...
             "Intervals include the warm-up. Declare sites with to_event, and give a scalar site its axes with "
             "[..., None]."
         )
-    return tensor.expand(*leading, *event), leading
+    return tensor, event, leading

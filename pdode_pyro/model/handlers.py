@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,9 @@ class Site:
 
     def spread(self, value: Tensor) -> Tensor:
         """One particle's parameter of the prior, in the site's shape."""
-        return value.expand(np.broadcast_shapes(value.shape, self.shape)).reshape(self.shape)
+        if value.numel() != self.size:
+            value = value.expand(np.broadcast_shapes(value.shape, self.shape))
+        return value.reshape(self.shape)
 
 
 # Coordinates around a point, as the latents and the prior sd there of each site whose sd is learnt. They equal the
@@ -128,7 +131,7 @@ class Survey(Capture):
             low, centre, high = draws.quantile(torch.special.ndtr(torch.arange(-1.0, 2.0).double()), dim=0)
             site = Site(name, centre.shape, centre=centre, width=(high - low) / 2)
         self.sites.append(site)
-        message["value"] = _from_white(site, law, torch.zeros(site.shape, dtype=torch.float64))[0]
+        message["value"] = _from_white(site, law, torch.zeros(site.shape, dtype=torch.float64))
 
 
 class FromPrior(Capture):
@@ -143,56 +146,76 @@ class FromPrior(Capture):
         message["value"] = law.sample(() if law.batch_shape[: len(self._batch)] == self._batch else self._batch)
 
 
-class Substitute(Capture):
-    """Gives each site the value that (..., size) latents stand for, or the (..., its size) latents in ``moved``."""
+def by_site(sites: dict[str, Site], latents: Tensor) -> dict[str, Tensor]:
+    """(..., size) latents as (..., its shape) for each site. Neighbouring numbers take one operation."""
+    runs = [list(run) for _, run in groupby(sites.values(), lambda site: site.shape and site.name)]
+    found: dict[str, Tensor] = {}
+    for run, part in zip(runs, latents.split([len(run) * run[0].size for run in runs], -1), strict=True):
+        if len(shape := run[0].shape) > 1:
+            part = part.reshape(part.shape[:-1] + shape)
+        found.update(zip((site.name for site in run), [part] if shape else part.unbind(-1), strict=True))
+    return found
 
-    def __init__(
-        self, sites: dict[str, Site], latents: Tensor, chart: Chart, moved: dict[str, Tensor] | None = None
-    ) -> None:
+
+class Substitute(Capture):
+    """Gives each site the value that its latents in ``white`` stand for, which may have axes of particles in front."""
+
+    def __init__(self, sites: dict[str, Site], white: dict[str, Tensor]) -> None:
         super().__init__()
-        self._sites, self._batch, self._chart = sites, latents.shape[:-1], chart
+        self._sites, self.white = sites, white
+
+    def latent(self, message: dict[str, Any]) -> None:
+        message["value"] = _from_white(self._sites[message["name"]], message["fn"], self.white[message["name"]])
+
+
+class Weigh(Substitute):
+    """Also keeps the values, the prior sds and the log weight, for (..., size) latents or coordinates in a chart."""
+
+    def __init__(self, sites: dict[str, Site], latents: Tensor, chart: Chart) -> None:
+        super().__init__(sites, by_site(sites, latents))
+        self._batch, self._chart = latents.shape[:-1], chart
         self.scales: dict[str, Tensor] = {}
-        self.parts = dict(zip(sites, latents.split([s.size for s in sites.values()], -1), strict=True)) | (moved or {})
-        self.log_weight = latents.new_zeros(self._batch)
         self.values: dict[str, Tensor] = {}
+        self._terms = [latents.new_zeros(*self._batch, 0)]
+
+    @property
+    def log_weight(self) -> Tensor:
+        return torch.cat(self._terms, -1).sum(-1)
 
     def _add(self, terms: Tensor) -> None:
         # A term that no latent moves has no axis of particles, and is left out as a constant.
         if terms.shape[: len(self._batch)] == self._batch:
-            self.log_weight = self.log_weight + terms.reshape(*self._batch, -1).sum(-1)
+            self._terms.append(terms.reshape(*self._batch, -1))
 
     def other(self, message: dict[str, Any]) -> None:
         self._add(scale_and_mask(message["fn"].log_prob(message["value"]), message["scale"], message["mask"]))
 
     def latent(self, message: dict[str, Any]) -> None:
-        site = self._sites[message["name"]]
-        white = self.parts[site.name]
-        white = white.reshape(white.shape[:-1] + site.shape)
-        if isinstance(base := _base(message["fn"]), _NORMAL):
+        site, law = self._sites[message["name"]], message["fn"]
+        white = self.white[site.name]
+        if isinstance(base := _base(law), _NORMAL):
             self.scales[site.name] = scale = base.scale
             if site.name in self._chart:
-                there, ratio = self._chart[site.name][0], scale / self._chart[site.name][1]
-                white = (white + there * ratio.log()) / ratio
-                self.parts[site.name] = white.reshape(*self._batch, -1)
-                self._add(-ratio.log().expand(white.shape))
-        value, log_weight = _from_white(site, message["fn"], white)
+                there, log_ratio = self._chart[site.name][0], (ratio := scale / self._chart[site.name][1]).log()
+                self.white[site.name] = white = torch.addcmul(white, there, log_ratio) / ratio
+                self._add(-log_ratio.expand(white.shape))
+        if site.centre is None or site.width is None:
+            value = _from_white(site, law, white)
+        else:
+            transform, free = biject_to(law.support), torch.addcmul(site.centre, site.width, white)
+            self._add(law.log_prob(value := transform(free)))
+            self._add(transform.log_abs_det_jacobian(free, value))
+            self._add(torch.addcmul((site.width * math.sqrt(2 * math.pi)).log(), white, white, value=0.5))
         message["value"] = self.values[site.name] = value
-        for terms in log_weight:
-            self._add(terms)
 
 
-def _from_white(site: Site, law: Any, white: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """A site's value, and the terms of its log weight."""
-    if site.centre is None or site.width is None:
-        base = _base(law)
-        if not isinstance(base, _NORMAL):  # half normal, through the upper tail, which keeps its precision
-            return -base.scale * torch.special.ndtri(torch.special.log_ndtr(-white).exp() / 2), []
-        value = torch.addcmul(base.loc, base.scale, white)
-        return value.exp() if isinstance(base, torch.distributions.LogNormal) else value, []
-    transform, free = biject_to(law.support), site.centre + site.width * white
-    value = transform(free)
-    standard = white**2 / 2 + site.width.log() + math.log(2 * math.pi) / 2
-    return value, [law.log_prob(value), transform.log_abs_det_jacobian(free, value), standard]
+def _from_white(site: Site, law: Any, white: Tensor) -> Tensor:
+    if site.centre is not None and site.width is not None:
+        return biject_to(law.support)(torch.addcmul(site.centre, site.width, white))  # type: ignore[no-any-return]
+    if not isinstance(base := _base(law), _NORMAL):  # half normal, through the upper tail, which keeps its precision
+        return -base.scale * torch.special.ndtri(torch.erfc(white * math.sqrt(0.5)) / 4)  # type: ignore[no-any-return]
+    value = torch.addcmul(base.loc, base.scale, white)
+    return value.exp() if isinstance(base, torch.distributions.LogNormal) else value
 
 
 class ToWhite(Capture):

@@ -94,7 +94,10 @@ class Jacobian:
         """(means, k) changes of the means, from (size, k) changes of the latents."""
         ends = np.cumsum([outer.shape[1] for outer, _ in self.terms])
         *inner, sampled = np.split(products.times(self._stacked, latents), ends)
-        loaded = np.sum([outer @ part for (outer, _), part in zip(self.terms, inner, strict=True)], axis=0)
+        loaded = np.zeros((self.terms[0][0].shape[0], *latents.shape[1:]))
+        for (outer, _), part in zip(self.terms, inner, strict=True):
+            if part.any():  # a change of the capacities alone spares the costly product with the demand
+                loaded += outer @ part
         return np.concatenate([loaded, sampled])
 
     def backward(self, means: Floats, *, errors: bool = True) -> Floats:

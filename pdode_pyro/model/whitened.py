@@ -20,7 +20,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.loading.conditions import Conditions
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.counts import CountLikelihood, Parameters
-from pdode_pyro.model.handlers import Chart, FromPrior, Model, Site, Substitute, Survey, ToWhite
+from pdode_pyro.model.handlers import Chart, FromPrior, Model, Site, Substitute, Survey, ToWhite, Weigh, by_site
 from pdode_pyro.model.overrides import check_names
 from pdode_pyro.runtime.isolation import private_pyro
 
@@ -50,7 +50,7 @@ class Evaluation(NamedTuple):
 def _by_particle(values: Parameters, n: int) -> Parameters:
     """With one leading axis of n particles, whichever the model gave."""
     fields = (field.squeeze(1) if values.mean.dim() > 2 else field for field in values)
-    return Parameters(*(field.expand(n, *field.shape[1:]) for field in fields))
+    return Parameters(*(field if len(field) == n else field.expand(n, *field.shape[1:]) for field in fields))
 
 
 def _alike(found: Iterable[Tensor], expected: Iterable[Tensor]) -> bool:
@@ -158,11 +158,11 @@ class Whitened:
         )
 
     def _run(self, latents: Tensor, chart: Chart) -> Evaluation:
-        substitute, n = Substitute(self.sites, latents, chart), latents.shape[:-1].numel()
-        values = _by_particle(substitute.run(self.model, self.counts), n)
-        sites = {name: x.squeeze(1) if self.vectorised else x[None] for name, x in substitute.values.items()}
-        latents = torch.cat(list(substitute.parts.values()), -1) if chart else latents
-        return Evaluation(values, substitute.log_weight.reshape(n), sites, latents.reshape(n, -1), substitute.scales)
+        weigh, n = Weigh(self.sites, latents, chart), latents.shape[:-1].numel()
+        values = _by_particle(weigh.run(self.model, self.counts), n)
+        sites = {name: x.squeeze(1) if self.vectorised else x[None] for name, x in weigh.values.items()}
+        latents = torch.cat([x.reshape(n, -1) for x in weigh.white.values()], -1) if chart else latents
+        return Evaluation(values, weigh.log_weight.reshape(n), sites, latents.reshape(n, -1), weigh.scales)
 
     @property
     def at_once(self) -> int:
@@ -178,8 +178,9 @@ class Whitened:
         if not self.broadcasts:
             parts = [moved.get(name, latents[site.part].expand(n, -1)) for name, site in self.sites.items()]
             return self._evaluate(torch.cat(parts, 1), None).values
-        substitute = Substitute(self.sites, latents[None, None], {}, {name: x[:, None] for name, x in moved.items()})
-        return _by_particle(substitute.run(self.model, self.counts), n)
+        white = by_site(self.sites, latents[None, None])
+        white |= {name: x.reshape(n, 1, *self.sites[name].shape) for name, x in moved.items()}
+        return _by_particle(Substitute(self.sites, white).run(self.model, self.counts), n)
 
     def chart(self, latents: Floats) -> Chart:
         """Around (size,) latents."""
