@@ -5,6 +5,7 @@ import pytest
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
+FIRST, *LATER = sorted(FOLDER.glob("*.ipynb"))
 
 # Run after the last cell, so that a tutorial cannot go on saying what is no longer so.
 CLAIMS = {
@@ -26,7 +27,9 @@ assert table["width"].is_monotonic_decreasing and table["R²"].iloc[-1] > 0.95 a
 }
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [FIRST, *(pytest.param(path, marks=pytest.mark.slow) for path in LATER)], ids=lambda path: path.stem
+)
 def test_a_notebook_is_stored_clean_and_runs(path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")  # other tests have the other cores
     notebook = nbformat.read(path, as_version=4)

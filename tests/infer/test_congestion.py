@@ -35,7 +35,7 @@ def test_behind_the_bottleneck_the_spread_of_the_counts_gives_the_demand(method)
     "settings", [{"method": "svi"}, {"method": "w2"}, {"method": "w2", "optimizer": "adagrad"}], ids=str
 )
 def test_a_fit_that_is_cut_short_says_so_and_what_to_do(fit_queue, settings):
-    estimate = fit_queue(iterations=1, **settings)
+    estimate = fit_queue(iterations=1, starts=1, **settings)
     assert not estimate.converged
     assert len(estimate.run["history"]) == 1
     assert any("Raise `iterations`" in warning for warning in estimate.warnings)
@@ -58,7 +58,7 @@ def volume(links, link):
     return links.loc[links["link_id"] == link, "mean"].sum()
 
 
-@pytest.mark.parametrize("method", ["svi", "w2"])
+@pytest.mark.parametrize("method", ["svi", pytest.param("w2", marks=pytest.mark.slow)])
 def test_a_counter_that_misses_three_vehicles_in_ten_does_not_drag_the_estimate(freeway, method):
     """Least squares over the three mainline counters would take a tenth off the flow."""
     problem = freeway.problem

@@ -60,6 +60,7 @@ def test_wrong_arguments_are_explained(counts):
         counts.observe(counts.mean, counts.sd, 0.0)
 
 
+@pytest.mark.slow
 def test_the_example_recovers_the_demand_and_its_dispersion(counts):
     with torch.random.fork_rng(), one_thread():
         draws = runpy.run_path(str(MODELS / "own_model.py"))["posterior"](counts)

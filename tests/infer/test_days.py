@@ -10,7 +10,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.screening.days import day_weights
 
 
-@pytest.mark.parametrize("method", ["svi", "w2"])
+@pytest.mark.parametrize("method", ["svi", pytest.param("w2", marks=pytest.mark.slow)])
 def test_a_holiday_is_named_and_leaves_the_sd_alone(fork, fit_fork, method):
     """Taken for an ordinary day, it would raise the sds by about half."""
     counts = fork.counts(25)

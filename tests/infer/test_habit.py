@@ -15,7 +15,7 @@ def simulated(**settings):
     return pdode.simulate(GRID, GRID / "truth" / "demand.csv", days=20, truth_days=2, **settings)
 
 
-@pytest.mark.parametrize("truth", ["habit", "equilibrium"])
+@pytest.mark.parametrize("truth", ["habit", pytest.param("equilibrium", marks=pytest.mark.slow)])
 def test_the_route_choice_behind_the_counts_is_recognised(truth):
     made = simulated(route_choice=truth)
     estimate = pdode.fit(made.problem, method="deterministic", route_choice="auto", starts=1)

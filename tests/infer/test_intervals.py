@@ -60,6 +60,7 @@ def test_nuts_is_refused_for_a_large_problem(fork, monkeypatch):
         pdode.fit(fork.problem(fork.counts(5)), method="nuts")
 
 
+@pytest.mark.slow
 def test_observed_delays_narrow_the_interval_behind_a_bottleneck():
     """The counter reads the capacity on busy days, and only the queue shows how busy they were."""
     problem = bottleneck(intervals=2, travel_times=True, truth_days=2).problem

@@ -54,7 +54,9 @@ def pair_totals_r2(estimate):
     return 1 - ((found - truth) ** 2).mean() / truth.var(ddof=0)
 
 
-@pytest.mark.parametrize("method", ["svi", "w2", "deterministic"])
+@pytest.mark.parametrize(
+    "method", ["svi", pytest.param("w2", marks=pytest.mark.slow), pytest.param("deterministic", marks=pytest.mark.slow)]
+)
 def test_pair_totals_are_no_worse_with_fine_intervals_than_with_one(method):
     """A joint mode inflates a few pairs to follow the ripples of the counters, which one interval does not have."""
     coarse = pair_totals_r2(fitted("90min", method))
@@ -77,6 +79,7 @@ def test_a_prior_that_makes_the_pairs_too_alike_is_named():
     assert not any("differ in size" in warning for warning in fitted().warnings)
 
 
+@pytest.mark.slow
 def test_the_linearised_leave_out_agrees_with_a_refit():
     estimate, problem = fitted(), pdode.build_problem(**line()[0], warmup=0)
     counts, out = problem.counts, folds(len(problem.counts.links), 0) == 0

@@ -20,7 +20,17 @@ def width(estimate, column):
     return cells(estimate, f"{column}_upper") - cells(estimate, f"{column}_lower")
 
 
-@pytest.mark.parametrize("method", ["svi", "w2", "l1", "l2", "kl", "bhattacharyya"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "svi",
+        "w2",
+        pytest.param("l1", marks=pytest.mark.slow),
+        "l2",
+        "kl",
+        pytest.param("bhattacharyya", marks=pytest.mark.slow),
+    ],
+)
 def test_every_method_recovers_the_mean_and_the_sd(fork, fit_fork, method):
     estimate = fit_fork(DAYS, method=method)
     assert_allclose(cells(estimate, "mean"), fork.mean, rtol=MEAN)
@@ -36,7 +46,10 @@ def test_the_deterministic_baseline_recovers_the_mean_and_gives_no_sd(fork, fit_
     assert estimate.converged, estimate.warnings
 
 
-@pytest.mark.parametrize("optimizer", ["adagrad", "adam", "adadelta", "sgd"])
+@pytest.mark.parametrize(
+    "optimizer",
+    ["adagrad", "adam", pytest.param("adadelta", marks=pytest.mark.slow), pytest.param("sgd", marks=pytest.mark.slow)],
+)
 def test_every_optimizer_of_the_papers_algorithm_recovers_the_mean_and_the_sd(fork, fit_fork, optimizer):
     """A hundred days have twice the standard error of 400. They make one batch, as small ones pull the sd down."""
     estimate = fit_fork(100, method="w2", optimizer=optimizer, batch_days=100)
@@ -63,7 +76,7 @@ def test_missing_cells_are_left_out_and_not_filled(fork, method, days):
     counts = fork.counts(days)
     counts[np.random.default_rng(2).random(counts.shape) < 0.4] = np.nan
     counts[:20, 1] = np.nan
-    estimate = pdode.fit(fork.problem(counts), method=method)
+    estimate = pdode.fit(fork.problem(counts), method=method, draws=100)
     assert_allclose(cells(estimate, "mean"), fork.mean, rtol=MEAN)
     assert_allclose(cells(estimate, "sd"), fork.sd, rtol=SD)
     assert cells(estimate, "sd").sum() == pytest.approx(fork.sd.sum(), rel=0.08)
@@ -91,6 +104,7 @@ def test_the_warm_up_explains_traffic_that_set_out_before_the_window(fork):
     assert abs(errors[0]) < errors[1]
 
 
+@pytest.mark.slow
 def test_counts_before_the_window_inform_the_warm_up(fork):
     """No count gives B's first interval. Each counted one after it passes on 3/7 of that doubt, and no more."""
     counts = fork.counts(DAYS, seconds=180)
@@ -130,7 +144,7 @@ def test_settings_that_cannot_apply_are_refused(fork, settings, message):
         pdode.fit(fork.problem(fork.counts(5)), **settings)
 
 
-@pytest.mark.parametrize("method", ["w2", "kl", "bhattacharyya"])
+@pytest.mark.parametrize("method", ["w2", pytest.param("kl", marks=pytest.mark.slow), "bhattacharyya"])
 def test_a_distance_keeps_the_sd_of_every_cell_on_few_days(fork, method):
     """With 64 cells and 10 days the full distance would heap the variance on a few cells, and take it from the rest."""
     long = type(fork)(repeats=8)

@@ -151,6 +151,7 @@ def test_one_day_gives_a_mean_and_marks_its_sd_as_the_priors():
         fitted("one day", "w2")
 
 
+@pytest.mark.slow
 def test_a_sum_of_links_and_a_daily_total_are_used_at_their_own_length():
     """Only A has a counter. The day has twenty times the window's traffic, which A's own daily total shows."""
     daily = tally(trips().assign(timestamp=trips()["timestamp"].dt.floor("D")), link_id="o")
@@ -213,6 +214,7 @@ def test_check_names_a_source_that_would_help_and_not_one_that_is_there():
     assert "trip_sample" not in sampled["source"].tolist()
 
 
+@pytest.mark.slow
 def test_windows_in_time_each_fit_their_own_rows(monkeypatch):
     problem = problem_of("a sample")
     (sampled,), periods = problem.sources, 900 * np.arange(8)[:, None] + problem.sources[0].periods[0]

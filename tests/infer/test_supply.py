@@ -40,7 +40,9 @@ def lane_drop(timed):
     return pdode.build_problem(nodes=nodes, links=links, counts=counts, warmup=0, draws=200)
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["counts", "counts and times"])
+@pytest.fixture(
+    scope="module", params=[pytest.param(False, marks=pytest.mark.slow), True], ids=["counts", "counts and times"]
+)
 def estimate(request):
     return pdode.fit(lane_drop(request.param))
 

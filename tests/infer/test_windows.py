@@ -22,7 +22,7 @@ def long_fork(fork):
 
 @pytest.mark.parametrize(
     ("method", "warmup"),
-    [("svi", 1), ("w2", 0), *(pytest.param(*x, marks=pytest.mark.slow) for x in (("svi", 0), ("w2", 1)))],
+    [("svi", 1), *(pytest.param(*x, marks=pytest.mark.slow) for x in (("svi", 0), ("w2", 0), ("w2", 1)))],
 )
 def test_windows_join_into_the_estimate_of_the_whole(long_fork, monkeypatch, tmp_path, method, warmup):
     options = {"warmup": None, "start": "08:10"} if warmup else {}

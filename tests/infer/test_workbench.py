@@ -161,6 +161,7 @@ def test_student_t_days_weigh_a_holiday_down():
     assert estimate.totals()["sd"].item() == pytest.approx(fitted().totals()["sd"].item(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_warm_up_is_not_scored():
     short, warmed = (pdode.fit(problem(start="08:00", warmup=warmup), draws=400) for warmup in ("15min", "30min"))
     assert short.groups["observed_data"].equals(warmed.groups["observed_data"])

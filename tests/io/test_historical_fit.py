@@ -26,7 +26,7 @@ def fitted(share, *, sd=None, **settings):
     return pdode.fit(problem, **settings).demand.groupby("d_zone_id")[["mean", "mean_lower", "mean_upper"]].mean()
 
 
-@pytest.mark.parametrize("share", [0.2, 0.8])
+@pytest.mark.parametrize("share", [0.2, pytest.param(0.8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "settings",
     [{"method": "svi"}, {"method": "w2"}, {"method": "deterministic"}, {"method": "w2", "optimizer": "adagrad"}],

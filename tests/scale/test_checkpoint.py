@@ -60,6 +60,7 @@ def test_a_failure_while_writing_leaves_the_last_checkpoint(problem, plain_fit, 
     assert rest == lines[2:]
 
 
+@pytest.mark.slow
 def test_a_new_fit_leaves_no_stage_of_an_earlier_one(problem, plain_fit, assert_same, folder):
     pdode.fit(problem, checkpoint=folder, theta=0.05, **QUICK)
     interrupt(problem, folder, after=1, **QUICK)

@@ -91,6 +91,7 @@ def test_a_cluster_gives_the_local_result(cluster, problem, plain_fit, assert_sa
     assert cluster.scheduler.n_tasks > before + 2 * len(plain_fit(**settings)[1])  # two workers, at every step
 
 
+@pytest.mark.slow
 def test_killing_a_worker_in_the_middle_of_a_fit_changes_nothing(cluster, problem, settings, plain_fit, assert_same):
     victim, finished = pids(cluster)[0], threading.Event()
 
