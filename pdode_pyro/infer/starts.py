@@ -211,7 +211,7 @@ def clear_of_gridlock(method: MeanCounts, ensemble: Ensemble, point: Point) -> R
 def _log_demand_slopes(target: Target, point: Point) -> sparse.sparray:
     """(demand cells, latents)"""
     jacobian = target.jacobian(target.under(target.model.counts.law, point), point.latents)
-    return sparse.diags_array(1 / target.traffic(point)[0].mean.ravel()) @ jacobian.of("mean")
+    return sparse.diags_array(1 / jacobian.values.mean.numpy()) @ jacobian.of("mean")
 
 
 def scattered(target: Target, point: Point, n: int, rng: np.random.Generator) -> list[Point]:
