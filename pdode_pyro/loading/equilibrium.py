@@ -116,7 +116,7 @@ class Equilibrium:
         cost: (paths, intervals) the costs that ``shares`` answer to.
         gap: the share of trips that would change route, given the costs that came out.
         search: where the search stopped, for a later one to go on from.
-        ends_in_gridlock: whether `LOCKED_DAYS` gridlocked there. These days may be of an earlier iterate.
+        ends_in_gridlock: whether `LOCKED_DAYS` or more gridlocked there. ``loading`` may be of an earlier iterate.
     """
 
     demand: Floats

@@ -148,7 +148,7 @@ class FromPrior(Capture):
 
 def by_site(sites: dict[str, Site], latents: Tensor) -> dict[str, Tensor]:
     """(..., size) latents as (..., its shape) for each site. Neighbouring numbers take one operation."""
-    runs = [list(run) for _, run in groupby(sites.values(), lambda site: site.shape and site.name)]
+    runs = [list(run) for _, run in groupby(sites.values(), lambda site: site.name if site.shape else None)]
     found: dict[str, Tensor] = {}
     for run, part in zip(runs, latents.split([len(run) * run[0].size for run in runs], -1), strict=True):
         if len(shape := run[0].shape) > 1:

@@ -94,7 +94,7 @@ class Jacobian:
         """(means, k) changes of the means, from (size, k) changes of the latents."""
         ends = np.cumsum([outer.shape[1] for outer, _ in self.terms])
         *inner, sampled = np.split(products.times(self._stacked, latents), ends)
-        loaded = np.zeros((self.terms[0][0].shape[0], *latents.shape[1:]))
+        loaded = np.zeros((len(self.model.counts.step.mean), *latents.shape[1:]))
         for (outer, _), part in zip(self.terms, inner, strict=True):
             if part.any():  # a change of the capacities alone spares the costly product with the demand
                 loaded += outer @ part
