@@ -55,6 +55,7 @@ class Network:
         capacity: (links,) vehicles per second over all lanes, positive and finite.
         storage: (links,) vehicles that the link holds when jammed.
         kinds: (links,) the kind of road, or nothing if none is given.
+        connector_weight: (links,) the stated weight of each among its zone's connectors, NaN where there is none.
     """
 
     node_ids: tuple[str, ...]
@@ -72,6 +73,7 @@ class Network:
     turns: Turns | None = None
     signals: Signals | None = None
     changes: tuple[TimedChange, ...] = ()
+    connector_weight: Floats | None = None
 
     @property
     def n_links(self) -> int:

@@ -15,12 +15,13 @@ from pdode_pyro.io import limits
 from pdode_pyro.io.networks.gmns import ReadNetwork, report_loops
 from pdode_pyro.io.networks.roads import road_class, usual_storage
 from pdode_pyro.io.networks.signals import with_signals
+from pdode_pyro.io.networks.taz import ZoneEdges, read_taz
 from pdode_pyro.io.networks.zones import dead_ends
 from pdode_pyro.io.tables.text import file_hash
 from pdode_pyro.io.tables.xml import Element, elements
 from pdode_pyro.network.graph import Network, Turns
 from pdode_pyro.network.settings import Settings
-from pdode_pyro.wording import did_you_mean, plural, some
+from pdode_pyro.wording import plural, some
 
 ZONE_NODE = "taz:"  # begins the id of a zone's node
 _FAST = 75 / 3.6  # metres per second, from which an edge of no known type has a motorway's capacity
@@ -34,6 +35,7 @@ class _Link(NamedTuple):
     length: float = 0.0
     speed: float = 1.0
     lanes: int = 1
+    weight: float = np.nan
     kind: str = "connector"
 
 
@@ -63,7 +65,8 @@ def read_sumo(file: Path, zones: Path | None, settings: Settings, warnings: list
     ]
     turns = {(x.text("from"), x.text("to")) for x in usable}
     nodes = dict(net.junctions)
-    named = [] if zones is None else _add_zones(zones, file.name, net, links, turns, nodes, warnings)
+    zone_edges = {} if zones is None else read_taz(zones, file.name, net.edges, closed, warnings)
+    named = _add_zones(zone_edges, net, links, turns, nodes)
     network = _network(links, turns, nodes)
     if zones is None:
         named = [network.node_ids[node] for node in np.flatnonzero(dead_ends(network))]
@@ -159,62 +162,33 @@ def _link(edge: Element, net: _Net) -> _Link:
         max(lane.number("length") for lane in lanes),
         speed,
         len(lanes),
-        kind,
+        kind=kind,
     )
 
 
 def _add_zones(
-    file: Path,
-    source: str,
+    zones: dict[str, ZoneEdges],
     net: _Net,
     links: list[_Link],
     turns: set[tuple[str, str]],
     nodes: dict[str, tuple[float, float]],
-    warnings: list[str],
 ) -> list[str]:
-    """Adds the zones' nodes, links and turns, and gives their ids."""
-    ends: dict[str, dict[tuple[str, bool], None]] = {}
-    weights = defaultdict(set)
-    for element in elements(file, file.name):
-        if element.tag == "taz":
-            zone, found = (
-                element,
-                [(edge, out) for edge in element.attributes.get("edges", "").split() for out in (True, False)],
-            )
-        elif element.tag in ("tazSource", "tazSink") and element.parent is not None:
-            zone, found = (
-                element.parent,
-                [(element.text("id"), element.tag == "tazSource")] * bool(weight := element.number("weight", 1)),
-            )
-            weights[zone.text("id"), element.tag].add(weight)
-        else:
-            continue
-        for edge, _ in found:
-            if edge not in net.edges:
-                element.fail(
-                    f'edge "{edge}" is not in {source}', did_you_mean(edge, net.edges, "Use the zones of this network.")
-                )
-        ends.setdefault(zone.text("id"), {}).update(dict.fromkeys(end for end in found if net.lanes[end[0]]))
-    if bare := [zone for zone, found in ends.items() if not found]:
-        warnings.append(f"{file.name}: left out {plural(len(bare), 'zone')} ({some(bare)}) with no edge for cars.")
-    if any(len(found - {0}) > 1 for found in weights.values()):
-        warnings.append(
-            f"{file.name}: the weights of sources and sinks are not read. Trips choose among them as among routes."
-        )
-    for label in (label for label in ends if label not in bare):
-        places = [net.edges[edge].text("from" if out else "to") for edge, out in ends[label]]
+    """Adds the zones' nodes, connectors and turns, and gives their ids."""
+    for label, ends in zones.items():
+        places = [net.edges[edge].text("from" if out else "to") for edge, out in ends]
         nodes[node := ZONE_NODE + label] = tuple(np.mean([nodes[place] for place in places], axis=0))
-        for (edge, out), place in zip(ends[label], places, strict=True):
-            links.append(link := _Link(f"{node}>{edge}", node, place) if out else _Link(f"{edge}>{node}", place, node))
+        for ((edge, out), weight), place in zip(ends.items(), places, strict=True):
+            link = _Link(f"{node}>{edge}", node, place) if out else _Link(f"{edge}>{node}", place, node)
+            links.append(link._replace(weight=weight))
             turns.add((link.id, edge) if out else (edge, link.id))
-    return [zone for zone in ends if zone not in bare]
+    return list(zones)
 
 
 def _network(links: list[_Link], turns: set[tuple[str, str]], nodes: dict[str, tuple[float, float]]) -> Network:
     """Without zones. Only the ``turns`` are allowed."""
     node, link = ({label: k for k, label in enumerate(labels)} for labels in (nodes, [x.id for x in links]))
     ids, starts, ends, *numbers, kinds = zip(*links, strict=True)
-    length, speed, lanes = np.array(numbers, float)
+    length, speed, lanes, weight = np.array(numbers, float)
     tail, head = (np.array([node[label] for label in end]) for end in (starts, ends))
     capacity = lanes * np.array([road_class(kind).capacity for kind in kinds]) / 3600
     rows = sorted((link[before], link[after], 0.0) for before, after in turns)
@@ -238,6 +212,7 @@ def _network(links: list[_Link], turns: set[tuple[str, str]], nodes: dict[str, t
         capacity=capacity,
         storage=usual_storage(length, lanes, capacity, length / speed),
         kinds=kinds,
+        connector_weight=weight,
         turns=Turns(*map(np.array, zip(*sorted(rows), strict=True))) if rows else None,
     )
 
