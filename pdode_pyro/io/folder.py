@@ -31,7 +31,7 @@ _INPUTS = (
     "pdode",
 )
 BESIDE_COUNTS = _INPUTS[1:]
-_OF_OTHER_PROGRAMS = re.compile(r"(?:measurement|sensor_data)\.csv|.*\.(?:tll|add)\.xml")
+_OF_OTHER_PROGRAMS = re.compile(r"(?:measurement|sensor_data)\.csv|.*\.(?:tll|add)\.xml(?:\.gz)?")
 _NO_DATA = re.compile(r".*\.(?:md|py|r|ipynb|png|pdf|html|bak|log|checkpoint)")
 
 

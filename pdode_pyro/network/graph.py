@@ -18,11 +18,11 @@ class Turns(NamedTuple):
 
 
 class Signals(NamedTuple):
-    """The ``links`` that end at a signal. Their capacity is that of the stop line.
+    """The ``links`` that end at a signal, or where traffic must stop or give way. Their capacity is that of the stop line.
 
     Attributes:
         saturation: what each can take in, as a multiple of its capacity.
-        planned: whether a timing plan gives its delay, which is then part of its free-flow time.
+        planned: whether its delay is known, as from a timing plan, and so is part of its free-flow time.
     """
 
     links: Ints

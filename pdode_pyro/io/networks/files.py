@@ -1,7 +1,7 @@
 """Finding the files of a network, whatever its format, and reading them."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Literal
@@ -12,6 +12,7 @@ from pdode_pyro.io.networks.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork,
 from pdode_pyro.io.networks.gmns_units import CONFIG_COLUMNS, parse_config
 from pdode_pyro.io.networks.streets import STREET_FILES, or_unused, read_streets
 from pdode_pyro.io.networks.sumo import read_sumo
+from pdode_pyro.io.networks.sumo_files import PROGRAM_FILES, ProgramFiles, find_programs
 from pdode_pyro.io.networks.tntp import read_tntp
 from pdode_pyro.io.networks.zones import NODE_LISTS, ZONE_COLUMNS, members_from_file
 from pdode_pyro.io.tables.delimited import read_table
@@ -27,7 +28,7 @@ _USES = "use_group.csv"
 _GMNS = ("node.csv", "link.csv", "config.csv", _USES, *_ZONE_FILES, *STREET_FILES)
 _MACPOSTS = (macposts.LINKS, macposts.NODES, macposts.ZONES, macposts.GRAPH, macposts.DEMAND)
 _SUMO = ("net.xml", "taz.xml")
-NETWORK_FILES = (*_GMNS, _TNTP_NET, _TNTP_NODE, *_MACPOSTS, *_SUMO)
+NETWORK_FILES = (*_GMNS, _TNTP_NET, _TNTP_NODE, *_MACPOSTS, *_SUMO, *PROGRAM_FILES)
 
 _GIVE = "Give a folder with node.csv and link.csv, a SUMO or MAC-POSTS folder, or a TNTP file named *_net.tntp."
 
@@ -40,12 +41,14 @@ class NetworkFiles:
         files: each file by its name in `NETWORK_FILES`. Under those names they are the same network in any folder.
         folder: where they are.
         alone: whether it is the folder's only network, so that the counts and settings there are its own.
+        programs: the additional files of a SUMO network that hold signal programs. They are among ``files`` too.
     """
 
     format: Literal["gmns", "sumo", "tntp", "macposts"]
     files: dict[str, Path]
     folder: Path
     alone: bool = True
+    programs: ProgramFiles = field(default_factory=ProgramFiles)
 
 
 def find_network(path: Path) -> NetworkFiles:
@@ -65,7 +68,9 @@ def find_network(path: Path) -> NetworkFiles:
         if not _tntp_networks(path) and _SUMO[0] in (
             sumo := {name: file for name in _SUMO if (file := _sumo_file(path, name))}
         ):
-            return NetworkFiles("sumo", sumo, path)
+            programs = find_programs(sumo[_SUMO[0]])
+            sumo.update(zip(PROGRAM_FILES, programs.files, strict=False))
+            return NetworkFiles("sumo", sumo, path, programs=programs)
         if len(networks := _tntp_networks(path)) > 1:
             raise InputError(
                 f"{path}: there are {len(networks)} TNTP networks ({some([file.name for file in networks])}). "
@@ -86,7 +91,7 @@ def read_network(found: NetworkFiles, settings: Settings, warnings: list[str]) -
     if found.format == "tntp":
         return read_tntp(files[_TNTP_NET], files.get(_TNTP_NODE), settings, warnings)
     if found.format == "sumo":
-        return read_sumo(files[_SUMO[0]], files.get(_SUMO[1]), settings, warnings)
+        return read_sumo(files[_SUMO[0]], files.get(_SUMO[1]), found.programs, settings, warnings)
     if found.format == "macposts":
         return macposts.read_macposts(files, settings, warnings)
     declared, members, hashes = None, None, {}

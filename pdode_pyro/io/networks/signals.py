@@ -1,6 +1,7 @@
 """Signals: which links end at one, and the capacity and delay that a GMNS timing plan gives them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,33 @@ SERVED_COLUMNS = ("timing_phase_id", "mvmt_id"), ()
 
 SATURATION_FLOW = 1900 / 3600  # vehicles per second and lane in green; the Highway Capacity Manual's base value
 UNREDUCED = 0.8  # of that. No signal is green for longer, so a capacity above it does not allow for the red.
+
+# Seconds lost to a full stop, for each m/s of speed: braking at 4.5 m/s² and starting at 2.6 m/s², as SUMO's cars do.
+_STOP_LOSS = 1 / (2 * 4.5) + 1 / (2 * 2.6)
+
+
+class Sign(NamedTuple):
+    """A rule by which an approach gives way.
+
+    Attributes:
+        lane_capacity: vehicles per second and lane.
+        stopping: the share of a full stop's loss that a driver has with no other traffic about.
+    """
+
+    name: str
+    lane_capacity: float
+    stopping: float
+
+    def delay(self, speed: float) -> float:
+        """The seconds lost in light traffic by a driver who comes at ``speed``, in m/s."""
+        return self.stopping * _STOP_LOSS * speed
+
+
+# The capacities are what SUMO passes across light traffic, of about 100 vehicles an hour. Heavier traffic lowers them,
+# but it is not known before the fit, and a capacity that is too low makes a queue that does not exist.
+GIVE_WAY = Sign("give way", 1250 / 3600, 0.5)
+STOP = Sign("stop", 550 / 3600, 1.0)
+ALL_WAY_STOP = Sign("all-way stop", 550 / 3600, 1.0)
 
 
 def is_signal(table: Table) -> Bools:
@@ -88,8 +116,6 @@ def with_signals(
     that is lower already allows for the red, and stays.
     """
     planned, saturated = np.isfinite(green), SATURATION_FLOW * lanes
-    if not len(links := np.flatnonzero(marked | planned)):
-        return network
     capacity = np.fmin(network.capacity, green * saturated)
     if (cut := capacity < network.capacity).any():
         warnings.append(
@@ -101,9 +127,23 @@ def with_signals(
             f"{source}: the capacity of {named(network.link_ids, high)} does not seem to allow for the signal at the "
             "end, and there is no timing plan. It is kept. Multiply it by the share of green time, or add the plan."
         )
+    return with_stop_lines(network, lanes, marked | planned, capacity, cycle * (1 - green) ** 2 / 2)
+
+
+def with_stop_lines(network: Network, lanes: Floats, marked: Bools, capacity: Floats, delay: Floats) -> Network:
+    """The network with a stop line at the end of the ``marked`` links. All arguments are (links,).
+
+    Args:
+        capacity: vehicles per second that leave each link. A marked one still takes in the saturation flow of its
+            ``lanes``, so that its queue stands before the stop line.
+        delay: seconds that are added to the free-flow time, or NaN where the fit is to estimate them.
+    """
+    if not marked.any():
+        return network
+    saturation = np.maximum(SATURATION_FLOW * lanes / capacity, 1.0)
     return replace(
         network,
         capacity=capacity,
-        free_time=network.free_time + np.nan_to_num(cycle * (1 - green) ** 2 / 2),
-        signals=Signals(links, np.maximum(saturated / capacity, 1.0)[links], planned[links]),
+        free_time=network.free_time + np.nan_to_num(delay),
+        signals=Signals(np.flatnonzero(marked), saturation[marked], np.isfinite(delay)[marked]),
     )

@@ -3,6 +3,7 @@
 Each zone becomes a node, with a link of no length to each of its source edges and from each of its sinks.
 """
 
+import os
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,7 +15,10 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.networks.gmns import ReadNetwork, report_loops
 from pdode_pyro.io.networks.roads import road_class, usual_storage
-from pdode_pyro.io.networks.signals import with_signals
+from pdode_pyro.io.networks.signals import with_stop_lines
+from pdode_pyro.io.networks.sumo_files import ProgramFiles
+from pdode_pyro.io.networks.sumo_junctions import SIGNAL, Approach, Junctions
+from pdode_pyro.io.networks.sumo_programs import Programs
 from pdode_pyro.io.networks.taz import ZoneEdges, read_taz
 from pdode_pyro.io.networks.zones import dead_ends
 from pdode_pyro.io.tables.text import file_hash
@@ -25,7 +29,6 @@ from pdode_pyro.wording import plural, some
 
 ZONE_NODE = "taz:"  # begins the id of a zone's node
 _FAST = 75 / 3.6  # metres per second, from which an edge of no known type has a motorway's capacity
-_MAY_GO = ("G", "g", "s", "O", "o")  # states of a signal: green, a turn on red, and off
 
 
 class _Link(NamedTuple):
@@ -47,11 +50,15 @@ class _Net:
     lanes: defaultdict[str, dict[str, Element]] = field(default_factory=lambda: defaultdict(dict))
     junctions: dict[str, tuple[float, float]] = field(default_factory=dict)
     connections: list[Element] = field(default_factory=list)
-    phases: dict[str, list[tuple[float, str]]] = field(default_factory=dict)
+    inner_lanes: dict[str, Element] = field(default_factory=dict)  # those within junctions, by id
+    onward: dict[str, str] = field(default_factory=dict)  # from one such lane to the next
+    programs: Programs = field(default_factory=Programs)
     location: dict[str, str] = field(default_factory=dict)
 
 
-def read_sumo(file: Path, zones: Path | None, settings: Settings, warnings: list[str]) -> ReadNetwork:
+def read_sumo(
+    file: Path, zones: Path | None, additional: ProgramFiles, settings: Settings, warnings: list[str]
+) -> ReadNetwork:
     """Links are the edges that passenger cars may use. Appends to ``warnings``."""
     net = _parse(file)
     links = [_link(edge, net) for label, edge in net.edges.items() if net.lanes[label]]
@@ -59,10 +66,14 @@ def read_sumo(file: Path, zones: Path | None, settings: Settings, warnings: list
         raise InputError(f"{file.name}: no edge is open to passenger cars. Give the net file that netconvert wrote.")
     if closed := [label for label in net.edges if not net.lanes[label]]:
         warnings.append(f"{file.name}: left out {plural(len(closed), 'edge')} ({some(closed)}) that cars may not use.")
-    warnings.append(f"{file.name}: SUMO states no capacities. They are assumed by the edges' type, lanes and signals.")
-    usable = [
-        x for x in net.connections if all(x.text(f"{end}Lane") in net.lanes[x.text(end)] for end in ("from", "to"))
-    ]
+    warnings.append(
+        f"{file.name}: SUMO states no capacities. They are assumed by the edges' type, lanes and junctions."
+    )
+    usable = [connection for connection in net.connections if _is_usable(connection, net)]
+    warnings += additional.warnings
+    net.programs.add_files(additional.files, warnings)
+    junctions = Junctions(net.inner_lanes, net.onward, net.programs.running(warnings))
+    approaches = junctions.approaches(usable, {link.id: link.speed for link in links}, warnings)
     turns = {(x.text("from"), x.text("to")) for x in usable}
     nodes = dict(net.junctions)
     zone_edges = {} if zones is None else read_taz(zones, file.name, net.edges, closed, warnings)
@@ -80,19 +91,17 @@ def read_sumo(file: Path, zones: Path | None, settings: Settings, warnings: list
         )
     node = {label: k for k, label in enumerate(nodes)}
     network = replace(network, zones={zone: (node[ZONE_NODE * bool(zones) + zone],) for zone in named})
-    green, cycle = _signals(usable, net, network)
-    network = with_signals(
-        network, np.array([link.lanes for link in links]), np.isfinite(green), green, cycle, file.name, []
-    )
+    network = _with_junctions(network, links, approaches)
     report_loops(network, file.name, warnings)
     shapes = {label: _wkt(edge, net) for label, edge in net.edges.items() if net.lanes[label]}
     crs, offset = net.location.get("projParameter", "!"), _point(net.location.get("netOffset", "0,0"))
+    inputs = (file, zones, additional.configuration, *additional.files)
     return ReadNetwork(
         network,
         replace(settings, length_unit=settings.length_unit or "m", speed_unit=settings.speed_unit or "km/h"),
         (zones or file).name,
         file.name,
-        {path.name: file_hash(path) for path in (file, zones) if path},
+        {Path(os.path.relpath(path, file.parent)).as_posix(): file_hash(path) for path in inputs if path},
         geometry=shapes,
         crs=crs * (len(crs) > 1),
         offset=offset,
@@ -112,23 +121,36 @@ def _parse(file: Path) -> _Net:
                 element.fail(f'edge "{label}" is already on line {net.edges[label].line}', "Give each its own id.")
             limits.check_network(file.name, links=len(net.edges))
         elif tag == "lane" and net.edges.get(label := parent.attributes.get("id", "")) is parent:
-            allowed, barred = (
-                {*given.get(name, usual).split()} for name, usual in (("allow", "all"), ("disallow", ""))
-            )
-            if allowed & {"all", "passenger"} and not barred & {"all", "passenger"}:
+            if _allows_cars(element):
                 net.lanes[label][element.text("index")] = element
+        elif tag == "lane" and parent.attributes.get("function") == "internal":
+            net.inner_lanes[element.text("id")] = element
         elif tag == "junction" and given.get("type") != "internal":
             net.junctions[element.text("id")] = _point(f"{given.get('x')},{given.get('y')}")
             limits.check_network(file.name, nodes=len(net.junctions))
         elif tag == "connection" and not element.text("from").startswith(":"):
             net.connections.append(element)
-        elif tag == "tlLogic":  # as in SUMO, the last program runs
-            net.phases[element.text("id")] = []
-        elif tag == "phase" and parent.tag == "tlLogic":
-            net.phases[parent.text("id")].append((element.seconds("duration"), element.text("state")))
+        elif tag == "connection":
+            net.onward[f"{element.text('from')}_{element.text('fromLane')}"] = given.get("via", "")
         elif tag == "location":
             net.location = given
+        else:
+            net.programs.add(element)
     return net
+
+
+def _allows_cars(element: Element) -> bool:
+    """Whether a lane or a connection is open to passenger cars."""
+    allowed = set((element.attributes.get("allow") or "all").split())
+    barred = set(element.attributes.get("disallow", "").split())
+    return bool(allowed & {"all", "passenger"}) and not barred & {"all", "passenger"}
+
+
+def _is_usable(connection: Element, net: _Net) -> bool:
+    """Whether cars may use a connection, the lanes that it joins, and its lane within the junction."""
+    within = net.inner_lanes.get(connection.attributes.get("via", ""), connection)
+    joins = all(connection.text(f"{end}Lane") in net.lanes[connection.text(end)] for end in ("from", "to"))
+    return joins and _allows_cars(connection) and _allows_cars(within)
 
 
 def _point(text: str) -> tuple[float, float]:
@@ -146,6 +168,13 @@ def _wkt(edge: Element, net: _Net) -> str:
     return f"LINESTRING ({', '.join(f'{x} {y}' for x, y in points)})"
 
 
+def _kind(edge: Element) -> str:
+    """The road among an edge's types, such as residential in cycleway.lane|highway.residential."""
+    types = edge.attributes.get("type", "").split("|")
+    roads = [name.split(".")[1] for name in types if name.startswith("highway.")]
+    return next((name for name in (*roads, *types) if road_class(name).name != "other"), (roads or types)[0])
+
+
 def _link(edge: Element, net: _Net) -> _Link:
     lanes = net.lanes[edge.text("id")].values()
     for end in ("from", "to"):
@@ -153,7 +182,7 @@ def _link(edge: Element, net: _Net) -> _Link:
             edge.fail(f'there is no junction "{edge.text(end)}"', "Write the net again with netconvert.")
     if not (speed := max(lane.number("speed") for lane in lanes)):
         edge.fail("the speed of every lane is 0", "Correct it, or close the edge with disallow.")
-    kind = edge.attributes.get("type", "").split("|")[0].removeprefix("highway.")
+    kind = _kind(edge)
     kind = "motorway" if road_class(kind).name == "other" and speed >= _FAST else kind
     return _Link(
         edge.text("id"),
@@ -217,14 +246,21 @@ def _network(links: list[_Link], turns: set[tuple[str, str]], nodes: dict[str, t
     )
 
 
-def _signals(connections: list[Element], net: _Net, network: Network) -> np.ndarray:
-    """(2, links) the green share of each one's best-served connection, and the cycle in seconds; or NaN."""
-    found, link = np.full((2, network.n_links), np.nan), {label: k for k, label in enumerate(network.link_ids)}
-    for connection in (x for x in connections if x.attributes.get("tl") in net.phases):
-        phases, index = net.phases[connection.text("tl")], int(connection.number("linkIndex"))
-        cycle = sum(seconds for seconds, _ in phases)
-        green = sum(seconds for seconds, state in phases if state[index : index + 1] in _MAY_GO)
-        if green and not green / cycle <= found[0, k := link[connection.text("from")]]:
-            found[:, k] = green / cycle, cycle
-    found[:, found[0] == 1] = np.nan
-    return found
+def _with_junctions(network: Network, links: list[_Link], approaches: dict[str, Approach]) -> Network:
+    """The network with each edge carried across the junction at its end, and held to what that lets through.
+
+    The links that give way under one rule are a kind of their own, since the fit pools capacities by kind.
+    """
+    controls, *numbers = zip(*(approaches.get(link.id, Approach()) for link in links), strict=True)
+    passed, delay, within, crossing = np.array(numbers)
+    lanes, controlled = np.array([link.lanes for link in links], float), np.array(controls) != ""
+    length, free_time = network.length + within, network.free_time + crossing
+    # However short an edge is, each of its lanes holds a vehicle.
+    storage = np.maximum(usual_storage(length, lanes, network.capacity, free_time), lanes * (length > 0))
+    kinds = tuple(
+        kind if control in ("", SIGNAL) else f"{kind} ({control})".strip()
+        for kind, control in zip(network.kinds, controls, strict=True)
+    )
+    network = replace(network, length=length, free_time=free_time, storage=storage, kinds=kinds)
+    capacity = np.where(controlled, np.minimum(network.capacity, passed), network.capacity)
+    return with_stop_lines(network, lanes, controlled, capacity, delay)
