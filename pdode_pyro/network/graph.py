@@ -18,7 +18,7 @@ class Turns(NamedTuple):
 
 
 class Signals(NamedTuple):
-    """The ``links`` that end at a signal, or where traffic must stop or give way. Their capacity is that of the stop line.
+    """The ``links`` that end at a signal, or a sign to stop or give way. Their capacity is that of the stop line.
 
     Attributes:
         saturation: what each can take in, as a multiple of its capacity.

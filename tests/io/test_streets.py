@@ -86,12 +86,12 @@ def test_a_penalty_adds_to_the_cost_of_its_routes(read):
 
 
 def test_a_timing_plan_gives_the_capacity_and_the_delay_of_its_signal(read):
-    """A third of 90 s is green: 1,900 × 2 / 3 vehicles an hour, and a wait of 90 × (2/3)² / 2 = 20 s."""
+    """A third of 90 s is green: 1,800 × 2 / 3 vehicles an hour, and a wait of 90 × (2/3)² / 2 = 20 s."""
     problem = read(PLAN, paths=1)
     assert any("capacity of 1 link (a)" in warning for warning in problem.warnings)
     assert load(problem, [100] * 4).loading.path_time == pytest.approx(140)
     inflow = load(problem, [400, 400, 0, 0]).loading.inflow[0]
-    assert inflow[1, 1] == pytest.approx(1900 * 2 / 3 / 4)
+    assert inflow[1, 1] == pytest.approx(1800 * 2 / 3 / 4)
     assert inflow[0, 0] == pytest.approx(400)  # the queue stands before the signal, and not before its link
 
 
@@ -104,6 +104,63 @@ def test_a_capacity_that_allows_for_the_green_time_is_not_cut_again(read):
     problem = read(PLAN | {"link.csv": LINKS.replace("a,1,2,true,1,2,60,1800", "a,1,2,true,1,2,60,600")})
     assert 3600 * problem.network.capacity[0] == pytest.approx(1200)
     assert not any("capacity" in warning for warning in problem.warnings)
+
+
+@pytest.mark.parametrize(
+    ("stated", "saturation"), [(1500, 1500), (1200, 1200), (2000, 2000), (700, 1900), (99999, 1900), ("", 1900)]
+)
+def test_a_stated_capacity_is_the_saturation_flow_if_it_can_be_one(read, stated, saturation):
+    problem = read(PLAN | {"link.csv": LINKS.replace("a,1,2,true,1,2,60,1800", f"a,1,2,true,1,2,60,{stated}")})
+    assert 3600 * problem.network.capacity[0] == pytest.approx(2 * saturation / 3)
+
+
+@pytest.mark.parametrize(
+    ("types", "served", "green"),
+    [
+        (("thru", "right"), "1,1,\n1,2,\n2,2,\n", 30),
+        (("thru", "left"), "2,1,\n1,2,\n", 10),
+        (("", ""), "1,1,\n1,2,\n2,2,\n", 30),
+        (("left", "right"), "2,1,protected\n1,2,RTOR\n", 10),
+    ],
+)
+def test_a_link_has_the_green_of_its_main_movement_and_not_of_a_free_turn_or_one_on_red(read, types, served, green):
+    files = {
+        "movement.csv": "mvmt_id,ib_link_id,ob_link_id,type\n1,a,b,{}\n2,a,c,{}\n".format(*types),
+        "signal_phase_mvmt.csv": f"timing_phase_id,mvmt_id,protection\n{served}",
+    }
+    network = read(PLAN | files).network
+    assert (3600 * network.capacity[0], network.free_time[0]) == pytest.approx(
+        (3600 * green / 90, 60 + (90 - green) ** 2 / 180)
+    )
+
+
+@pytest.mark.parametrize(
+    ("node", "through", "turn", "capacity"),
+    [
+        ("4_stop", "", "", 1100),
+        ("stop", "", "", 3600),
+        ("stop", "stop_2_way", "yield", 1100),
+        ("yield", "yield", "", 2500),
+        ("stop", "no_control", "stop", 3600),
+    ],
+)
+def test_a_sign_on_the_main_movement_limits_its_link(read, node, through, turn, capacity):
+    movements = f"ib_link_id,ob_link_id,type,ctrl_type\na,b,thru,{through}\na,c,left,{turn}\n"
+    problem = read({"node.csv": FILES["node.csv"].replace("none", node), "movement.csv": movements})
+    assert 3600 * problem.network.capacity[0] == pytest.approx(capacity)
+    assert any("must stop or give way" in warning for warning in problem.warnings) == (capacity < 3600)
+
+
+def test_a_group_of_uses_closes_a_turn_and_a_period(read):
+    problem = read(
+        {
+            "use_group.csv": 'use_group,uses\nGreen modes,"bus, active"\nactive,walk\nmixed,auto\nmixed,bus\n',
+            "movement.csv": "ib_link_id,ob_link_id,allowed_uses\na,b,green modes\na,c,mixed\n",
+            "link_tod.csv": "link_id,time_day,allowed_uses\nb,11111111_0700_0715,active\n",
+        }
+    )
+    assert routes(problem) == ["acd"]
+    assert [change.capacity for change in problem.network.changes] == [0]
 
 
 def test_a_signal_without_a_plan_keeps_its_capacity_and_leaves_its_delay_to_the_fit(read):

@@ -114,7 +114,10 @@ def _use_groups(files: dict[str, Path], settings: Settings, warnings: list[str])
     if _USES in files:
         with or_unused(_USES, warnings):
             table = read_table(files[_USES], ("use_group", "uses"), (), settings)
-            return dict(zip(table.words("use_group"), table.words("uses"), strict=True))
+            groups: dict[str, str] = {}
+            for group, uses in zip(table.words("use_group"), table.words("uses"), strict=True):
+                groups[group] = f"{groups.get(group, '')},{uses}"  # a group may have several rows
+            return groups
     return {}
 
 

@@ -11,6 +11,7 @@ from pdode_pyro.io import limits, units
 from pdode_pyro.io.networks.gmns_units import TELLING_COLUMNS, Declared, with_units
 from pdode_pyro.io.networks.roads import (
     CLASS_COLUMNS,
+    MOST_PER_LANE,
     USE_COLUMNS,
     kinds_of,
     named,
@@ -19,6 +20,7 @@ from pdode_pyro.io.networks.roads import (
     with_defaults,
 )
 from pdode_pyro.io.networks.signals import is_signal
+from pdode_pyro.io.networks.signs import ALL_WAY_STOP, signs_of
 from pdode_pyro.io.networks.streets import REVERSE, Streets
 from pdode_pyro.io.networks.timetable import Window
 from pdode_pyro.io.networks.unit_check import Distances
@@ -41,7 +43,6 @@ LINK_COLUMNS = (
     ),
 )
 
-_MOST_PER_LANE = 2700  # vehicles per hour; a tenth above the highest in the Highway Capacity Manual
 _ONE_WAY = ("", "1", "1.0", "true", "t", "yes", "y")
 _TWO_WAY = ("0", "0.0", "false", "f", "no", "n")
 
@@ -147,11 +148,15 @@ def parse_network(
     network = with_zones(_with_directions(network, links, warnings), nodes, members, warnings)
     hashes = {table.name: table.digest for table in (nodes, links, members) if table is not None}
     link_source = links.name if kept.all() else f"{links.name} as a link for cars"
-    lanes = np.append(lanes, lanes[_directions(links)[0]])
+    rows = np.append(np.arange(len(links)), np.flatnonzero(_directions(links)[0]))  # the row of each direction
+    lanes, stated = lanes[rows], links.numbers("capacity", optional=True)[rows] > 0
+    # Any other sign of a node does not say which of its approaches give way.
+    at_nodes = [sign if sign == ALL_WAY_STOP else None for sign in signs_of(nodes)]
+    signs = tuple(at_nodes[node] for node in network.head)
     drawn = zip(link_ids, links.texts_at("geometry", np.arange(len(links))), strict=True)
     geometry = {label + end: text for label, text in drawn if text for end in ("", REVERSE)}
     crs = declared.crs if declared else ""
-    streets = Streets(links.name, all_links, lanes, is_signal(nodes)[network.head])
+    streets = Streets(links.name, all_links, lanes, is_signal(nodes)[network.head], stated, signs, groups)
     return ReadNetwork(network, settings, (members or nodes).name, link_source, hashes, None, streets, geometry, crs)
 
 
@@ -199,7 +204,7 @@ def _free_time(links: Table, length: Floats, minutes: Floats, speed_unit: float,
 def _capacity(links: Table, lanes: Floats, warnings: list[str]) -> Floats:
     """(links,) vehicles per second over all lanes."""
     per_lane, total = _positive(links, "capacity"), _first_number(links, _TOTAL_CAPACITY)
-    if (high := (per_lane > _MOST_PER_LANE) & (per_lane <= _MOST_PER_LANE * lanes)).any():
+    if (high := (per_lane > MOST_PER_LANE) & (per_lane <= MOST_PER_LANE * lanes)).any():
         what = f"{links.name}: on {named(links.labels('link_id'), high)}, capacity is more than a lane can carry"
         if "osm_way_id" in map(column_name, links.header):
             warnings.append(f"{what}. On every link it is read as that of all lanes, as osm2gmns writes it.")

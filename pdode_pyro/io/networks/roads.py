@@ -15,6 +15,7 @@ from pdode_pyro.wording import plural, some
 CLASS_COLUMNS = ("facility_type", "link_type_name", "highway")
 USE_COLUMNS = ("allowed_uses", "allowed_use")
 JAM_DENSITY = 0.125  # vehicles per metre and lane: one every 8 m
+MOST_PER_LANE = 2700  # vehicles per hour; a tenth above the highest in the Highway Capacity Manual
 
 
 class RoadClass(NamedTuple):
@@ -75,9 +76,7 @@ def open_to_cars(links: Table, groups: Mapping[str, str] | None = None, warnings
     cases = list(zip(_first_given(links, USE_COLUMNS), _first_given(links, CLASS_COLUMNS), strict=True))
     verdict, unknown = {}, set()
     for uses, name in set(cases):
-        listed = set(re.findall(r"\w+", uses))
-        for _ in groups or ():  # a group may hold groups
-            listed = {use for word in listed for use in re.findall(r"\w+", (groups or {}).get(word, word))}
+        listed = _uses(uses, groups or {})
         verdict[uses, name] = not (listed <= _NO_CAR_USES if listed else bars_cars(name))
         if not any(map(_CAR_USES.fullmatch, listed)):
             unknown |= listed - _NO_CAR_USES
@@ -87,6 +86,20 @@ def open_to_cars(links: Table, groups: Mapping[str, str] | None = None, warnings
             "Define any that do not in use_group.csv, such as active with the uses walk, bike."
         )
     return np.array([verdict[case] for case in cases])
+
+
+def _uses(text: str, groups: Mapping[str, str]) -> set[str]:
+    """The uses in a list, with those of each group that it names. A group may hold groups, and its name spaces."""
+    uses, seen, texts = set(), set(), [text]
+    while texts:
+        for item in map(str.strip, re.split(r"[,;|]", texts.pop())):
+            for name in {item} if item in groups else set(re.findall(r"\w+", item)):
+                if name in groups and name not in seen:
+                    seen.add(name)
+                    texts.append(groups[name])
+                elif name not in groups or name in re.findall(r"\w+", groups[name]):
+                    uses.add(name)
+    return uses
 
 
 def kinds_of(links: Table) -> list[str]:

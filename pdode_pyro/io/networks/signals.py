@@ -1,50 +1,24 @@
 """Signals: which links end at one, and the capacity and delay that a GMNS timing plan gives them."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pdode_pyro.arrays import Bools, Floats, Ints
-from pdode_pyro.io.networks.roads import named
+from pdode_pyro.io.networks.roads import MOST_PER_LANE
 from pdode_pyro.io.networks.timetable import TIME_COLUMNS, Periods, Window, parse_periods
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.graph import Network, Signals
 
 PLAN_COLUMNS = ("timing_plan_id",), ("controller_id", "cycle_length", *TIME_COLUMNS)
 PHASE_COLUMNS = ("timing_phase_id", "timing_plan_id"), ("min_green", "max_green", "clearance", "ring")
-SERVED_COLUMNS = ("timing_phase_id", "mvmt_id"), ()
+SERVED_COLUMNS = ("timing_phase_id", "mvmt_id"), ("protection",)
 
 SATURATION_FLOW = 1900 / 3600  # vehicles per second and lane in green; the Highway Capacity Manual's base value
 UNREDUCED = 0.8  # of that. No signal is green for longer, so a capacity above it does not allow for the red.
-
-# Seconds lost to a full stop, for each m/s of speed: braking at 4.5 m/s² and starting at 2.6 m/s², as SUMO's cars do.
-_STOP_LOSS = 1 / (2 * 4.5) + 1 / (2 * 2.6)
-
-
-class Sign(NamedTuple):
-    """A rule by which an approach gives way.
-
-    Attributes:
-        lane_capacity: vehicles per second and lane.
-        stopping: the share of a full stop's loss that a driver has with no other traffic about.
-    """
-
-    name: str
-    lane_capacity: float
-    stopping: float
-
-    def delay(self, speed: float) -> float:
-        """The seconds lost in light traffic by a driver who comes at ``speed``, in m/s."""
-        return self.stopping * _STOP_LOSS * speed
-
-
-# The capacities are what SUMO passes across light traffic, of about 100 vehicles an hour. Heavier traffic lowers them,
-# but it is not known before the fit, and a capacity that is too low makes a queue that does not exist.
-GIVE_WAY = Sign("give way", 1250 / 3600, 0.5)
-STOP = Sign("stop", 550 / 3600, 1.0)
-ALL_WAY_STOP = Sign("all-way stop", 550 / 3600, 1.0)
+_LEAST_SATURATION = 1200  # vehicles per lane and hour; even a narrow turning lane passes that in an hour of green
+_THROUGH = ("thru", "through", "straight")
 
 
 def is_signal(table: Table) -> Bools:
@@ -52,11 +26,17 @@ def is_signal(table: Table) -> Bools:
     return np.array(["signal" in word and not word.startswith(("un", "no")) for word in table.words("ctrl_type")])
 
 
+def movement_ranks(movements: Table) -> Ints:
+    """(rows,) by type: 0 for a through movement, 2 for a U-turn, and 1 for any other. A link's lowest is its main."""
+    types = [word.replace("-", "").replace("_", "") for word in movements.words("type")]
+    return np.select([np.isin(types, _THROUGH), np.isin(types, ("uturn",))], [0, 2], 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Plans:
     """Attributes:
     controller, cycle, periods: of each plan. The cycle is in seconds.
-    greens: ``plan, link, green``: the seconds that the link's best-served movement has in the plan.
+    greens: ``plan, link, green``: the seconds that the link's main movement has in the plan.
     """
 
     name: str
@@ -101,33 +81,41 @@ def parse_plans(plans: Table, phases: Table, served: Table, sets: Table | None, 
     phase = served.positions("timing_phase_id", phases.unique_labels("timing_phase_id"), "phase", phases.name)
     movement = served.positions("mvmt_id", movements.unique_labels("mvmt_id"), "movement", movements.name)
     rows = pd.DataFrame({"phase": phase, "plan": plan[phase], "movement": movement, "link": link[movement]})
-    rows = rows.assign(green=green[phase]).drop_duplicates().query("link >= 0")
-    greens = rows.groupby(["plan", "link", "movement"])["green"].sum().groupby(["plan", "link"]).max().reset_index()
+    rows = rows.assign(green=green[phase], rank=movement_ranks(movements)[movement])
+    on_red = np.array([word == "rtor" for word in served.words("protection")], bool)
+    greens = _main_greens(rows[~on_red].drop_duplicates().query("link >= 0"), np.bincount(plan))
     owner = plans.labels("controller_id" if "controller_id" in plans else "timing_plan_id")
     return Plans(plans.name, np.unique(owner, return_inverse=True)[1], cycle, parse_periods(plans, sets), greens)
 
 
-def with_signals(
-    network: Network, lanes: Floats, marked: Bools, green: Floats, cycle: Floats, source: str, warnings: list[str]
-) -> Network:
-    """The network with signals at the end of the ``marked`` links, and of those with a ``green`` share. All (links,).
+def _main_greens(rows: pd.DataFrame, phases: Ints) -> pd.DataFrame:
+    """``plan, link, green``: the seconds of each link's through movement, or else of its best-served turn.
 
-    A plan gives Webster's uniform delay in light traffic, and cuts a capacity to the saturation flow in the green. One
-    that is lower already allows for the red, and stays.
+    A turn that goes in every phase is free, and counts only if the link has no other.
+
+    Args:
+        rows: ``plan, link, movement, rank, green`` for each phase in which a movement goes.
+        phases: (plans,) how many each plan has.
     """
-    planned, saturated = np.isfinite(green), SATURATION_FLOW * lanes
-    capacity = np.fmin(network.capacity, green * saturated)
-    if (cut := capacity < network.capacity).any():
-        warnings.append(
-            f"{source}: the capacity of {named(network.link_ids, cut)} is more than the signal's green time can pass, "
-            "and is cut to that."
-        )
-    if (high := marked & ~planned & (capacity > UNREDUCED * saturated) & (capacity < 2 * saturated)).any():
-        warnings.append(
-            f"{source}: the capacity of {named(network.link_ids, high)} does not seem to allow for the signal at the "
-            "end, and there is no timing plan. It is kept. Multiply it by the share of green time, or add the plan."
-        )
-    return with_stop_lines(network, lanes, marked | planned, capacity, cycle * (1 - green) ** 2 / 2)
+    greens = rows.groupby(["plan", "link", "movement", "rank"], as_index=False).agg(
+        green=("green", "sum"), phases=("green", "size")
+    )
+    greens["free"] = greens["phases"] == phases[greens["plan"]]
+    ordered = greens.sort_values(["rank", "free", "green"], ascending=[True, True, False])
+    return ordered.drop_duplicates(["plan", "link"])[["plan", "link", "green"]]
+
+
+def signal_capacity(network: Network, lanes: Floats, stated: Bools, green: Floats) -> Floats:
+    """(links,) vehicles per second that pass with a ``green`` share of the cycle, which is NaN without a plan.
+
+    A capacity that the green can pass already allows for the red, and stays. A higher one is the saturation flow, as
+    GMNS defines it, if it is ``stated`` and is a plausible one. Otherwise the saturation flow is the usual one.
+    """
+    per_lane = np.round(3600 * network.capacity / lanes)
+    is_saturation = stated & (per_lane >= _LEAST_SATURATION) & (per_lane <= MOST_PER_LANE)
+    usual = SATURATION_FLOW * lanes
+    saturation = np.where(is_saturation, network.capacity, usual)
+    return np.where(network.capacity > green * usual, green * saturation, network.capacity)
 
 
 def with_stop_lines(network: Network, lanes: Floats, marked: Bools, capacity: Floats, delay: Floats) -> Network:

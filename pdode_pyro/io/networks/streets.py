@@ -15,12 +15,17 @@ from pdode_pyro.io.networks.roads import USE_COLUMNS, named, open_to_cars
 from pdode_pyro.io.networks.signals import (
     PHASE_COLUMNS,
     PLAN_COLUMNS,
+    SATURATION_FLOW,
     SERVED_COLUMNS,
+    UNREDUCED,
     Plans,
     is_signal,
+    movement_ranks,
     parse_plans,
-    with_signals,
+    signal_capacity,
+    with_stop_lines,
 )
+from pdode_pyro.io.networks.signs import Sign, kinds_with_signs, signs_of
 from pdode_pyro.io.networks.timetable import SET_COLUMNS, TIME_COLUMNS, Periods, Window, parse_periods
 from pdode_pyro.io.tables.delimited import read_table
 from pdode_pyro.io.tables.table import Table
@@ -35,7 +40,7 @@ BANNING_PENALTY = 3600.0  # seconds; programs without bans write such a penalty 
 _COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "movement.csv": (
         ("ib_link_id", "ob_link_id"),
-        ("mvmt_id", "node_id", "penalty", "capacity", "ctrl_type", *USE_COLUMNS),
+        ("mvmt_id", "node_id", "type", "penalty", "capacity", "ctrl_type", *USE_COLUMNS),
     ),
     "link_tod.csv": (("link_id",), (*TIME_COLUMNS, "lanes", "capacity", "free_speed", *USE_COLUMNS)),
     "time_set_definitions.csv": SET_COLUMNS,
@@ -64,12 +69,18 @@ class Streets:
     Attributes:
         source, ids: the name of the link table, and its ids, with those that cars may not use.
         lanes, marked: (links,) the second is true where a link ends at a signal.
+        stated: (links,) true where the capacity is given, and is not a default.
+        signs: (links,) the sign at which each ends, or None.
+        groups: the uses that each name of use_group.csv stands for.
     """
 
     source: str
     ids: tuple[str, ...]
     lanes: Floats
     marked: Bools
+    stated: Bools
+    signs: tuple[Sign | None, ...]
+    groups: Mapping[str, str] | None = None
     plans: Plans | None = None
     times: LinkTimes | None = None
 
@@ -83,14 +94,47 @@ class Streets:
 
     def during(self, network: Network, window: Window, warnings: list[str]) -> Network:
         """Appends to ``warnings``."""
-        green = cycle = np.full(network.n_links, np.nan)
-        if self.plans is not None:
-            green, cycle = self.plans.during(window, network.n_links, warnings)
-        network = with_signals(network, self.lanes, self.marked, green, cycle, self.source, warnings)
+        network = self._with_controls(network, window, warnings)
         if self.times is not None:
             with or_unused(self.times.table.name, warnings):
                 network = replace(network, changes=_changes(self.times, window, warnings))
         return network
+
+    def _with_controls(self, network: Network, window: Window, warnings: list[str]) -> Network:
+        """The network with the capacities and delays of its signals and signs. A plan's is Webster's uniform delay."""
+        green = cycle = np.full(network.n_links, np.nan)
+        if self.plans is not None:
+            green, cycle = self.plans.during(window, network.n_links, warnings)
+        capacity, delay = signal_capacity(network, self.lanes, self.stated, green), cycle * (1 - green) ** 2 / 2
+        planned, saturated = np.isfinite(green), SATURATION_FLOW * self.lanes
+        is_road = network.capacity < 2 * saturated  # the others have a dummy capacity, as connectors do
+        if (cut := capacity < network.capacity).any():
+            warnings.append(
+                f"{self.source}: the capacity of {named(network.link_ids, cut)} is more than the signal's green time "
+                "can pass, and is cut to that."
+            )
+        if (high := self.marked & ~planned & is_road & (capacity > UNREDUCED * saturated)).any():
+            warnings.append(
+                f"{self.source}: the capacity of {named(network.link_ids, high)} does not seem to allow for the signal "
+                "at the end, and there is no timing plan. It is kept. Multiply it by the share of green time, or add "
+                "the plan."
+            )
+        signalled, names = self.marked | planned, [""] * network.n_links
+        for link, sign in enumerate(self.signs):
+            if sign is not None and is_road[link] and not signalled[link]:
+                names[link] = sign.name
+                capacity[link] = min(capacity[link], sign.lane_capacity * self.lanes[link])
+                delay[link] = sign.delay(
+                    network.length[link] / network.free_time[link] if network.free_time[link] else 0
+                )
+        signed = np.array(names) != ""
+        if (cut := signed & (capacity < network.capacity)).any():
+            warnings.append(
+                f"{self.source}: the capacity of {named(network.link_ids, cut)} is more than can pass where traffic "
+                "must stop or give way, and is cut to that. To keep it, leave that ctrl_type blank."
+            )
+        network = replace(network, kinds=kinds_with_signs(network.kinds, names))
+        return with_stop_lines(network, self.lanes, signalled | signed, capacity, delay)
 
 
 def read_streets(
@@ -108,7 +152,7 @@ def read_streets(
         with or_unused(movements.name, warnings):
             network, link = _with_turns(movements, network, streets, warnings)
             marked = np.isin(range(network.n_links), link[is_signal(movements)])
-            streets = replace(streets, marked=streets.marked | marked)
+            streets = replace(streets, marked=streets.marked | marked, signs=_signs(movements, link, streets))
     plan, phases, served = (tables.get(name) for name in _PLAN_FILES)
     if plan and phases and served and movements and link is not None and "mvmt_id" in movements:
         with or_unused("The signal timing", warnings):
@@ -148,7 +192,7 @@ def _with_turns(table: Table, network: Network, streets: Streets, warnings: list
     table.refuse(penalty < 0, "penalty", "is negative", "Give it in seconds, or leave it blank.")
     if not np.isnan(table.numbers("capacity", optional=True)).all():
         warnings.append(f"{table.name}: the capacities of movements are not read. A link has one, that of link.csv.")
-    allowed = roads & open_to_cars(table) & (penalty < BANNING_PENALTY)
+    allowed = roads & open_to_cars(table, streets.groups, warnings) & (penalty < BANNING_PENALTY)
     rows = pd.DataFrame({"before": before, "after": after, "penalty": np.where(allowed, penalty, np.inf)})[roads]
     turns = rows.groupby(["before", "after"], as_index=False)["penalty"].min()
     listed = np.isin(range(network.n_links), before[roads])
@@ -161,6 +205,19 @@ def _with_turns(table: Table, network: Network, streets: Streets, warnings: list
     return network, np.where(allowed, before, -1)
 
 
+def _signs(movements: Table, link: Ints, streets: Streets) -> tuple[Sign | None, ...]:
+    """(links,) the mildest sign on each link's main movements, where they all have one, or else that of its node.
+
+    ``link`` (movements,) is the one from which each movement comes, or -1 for one that is not for cars.
+    """
+    ranks, of_movements, signs = movement_ranks(movements), signs_of(movements), list(streets.signs)
+    for k in {int(k) for k, sign in zip(link, of_movements, strict=True) if sign and k >= 0}:
+        main = [of_movements[row] for row in np.flatnonzero((link == k) & (ranks == ranks[link == k].min()))]
+        if all(main):
+            signs[k] = max(filter(None, main), key=lambda sign: sign.lane_capacity)
+    return tuple(signs)
+
+
 def _link_times(table: Table, sets: Table | None, network: Network, streets: Streets, warnings: list[str]) -> LinkTimes:
     periods, links = parse_periods(table, sets), streets.links_of(table, "link_id", network)
     table.refuse(~periods.stated, "time_day", "", "Give the period, such as 01111100_0700_0900.")
@@ -170,7 +227,7 @@ def _link_times(table: Table, sets: Table | None, network: Network, streets: Str
     if not np.isnan(table.numbers("free_speed", optional=True)).all():
         warnings.append(f"{table.name}: free_speed is not read. A link has one, that of {streets.source}.")
     usual = streets.lanes[links[:, 0]]
-    lanes = np.nan_to_num(lanes / usual, nan=1.0) * open_to_cars(table)
+    lanes = np.nan_to_num(lanes / usual, nan=1.0) * open_to_cars(table, streets.groups, warnings)
     per_lane = np.nan_to_num(per_lane * usual / (3600 * network.capacity[links[:, 0]]), nan=1.0)
     return LinkTimes(table, periods, links, lanes * per_lane)
 

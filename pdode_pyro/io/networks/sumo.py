@@ -16,6 +16,7 @@ from pdode_pyro.io import limits
 from pdode_pyro.io.networks.gmns import ReadNetwork, report_loops
 from pdode_pyro.io.networks.roads import road_class, usual_storage
 from pdode_pyro.io.networks.signals import with_stop_lines
+from pdode_pyro.io.networks.signs import kinds_with_signs
 from pdode_pyro.io.networks.sumo_files import ProgramFiles
 from pdode_pyro.io.networks.sumo_junctions import SIGNAL, Approach, Junctions
 from pdode_pyro.io.networks.sumo_programs import Programs
@@ -247,20 +248,14 @@ def _network(links: list[_Link], turns: set[tuple[str, str]], nodes: dict[str, t
 
 
 def _with_junctions(network: Network, links: list[_Link], approaches: dict[str, Approach]) -> Network:
-    """The network with each edge carried across the junction at its end, and held to what that lets through.
-
-    The links that give way under one rule are a kind of their own, since the fit pools capacities by kind.
-    """
+    """The network with each edge carried across the junction at its end, and held to what that lets through."""
     controls, *numbers = zip(*(approaches.get(link.id, Approach()) for link in links), strict=True)
     passed, delay, within, crossing = np.array(numbers)
     lanes, controlled = np.array([link.lanes for link in links], float), np.array(controls) != ""
     length, free_time = network.length + within, network.free_time + crossing
     # However short an edge is, each of its lanes holds a vehicle.
     storage = np.maximum(usual_storage(length, lanes, network.capacity, free_time), lanes * (length > 0))
-    kinds = tuple(
-        kind if control in ("", SIGNAL) else f"{kind} ({control})".strip()
-        for kind, control in zip(network.kinds, controls, strict=True)
-    )
+    kinds = kinds_with_signs(network.kinds, ["" if control == SIGNAL else control for control in controls])
     network = replace(network, length=length, free_time=free_time, storage=storage, kinds=kinds)
     capacity = np.where(controlled, np.minimum(network.capacity, passed), network.capacity)
     return with_stop_lines(network, lanes, controlled, capacity, delay)

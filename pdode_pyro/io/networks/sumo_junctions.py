@@ -10,7 +10,8 @@ from itertools import groupby
 from statistics import fmean
 from typing import NamedTuple
 
-from pdode_pyro.io.networks.signals import ALL_WAY_STOP, GIVE_WAY, SATURATION_FLOW, STOP, Sign
+from pdode_pyro.io.networks.signals import SATURATION_FLOW
+from pdode_pyro.io.networks.signs import ALL_WAY_STOP, GIVE_WAY, STOP, Sign
 from pdode_pyro.io.networks.sumo_programs import GREEN, Program, Stage
 from pdode_pyro.io.tables.xml import Element
 from pdode_pyro.wording import plural, some
@@ -142,17 +143,21 @@ def _main(movements: Sequence[_Movement]) -> list[_Movement]:
     return [movement for movement in straightest if movement.approach.control == SIGNAL] or straightest
 
 
+def _mean(movements: Sequence[_Movement]) -> _Movement:
+    """One movement that stands for several of a rank: their mean, under the control of the best-served."""
+    best = max(movements, key=lambda movement: movement.approach.capacity)
+    _, *numbers = zip(*(movement.approach for movement in movements), strict=True)
+    return best._replace(approach=Approach(best.approach.control, *map(fmean, numbers)))
+
+
 def _of_link(movements: Sequence[_Movement]) -> Approach:
+    """The capacity of all a link's lanes, with the times of its main movement."""
     lanes = [
-        max(_main([x for x in movements if x.lane == lane]), key=lambda x: x.approach.capacity)
+        _mean(_main([movement for movement in movements if movement.lane == lane]))
         for lane in dict.fromkeys(movement.lane for movement in movements)
     ]
-    main = [movement.approach for movement in _main(lanes)]
+    main = _mean(_main(lanes)).approach
     signalled = any(lane.approach.control == SIGNAL for lane in lanes)
-    return Approach(
-        control=SIGNAL if signalled else max(main, key=lambda approach: approach.capacity).control,
-        capacity=sum(lane.approach.capacity for lane in lanes),
-        delay=fmean(approach.delay for approach in main),
-        length=fmean(approach.length for approach in main),
-        time=fmean(approach.time for approach in main),
+    return main._replace(
+        control=SIGNAL if signalled else main.control, capacity=sum(lane.approach.capacity for lane in lanes)
     )

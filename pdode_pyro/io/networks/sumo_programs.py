@@ -82,14 +82,20 @@ class Program:
         return stages
 
     def _ring(self, key: str) -> tuple[list[Element], list[Element]]:
-        """A ring's phases on each side of the barriers."""
+        """A ring's phases on the side that ends with the ``barrierPhases``, and those on the other."""
         by_name = {phase.text("name"): phase for phase in self.phases}
         names = self._numbers(key)
         if key not in self.parameters or not by_name.keys() >= set(names):
             self.logic.fail(f"the NEMA program has no {key} that names its phases", f'Add <param key="{key}" .../>.')
-        barriers = self._numbers("barrierPhases") + self._numbers("barrier2Phases") + self._numbers("coordinatePhases")
-        split = next((k + 1 for k, name in enumerate(names) if name in barriers), len(names))
-        return [by_name[name] for name in names[:split]], [by_name[name] for name in names[split:]]
+        first, second = (
+            self._numbers("barrierPhases"),
+            self._numbers("barrier2Phases") or self._numbers("coordinatePhases"),
+        )
+        sides: tuple[list[Element], list[Element]] = ([], [])
+        for k, name in enumerate(names):
+            barrier = next((later for later in names[k:] + names[:k] if later in first + second), None)
+            sides[0 if barrier in first else 1].append(by_name[name])
+        return sides
 
     def _numbers(self, key: str) -> list[str]:
         """The phases that a parameter lists. A 0 stands for none."""
@@ -159,7 +165,8 @@ class Programs:
         """Load additional files after the network. Appends to ``warnings``."""
         known = set(self._loaded)
         for file in files:
-            signals, others = {}, {}
+            signals: dict[str, None] = {}
+            others: dict[str, None] = {}
             for element in elements(file, file.name):
                 self.add(element)
                 if element.tag == "tlLogic":
@@ -195,4 +202,9 @@ class Programs:
                 f'{schedule.source} line {schedule.line}: the switches of WAUT "{name}" are not followed, and program '
                 f'"{schedule.text("startProg")}" runs throughout. Set startProg to the program of the window.'
             )
-        return {signal: None if name == _OFF else self._loaded[signal][name] for signal, name in chosen.items()}
+        running: dict[str, Program | None] = {}
+        for signal, name in chosen.items():
+            kind = _OFF if name == _OFF else self._loaded[signal][name].logic.attributes.get("type", "")
+            if not kind.startswith("rail_"):  # trains set those, and not a cycle
+                running[signal] = None if kind == _OFF else self._loaded[signal][name]
+        return running
