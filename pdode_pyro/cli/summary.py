@@ -7,6 +7,7 @@ from rich import box
 from rich.table import Table
 
 from pdode_pyro.estimate import Estimate
+from pdode_pyro.io.tables.spreadsheet import as_text
 from pdode_pyro.results.scores import geh
 from pdode_pyro.results.sources import agreements
 from pdode_pyro.results.validation import Validation
@@ -45,6 +46,12 @@ def describe_fit(estimate: Estimate, seconds: float) -> str:
         lines.append(f"Queues form at {plural(len(found), 'bottleneck')}, worst first: link {some(found)}.")
     if checked := run["diagnostics"].get("held_out"):
         lines.append(str(Validation(**checked)))
+    ids = pd.concat([estimate.links["link_id"], demand["o_zone_id"], demand["d_zone_id"]]).unique()
+    if escaped := [label for label in ids if as_text(label) != label]:
+        lines.append(
+            f"The CSV files have an apostrophe before {plural(len(escaped), 'id')} ({some(escaped, 3)}) that a "
+            "spreadsheet would take for a formula. Take it off before a join, or use pdode.load."
+        )
     return "\n".join(lines)
 
 

@@ -15,9 +15,9 @@ def match_labels(texts: Sequence[str], known: Sequence[str]) -> Ints:
     """(texts,) the position of each id in ``known``, or -1.
 
     An id with no exact match may differ in letter case, leading zeros or a trailing .0, or be in a legacy code page,
-    if that leaves one match. An apostrophe that keeps it from being a formula is taken off.
+    if that leaves one match. An apostrophe that keeps it from being a formula is ignored on either side.
     """
-    exact = {label: k for k, label in enumerate(known)}
+    exact = {original(label): k for k, label in enumerate(known)} | {label: k for k, label in enumerate(known)}
     keys = [cells.loose_label(label) for label in known]
     times = Counter(keys)
     loose = {key: k for k, key in enumerate(keys) if times[key] == 1}
