@@ -14,7 +14,7 @@ try:
     from pdode_pyro.cli.fit import fit
     from pdode_pyro.cli.process import tune
     from pdode_pyro.cli.report import report
-    from pdode_pyro.cli.select_link import select_link
+    from pdode_pyro.cli.select_link import SelectLinkCommand, select_link
     from pdode_pyro.cli.simulate import simulate
     from pdode_pyro.cli.terminal import explaining_errors, keep_interrupts
     from pdode_pyro.runtime.forks import allow_forks
@@ -22,8 +22,9 @@ except KeyboardInterrupt:  # Ctrl-C while the program is still loading
     raise SystemExit(130) from None
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, check, fit, compare, simulate, report, export, select_link):
+for command in (demo, check, fit, compare, simulate, report, export):
     app.command()(explaining_errors(command))
+app.command(cls=SelectLinkCommand)(explaining_errors(select_link))
 
 
 def _show_version(asked: bool) -> None:
