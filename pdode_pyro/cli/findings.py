@@ -21,8 +21,11 @@ def describe_visibility(found: Visibility) -> str:
 
 
 def _size(size: dict[str, int]) -> Iterator[str]:
+    links = plural(size["links"] - size["connectors"], "link")
+    if size["connectors"]:
+        links += f", {plural(size['connectors'], 'zone connector')}"
     yield (
-        f"The inputs are valid: {plural(size['nodes'], 'node')}, {plural(size['links'], 'link')}, "
+        f"The inputs are valid: {plural(size['nodes'], 'node')}, {links}, "
         f"{plural(size['zones'], 'zone')}, and {plural(size['pairs'], 'OD pair')} on {plural(size['paths'], 'route')}."
     )
     if size["counted_links"]:

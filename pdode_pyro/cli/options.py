@@ -89,8 +89,8 @@ _FLAGS: dict[str, Any] = {
     ],
     "learning_rate": Annotated[float | None, _setting("X", "Step size. Default: set for each optimizer.", _PAPER)],
     "batch_days": Annotated[int | None, _setting("N", "Days in a mini-batch. Default: 20.", _PAPER)],
-    "length_unit": Annotated[str | None, _setting("UNIT", "km, m, mile or foot. Default: that of config.csv.", _FILES)],
-    "speed_unit": Annotated[str | None, _setting("UNIT", "km/h, mph or m/s. Default: that of config.csv.", _FILES)],
+    "length_unit": Annotated[str | None, _setting("UNIT", "km, m, mile or foot. Default: the network's own.", _FILES)],
+    "speed_unit": Annotated[str | None, _setting("UNIT", "km/h, mph or m/s. Default: the network's own.", _FILES)],
     "encoding": Annotated[
         str | None, _setting("NAME", "Text encoding of the files, such as cp1252. Default: detected.", _FILES)
     ],

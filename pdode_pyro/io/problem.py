@@ -264,8 +264,8 @@ def _capacity_warnings(name: str, given: Network, raised: Network, counts: Obser
     if changed := [f"{ids[k]} from {before[k]:.0f} to {after[k]:.0f}" for k in np.flatnonzero(after > before)]:
         warnings.append(
             f"{name}: the counts on or next to {plural(len(changed), 'link')} are well above the capacity, so it is "
-            f"raised to the counted flow, in vehicles per hour over all lanes: {some(changed, 10)}. Check their lanes "
-            "and capacity, and the counters."
+            f"raised to the counted flow, in vehicles per hour over all lanes: {some(changed, 10)}. Check the "
+            "counters, and what the network gives for those links: a capacity, or else lanes, road type and signals."
         )
     if kept := [ids[k] for k in over if after[k] == before[k]]:
         warnings.append(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.io.outputs.findings import CHECK_FOLDER, write_findings
 from pdode_pyro.network.problem import Problem, Reading, Supply
 from pdode_pyro.screening.further import further_sources
@@ -23,6 +24,7 @@ class Visibility:
         size: the numbers of ``nodes``, ``links``, ``zones``, ``pairs``, ``paths`` and ``counted_links``, and with
             counts of ``days``, ``intervals``, ``warmup_intervals``, ``counts`` and ``missing_counts``. Each
             further source has its number of series under its name, and of days under that name with ``_days``.
+            ``connectors`` is how many of the ``links`` are zone connectors.
         warnings: what was assumed, changed or left out while reading.
         unseen: ``o_zone_id, d_zone_id`` of the pairs that pass no counter.
         alike: ``group`` (from 1, largest first), ``o_zone_id, d_zone_id`` of pairs that pass the same counters in the
@@ -31,6 +33,7 @@ class Visibility:
         variance_left: the share of the prior variance of demand that the counters leave.
         new_counters: ``link_id, from_node_id, to_node_id``, best first. With those above it in place, each has its
             ``variance_removed`` and ``variance_left`` (shares of the prior variance) and ``pairs_newly_seen``.
+            None is a zone connector.
         further_sources: ``source, what, variance_removed``, best first: the share of what all present sources leave
             that each would remove. The other findings are of the link counters alone.
         reading: how the counts were understood, and any detectors that were placed by their coordinates.
@@ -92,7 +95,7 @@ def check(problem: Problem | Supply, *, new_counters: int = 10) -> Visibility:
     alike = pairs.iloc[np.concatenate([np.empty(0, np.int64), *groups])].reset_index(drop=True)
     alike.insert(0, "group", np.repeat(np.arange(1, len(groups) + 1), [len(group) for group in groups]))
 
-    placement = place_counters(shares, counted, _prior_sd(problem), new_counters)
+    placement = place_counters(shares, counted, _prior_sd(problem), new_counters, streets=~is_connector(network))
     hidden, newly_seen = unseen.copy(), []
     for link in placement.links:
         passing = shares[[link]].indices
@@ -141,6 +144,7 @@ def _size(problem: Problem | Supply) -> dict[str, int]:
     size = {
         "nodes": len(network.node_ids),
         "links": network.n_links,
+        "connectors": int(is_connector(network).sum()),
         "zones": len(network.zones),
         "pairs": len(problem.paths.pairs),
         "paths": problem.paths.n_paths,

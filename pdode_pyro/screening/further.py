@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.model.rough_flows import RoughFlows
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import ANY, MATCHES, SAMPLE, TURNS, passing
@@ -76,16 +77,18 @@ def further_sources(problem: Problem, prior_sd: Floats | None, new_counter: Ints
         error = MATCH_ERROR if source.kind == MATCHES else COUNT_ERROR
         now = now.and_sample(seen) if source.kind == SAMPLE else now.and_sums(rows, error, seen)
 
-    flows, present = on_links @ rough.by_path, {source.kind for source in problem.sources}
+    streets = ~is_connector(network)
+    street_flows = np.where(streets, on_links @ rough.by_path, 0.0)
+    present = {source.kind for source in problem.sources}
     options = [
         ("counts", f"a counter on link {ids[k]}", now.and_sums(on_links[[k]], COUNT_ERROR, intervals))
         for k in new_counter
     ]
-    if junctions := _junctions(problem, flows):
+    if junctions := _junctions(problem, street_flows):
         surveys = {node: now.and_sums(rows, COUNT_ERROR, problem.grid.reported) for node, rows in junctions.items()}
         best = min(surveys, key=lambda node: surveys[node].left)
         options.append((TURNS, f"one day's turning counts at node {network.node_ids[best]}", surveys[best]))
-    if MATCHES not in present and len(readers := _readers(on_links.T.tocsr(), rough.by_path)) > 1:
+    if MATCHES not in present and len(readers := _readers(on_links.T.tocsr(), rough.by_path, streets)) > 1:
         rows = passing(np.array([(a, ANY, b) for a, b in permutations(readers.tolist(), 2)]), paths)
         what = f"readers on links {some([ids[k] for k in readers], READERS)}"
         options.append((MATCHES, what, now.and_sums(rows, MATCH_ERROR, READ_RATE**2 * intervals)))
@@ -103,7 +106,7 @@ def further_sources(problem: Problem, prior_sd: Floats | None, new_counter: Ints
 
 
 def _junctions(problem: Problem, flows: Floats) -> dict[int, sparse.csr_array]:
-    """For the busiest nodes at which routes join or part, (movements, paths)."""
+    """For the busiest nodes at which routes join or part, (movements, paths) between the links with ``flows``."""
     network, used, found = problem.network, flows > 0, {}
     for node in map(int, np.argsort(-np.bincount(network.head, flows), kind="stable")):
         into, out = (np.flatnonzero(used & (end == node)) for end in (network.head, network.tail))
@@ -114,12 +117,12 @@ def _junctions(problem: Problem, flows: Floats) -> dict[int, sparse.csr_array]:
     return found
 
 
-def _readers(on_path: sparse.csr_array, weights: Floats) -> Ints:
-    """Busy links that are far apart: each in turn carries most vehicles that pass few of the others."""
+def _readers(on_path: sparse.csr_array, weights: Floats, streets: Bools) -> Ints:
+    """Busy streets that are far apart: each in turn carries most vehicles that pass few of the others."""
     passed = np.zeros(len(weights))
     chosen: list[int] = []
     for _ in range(READERS):
-        gain = weights / (1 + passed) ** 2 @ on_path
+        gain = np.where(streets, weights / (1 + passed) ** 2 @ on_path, 0.0)
         gain[chosen] = 0.0
         if not gain.any():
             break

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.loading.choice import Logit
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.paths import PathSet
@@ -67,7 +67,9 @@ class Placement(NamedTuple):
     variance_removed: Floats
 
 
-def place_counters(shares: sparse.csr_array, counted: Ints, prior_sd: Floats, most: int) -> Placement:
+def place_counters(
+    shares: sparse.csr_array, counted: Ints, prior_sd: Floats, most: int, *, streets: Bools | bool = True
+) -> Placement:
     """Greedily choose the links whose counts would remove most of the posterior variance of demand.
 
     Pairs are independent Gaussians a priori, and a counter reads its link's flow with a small Gaussian error. In
@@ -79,6 +81,7 @@ def place_counters(shares: sparse.csr_array, counted: Ints, prior_sd: Floats, mo
         counted: positions of the links that have a counter.
         prior_sd: (pairs,) positive, in any unit.
         most: fewer links are returned if the flow on all others is then known.
+        streets: (links,) true where a counter can be put. By default that is anywhere.
     """
     rows, weights = _unit_rows(shares @ sparse.diags_array(prior_sd)), prior_sd**2 / (prior_sd**2).sum()
     seen = rows[counted]
@@ -102,7 +105,7 @@ def place_counters(shares: sparse.csr_array, counted: Ints, prior_sd: Floats, mo
 
     links: list[int] = []
     removed: list[float] = []
-    while len(links) < most and (unknown := flow_variance > KNOWN_FLOW).any():
+    while len(links) < most and (unknown := streets & (flow_variance > KNOWN_FLOW)).any():
         benefit = np.where(unknown, reach / (flow_variance + COUNTER_NOISE), -1.0)
         best = int(np.argmax(benefit >= benefit.max() * (1 - 1e-9)))  # of equals the first, whatever the rounding
         update = covariance_times(rows[[best]].toarray()[0]) / np.sqrt(flow_variance[best] + COUNTER_NOISE)

@@ -92,8 +92,8 @@ def _match_pairs(
 
     if (pair < 0).all():
         raise InputError(
-            f"{table.where(0)}: {ends(0)} is not an OD pair of the problem, and no other row has one. Use the zone_id "
-            f'values of {node_source}, as in the pair "{pairs[0][0]}" to "{pairs[0][1]}".'
+            f"{table.where(0)}: {ends(0)} is not an OD pair of the problem, and no other row has one. Use the ids of "
+            f'the zones in {node_source}, as in the pair "{pairs[0][0]}" to "{pairs[0][1]}".'
         )
     reasons = (
         (~known, f"with a zone that is not in {node_source}"),

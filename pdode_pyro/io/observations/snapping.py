@@ -8,6 +8,7 @@ import pandas as pd
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.networks.gmns import ReadNetwork
+from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.io.observations.directions import bearings, meaning
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.compass import BEARINGS
@@ -29,7 +30,7 @@ def snap(table: Table, read: ReadNetwork, warnings: list[str]) -> Snapped:
     network, lines = read.network, _lines(read)
     xy = _in_network(table, read)
     scale = _metres(read, lines)
-    roads = np.flatnonzero([len(line) > 1 for line in lines] & (network.length > 0))
+    roads = np.flatnonzero([len(line) > 1 for line in lines] & (network.length > 0) & ~is_connector(network))
     shapes = np.array([shapely.LineString(lines[k] * scale) for k in roads], object)
     points, heading = shapely.points(xy * scale), _headings(table)
     detector, road = shapely.STRtree(shapes).query(points, "dwithin", FARTHEST)
@@ -117,10 +118,11 @@ def _in_network(table: Table, read: ReadNetwork) -> Floats:
         system = CRS.from_user_input(int(read.crs) if read.crs.isdecimal() else read.crs)
         projected = Transformer.from_crs("EPSG:4326", system, always_xy=True).transform(*xy.T)
     except ProjError:
+        cure = "Give x_coord and y_coord as the nodes have them, or give link_id."
+        if read.link_source.lower() == "link.csv":  # only a GMNS folder has a config.csv
+            cure += " Or name the system as crs in config.csv, such as EPSG:32610."
         raise InputError(
-            f"{table.name}: these are longitudes and latitudes, and the system of the nodes is not known. Give it as "
-            "crs "
-            "in config.csv, such as EPSG:32610, or give x_coord and y_coord as the nodes have them."
+            f"{table.name}: these are longitudes and latitudes, and the system of the nodes is not known. {cure}"
         ) from None
     return np.column_stack(projected) + read.offset
 

@@ -52,7 +52,8 @@ def format_warnings(format: str, cells: Cells) -> list[str]:
     if format == "gmns" and (changed := [repr(zone) for zone in cells.zones if as_text(zone) != zone]):
         warnings.append(
             f"An apostrophe is put before {plural(len(changed), 'zone id')} that a spreadsheet would run as a formula "
-            f"({some(changed)}). Other programs will not match those to node.csv unless it has the apostrophe too."
+            f"({some(changed)}). Other programs will match those only to the network in the folder path4gmns, or to "
+            "another whose ids have the apostrophe too."
         )
     if format == "gmns" and not has_integer_ids(cells.zones):
         warnings.append("The zone ids are not all plain whole numbers, which DTALite needs. Path4GMNS takes any.")

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.io.observations.count_rows import BLANK, CountRows
 from pdode_pyro.io.observations.count_times import fail
 from pdode_pyro.io.observations.counters import WHOLE_LINK
@@ -144,6 +145,7 @@ def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints
     table.refuse(np.array([not x for x in parsed])[code], "movement", "is unknown", "Write it as NBL, EBT, SBR or WBU.")
     step = network.node_xy[network.head] - network.node_xy[network.tail]
     heading = np.degrees(np.arctan2(step[:, 1], step[:, 0]))
+    heading[_not_legs(network)] = np.nan
     members, series = numbered(node, code.astype(np.int64))
     links = np.array([_by_compass(network, heading, at, *parsed[k].groups()) for at, k in members])[series].T  # type: ignore[union-attr]
     unplaced, counted = links.min(0) < 0, table.numbers("count", optional=True) > 0
@@ -151,11 +153,16 @@ def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints
         unplaced & counted,
         "movement",
         "fits no single pair of links at that node, by their coordinates",
-        "Check x_coord and y_coord, or name the movement by from_link_id and to_link_id.",
+        "Check the nodes' coordinates, or name the movement by from_link_id and to_link_id.",
     )
     if unplaced.all():
         raise InputError(f"{table.name}: no movement has a count. Add the data.")
     return replace(table, frame=table.frame[~unplaced]), links[:, ~unplaced]
+
+
+def _not_legs(network: Network) -> Bools:
+    """(links,) the connectors of no length, such as SUMO's. One with a length may stand for a leg of a junction."""
+    return np.asarray(is_connector(network) & (network.length == 0))
 
 
 def _by_compass(network: Network, heading: Floats, node: int, bound: str, turn: str) -> tuple[int, int]:
