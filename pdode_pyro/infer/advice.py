@@ -31,7 +31,8 @@ def failures(found: Search) -> list[str]:
     if run.status == "stalled":
         reasons.append(
             "The fit stalled: no step that the loading step proposed held up in simulation. The queues in the network "
-            "probably differ from the real ones. Check capacities and lanes, add speeds, or raise `starts`."
+            "probably differ from the real ones. Check the capacities, or the lanes and signals that they follow "
+            "from. Or add speeds, or raise `starts`."
         )
     if run.simulation.equilibrium.gap > LARGEST_GAP:
         reasons.append(
@@ -126,7 +127,8 @@ def cautions(flows: LinkFlows, unseen: Bools) -> list[str]:
     if flows.gridlocked_share > 0:
         notes.append(
             f"The network gridlocks on {flows.gridlocked_share:.0%} of simulated days, and "
-            f"{flows.finished_share:.0%} of trips finish. Check capacities and jam densities, or allow more `paths`."
+            f"{flows.finished_share:.0%} of trips finish. Check the capacities and lengths of the links that queue, "
+            "and any lanes, signals or jam densities that the network gives. Or allow more `paths`."
         )
     if unseen.any():
         notes.append(

@@ -69,7 +69,7 @@ def prior_level(problem: Problem, data: CountData, empty: Simulation) -> Floats:
     reach = empty.step.day_map @ np.ones(empty.demand.mean.size)
     if reach.sum() < 1e-6:
         raise InputError(
-            "no route passes a counted link within the window. Check the link ids of the counts and od_pairs.csv."
+            "no route passes a counted link within the window. Check the link ids of the counts, and the OD pairs."
         )
     flat = max(data.mean[reach > 1e-3].sum(), 1e-3) / reach.sum()
     if problem.historical is None:

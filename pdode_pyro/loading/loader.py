@@ -160,7 +160,7 @@ class TransmissionLoader:
             raise InputError(
                 f"Loading a day would take {steps:,} steps of {self.time_step:g} s on {network.n_links:,} links. The "
                 f"limits are {MOST_STEPS:,} steps, and {MOST_LINK_STEPS:,} steps times links. Set a longer time_step "
-                "or a shorter window, and check the units of length and speed."
+                "or a shorter window, and check that the links' lengths and speeds are plausible."
             )
         self._limits = stated_limits(network, self.layout, grid, self.per_interval, steps)
         self._timed = np.full(len(self.layout.lag), -1)

@@ -25,7 +25,7 @@ def queues(subject: Subject) -> Plot:
     style.time_axis(left, subject.starts)
     right.axvline(100, color=style.INK, lw=0.7)
     right.set_yticks(range(len(shown)), [style.short(found.link) for found in shown])
-    right.set(title="Fitted capacity, as % of the stated", ylim=(len(shown) - 0.5, -0.5))
+    right.set(title="Fitted capacity, as % of the network's", ylim=(len(shown) - 0.5, -0.5))
     return Plot(
         figure,
         "Both panels give a link the same colour. Queues are means over days. Counts alone often cannot tell "

@@ -33,7 +33,7 @@ def missed_counters(groups: xr.DataTree, counted: Counted) -> dict[str, str]:
         if others := [other for edge in broken if k in edge for other in edge if other != k]:
             return f"Its count does not add up with those on {named(others)}, whatever the demand."
         if read[k] > fitted[k] and peak[k] > FULL * capacity[k]:
-            return "The link is at its fitted capacity. Check its lanes and capacity."
+            return "The link is at its fitted capacity. Check its capacity, or else its lanes, road type and signals."
         near = [j for up in (True, False) for j in nearest_counters(groups, counted, k, upstream=up, most=NEIGHBOURS)]
         if counted.suspect[k]:
             return f"It disagrees with the counters on its routes, such as {named(near) or 'others'}, and is set aside."

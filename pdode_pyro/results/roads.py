@@ -57,7 +57,10 @@ def capacity_warnings(groups: xr.DataTree) -> list[str]:
     ratio = groups["supply"]["capacity"].data / (3600 * groups["network"]["capacity"].data)
     far = [k for k in np.argsort(-np.abs(np.log(ratio))) if abs(np.log(ratio[k])) > np.log(FAR)]
     named = some([f"{groups['network']['link'].data[k]} ({ratio[k]:.0%})" for k in far], 10)
-    text = f"Some fitted capacities are far from those in link.csv: link {named}. Check their lanes and capacity."
+    text = (
+        f"Some fitted capacities are far from those read from the network: link {named}. Check what it gives for "
+        "those links: a capacity, or else lanes, road type and signals."
+    )
     return [text] if far else []
 
 

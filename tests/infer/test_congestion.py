@@ -11,7 +11,7 @@ from pdode_pyro.infer.engines.descent import Descent
 from pdode_pyro.scenarios.bottleneck import bottleneck
 from pdode_pyro.scenarios.corridor import corridor
 
-RAISED = "far from those in link.csv"
+RAISED = "far from those read from the network"
 
 
 def test_behind_the_bottleneck_the_deterministic_estimate_is_biased_low(fit_queue):

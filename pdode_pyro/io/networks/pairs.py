@@ -13,7 +13,10 @@ from pdode_pyro.wording import plural, some
 
 PAIR_COLUMNS = ("o_zone_id", "d_zone_id"), ()
 
-_PASSABLE = 'Routes do not pass through a zone\'s node unless it has a node_type such as "intersection".'
+_PASSABLE = (
+    "Routes take only the turns that the network allows, and pass through no centroid. In GMNS, a zone's node is one "
+    'unless it has a node_type such as "intersection"; in TNTP, each node below <FIRST THRU NODE> is.'
+)
 
 
 def default_pairs(network: Network, node_source: str, warnings: list[str]) -> list[Pair]:
