@@ -30,7 +30,8 @@ def main() -> None:
     traffic = make_traffic(network, paths, problem.grid, theta=problem.settings.theta)
     basis = sparse.csc_array(sparse.kron(paths.incidence(links), np.ones((intervals, 1))))
     # Links in a row with exactly equal capacities have no derivative in them.
-    here = Conditions(basis, np.zeros(links), options.heed, rng.normal(0, 0.03, links), 0.0, np.zeros(links))
+    capacity = rng.normal(0, 0.03, links)
+    here = Conditions(basis, np.zeros(links), options.heed, paths.access_shares, capacity, 0.0, np.zeros(links))
     counted = CountedCells(problem.counts.links, np.arange(len(problem.counts.links) * intervals))
 
     def settle(demand: DemandDistribution, conditions: Conditions, cost: np.ndarray | None = None) -> Equilibrium:

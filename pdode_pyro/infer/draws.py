@@ -26,7 +26,7 @@ class Draws:
     """Attributes:
     mean, sd: (draws, demand cells) in single precision. The sd follows each draw's own mean, across any cut.
     counts: (draws, cells) the mean of what the counters read.
-    supply: (draws, choice links + 1 + links).
+    supply: (draws, ...) as `Conditions.supply`.
     others, rate: (draws, ...) the further means, and `Parameters.rate`.
     sites: (draws, ...) by name, but for the largest.
     log_prior: (draws,) up to a constant, with the log likelihood of all but the link counts.

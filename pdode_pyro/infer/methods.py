@@ -61,6 +61,7 @@ def _outcome(setup: Setup, objective: Descent, found: Search) -> Outcome:
         model=objective.model.on(law=objective.law.under(objective.law.step)),  # without its matrices
         noise=values.noise.numpy() + (terms * ~of_flow) @ objective.law.unsimulated(),
         whole_vehicles=terms[of_flow],
+        route_error=objective.law.route_root @ values.route_error.numpy(),
         location=Draws.of(objective.model, point.latents[None]),
         counter_misfit=point.counter_misfit,
         held_out=held_out,

@@ -20,6 +20,7 @@ class Outcome:
     found, model: the starts, and the model on the last loading step; None for the paper's algorithm.
     noise: (cells,) variance of a day's count beyond that of the flow, if the method estimates it.
     whole_vehicles: (2,) the fitted weights of the day terms timing and route_choice, which are part of the flow.
+    route_error: (cells,) what the fitted error of the route shares adds to the mean counts.
     location: the point that the method found, as a single draw.
     informed: (demand cells,) from `informed_share`.
     day_weights: (days,) those that a Student-t law gives.
@@ -32,6 +33,7 @@ class Outcome:
     model: Whitened | None = None
     noise: Floats | None = None
     whole_vehicles: Floats = field(default_factory=lambda: np.zeros(2))
+    route_error: Floats | None = None
     draws: Draws | None = None
     location: Draws | None = None
     informed: Floats | None = None

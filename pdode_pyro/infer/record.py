@@ -1,5 +1,7 @@
 """From a fitted demand to the arrays of a result."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -11,6 +13,7 @@ from pdode_pyro.infer.predictive import MOST_REPLICATES
 from pdode_pyro.infer.roads import roads_of
 from pdode_pyro.infer.setup import Setup
 from pdode_pyro.infer.sources import source_fits
+from pdode_pyro.infer.taken_routes import access_of, with_route_error
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.record import FitRecord
 from pdode_pyro.screening.counters import suspect_counters
@@ -19,6 +22,7 @@ from pdode_pyro.screening.counters import suspect_counters
 def make_record(
     problem: Problem, setup: Setup, outcome: Outcome, rng: np.random.Generator, timings: dict[str, float]
 ) -> FitRecord:
+    outcome = replace(outcome, simulation=with_route_error(outcome.simulation, outcome.route_error))
     counted, draws = setup.data.counted, outcome.draws
     intervals, demand = problem.grid.total, outcome.simulation.demand
     flows = link_flows(outcome.simulation, outcome.whole_vehicles, rng)
@@ -80,6 +84,7 @@ def make_record(
         counted_share=None if counted.surveyed is None else by_link(share)[counted.links],
         link_use=flows.use,
         routes=used_routes(outcome.simulation),
+        access=access_of(outcome.simulation, draws, outcome.diagnostics.get("scales", {}).get("route_error", 0.0), rng),
         sources=source_fits(setup.problem, outcome, rng),
         held_out=outcome.held_out,
         bayesian=outcome.bayesian,

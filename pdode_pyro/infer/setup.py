@@ -105,7 +105,7 @@ class Setup:
 def usual_theta(problem: Problem) -> float:
     """Per second: the centre of the prior for the logit's dispersion, from the trips that have a choice of routes."""
     paths = problem.paths
-    times = paths.total(problem.network.free_time)[paths.first_of_pair][np.bincount(paths.pair) > 1]
+    times = paths.total(problem.network.free_time)[paths.first_of_set][np.bincount(paths.choice_set) > 1]
     return 1 / (MISJUDGED * (float(np.median(times)) + ACCESS_TIME)) if len(times) else problem.settings.theta
 
 

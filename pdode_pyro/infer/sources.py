@@ -64,7 +64,7 @@ def _sample(problem: Problem, sample: SampleData, means: Floats, rate: Floats) -
     pair, period = np.divmod(np.arange(len(sample.values)), len(sample.period))
     sampled, made, days = np.exp(means), np.exp(means - rate) / sample.rate, sample.days[period]
     columns = {"days": days, "observed": sample.values / days, "fitted": sampled.mean(0) / days, "value": sample.values}
-    overall, time = sampled.sum(1) / made.sum(1), paths.total(problem.network.free_time)[paths.first_of_pair]
+    overall, time = sampled.sum(1) / made.sum(1), paths.trip_times(problem.network.free_time)
     alike = np.unique(time.round(), return_inverse=True)[1]
     trips = np.bincount(alike[pair], made.mean(0))
     third = (len(LENGTHS) * (trips.cumsum() - trips / 2) / trips.sum()).astype(np.int64)[alike]

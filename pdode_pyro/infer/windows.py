@@ -17,7 +17,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import HistoricalMatrix, Problem
 from pdode_pyro.network.sources import SAMPLE
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.results.record import BayesianRecord, FitRecord, HeldOut, LinkUse, Roads, Routes, SourceFit
+from pdode_pyro.results.record import Access, BayesianRecord, FitRecord, HeldOut, LinkUse, Roads, Routes, SourceFit
 
 MOST_CELLS = 4500  # counted cells in one window, with those of turning counts, totals and matches
 MOST_INTERVALS = 32
@@ -143,6 +143,7 @@ def join(problem: Problem, windows: list[Window], records: list[FitRecord]) -> F
         bayesian=bayesian,
         link_use=_joined_uses(problem, windows, [r.link_use for r in records if r.link_use is not None]),
         routes=_joined_routes(windows, [r.routes for r in records if r.routes is not None]),
+        access=_joined_access([r.access for r in records if r.access is not None]),
         sources=_joined_sources(windows, records),
         counted_share=None if records[0].counted_share is None else checked[2],
         converged=all(record.converged for record in records),
@@ -169,6 +170,14 @@ def _joined_roads(windows: list[Window], roads: list[Roads]) -> Roads | None:
     best = np.lexsort((by_link[:, 0], [part.queue.sum(1) for part in roads]), axis=0)[-1]
     in_time = np.concatenate([np.array(part[4:])[..., w.kept] for part, w in zip(roads, windows, strict=True)], axis=-1)
     return Roads(*by_link[best, :, np.arange(len(best))].T, *in_time)
+
+
+def _joined_access(parts: list[Access]) -> Access | None:
+    if not parts:
+        return None
+    draws = [part.draws for part in parts if part.draws is not None]
+    total = np.sum([some[: min(map(len, draws))] for some in draws], axis=0) if draws else None
+    return Access(np.sum([part.trips for part in parts], axis=0), total)
 
 
 def _joined_routes(windows: list[Window], parts: list[Routes]) -> Routes | None:

@@ -32,11 +32,13 @@ from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.capacity import raise_capacities
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.covariates import DayDesign
+from pdode_pyro.network.deterrence import with_deterrence
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem, Supply
 from pdode_pyro.network.routing import Pair, find_paths
 from pdode_pyro.network.sources import KINDS, TURNS
 from pdode_pyro.network.timegrid import TimeGrid
+from pdode_pyro.network.via import with_routes_through
 from pdode_pyro.wording import merged, plural, some
 
 __all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
@@ -217,10 +219,13 @@ def _assemble(
         historical = parse_historical(matrix, list(network.zones), paths.pairs, grid, read.zone_source, warnings)
 
     carrying = observed.links[np.nanmax(observed.values, axis=(0, 2)) > 0]
+    paths = with_routes_through(
+        network, with_deterrence(network, paths), carrying, unused_only=settings.paths is not None
+    )
     if unrouted := [network.link_ids[link] for link in np.setdiff1d(carrying, paths.links)]:
         warnings.append(
             f"{rows.name}: no route uses {plural(len(unrouted), 'link')} with counted traffic ({some(unrouted)}), "
-            "so no demand can explain those counts. Raise paths, or add OD pairs."
+            "so no demand can explain those counts. Check the zones, the OD pairs, and the turns that lead there."
         )
     raised = raise_capacities(network, observed, grid.interval)
     warnings += _capacity_warnings(rows.name, network, raised, observed, grid.interval)

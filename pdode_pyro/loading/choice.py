@@ -23,7 +23,7 @@ class RouteChoice(Protocol):
 
 @dataclass(frozen=True)
 class Logit:
-    """Logit choice on the mean travel time over days, with dispersion ``theta`` per second."""
+    """Logit choice within each choice set on the mean travel time over days, with dispersion ``theta`` per second."""
 
     theta: float
 
@@ -32,17 +32,17 @@ class Logit:
 
     def shares(self, paths: PathSet, cost: Floats) -> Floats:
         shares = np.empty((len(cost), cost.size // len(cost)))
-        _below_least(paths.pair, np.ascontiguousarray(cost, float).reshape(shares.shape), self.theta, shares)
-        _normalise(paths.pair, np.exp(shares, out=shares))
+        _below_least(paths.choice_set, np.ascontiguousarray(cost, float).reshape(shares.shape), self.theta, shares)
+        _normalise(paths.choice_set, paths.set_shares, np.exp(shares, out=shares))
         return shares.reshape(cost.shape)
 
 
 @compiled(_nrt=False)
-def _below_least(pair: Ints, cost: Floats, theta: float, out: Floats) -> None:
-    """-theta times each cost over the least of its pair and interval."""
+def _below_least(group: Ints, cost: Floats, theta: float, out: Floats) -> None:
+    """-theta times each cost over the least of its choice set and interval."""
     first = 0
-    for last in range(1, len(pair) + 1):
-        if last == len(pair) or pair[last] != pair[first]:
+    for last in range(1, len(group) + 1):
+        if last == len(group) or group[last] != group[first]:
             for h in range(cost.shape[1]):
                 least = np.inf
                 for path in range(first, last):
@@ -53,16 +53,17 @@ def _below_least(pair: Ints, cost: Floats, theta: float, out: Floats) -> None:
 
 
 @compiled(_nrt=False)
-def _normalise(pair: Ints, weight: Floats) -> None:
+def _normalise(group: Ints, totals: Floats, weight: Floats) -> None:
+    """Scale the weights of each choice set and interval to its total."""
     first = 0
-    for last in range(1, len(pair) + 1):
-        if last == len(pair) or pair[last] != pair[first]:
+    for last in range(1, len(group) + 1):
+        if last == len(group) or group[last] != group[first]:
             for h in range(weight.shape[1]):
                 total = 0.0
                 for path in range(first, last):
                     total += weight[path, h]
                 for path in range(first, last):
-                    weight[path, h] /= total
+                    weight[path, h] *= totals[group[first]] / total
             first = last
 
 
@@ -89,8 +90,8 @@ class Habit:
 
 
 def share_derivative(choice: RouteChoice, paths: PathSet, cost: Floats) -> sparse.csr_array:
-    """(paths × intervals)² how shares answer to costs, by differences. Pairs and intervals do not affect each other."""
-    intervals, first, nudge = cost.shape[1], paths.first_of_pair[paths.pair], 1e-3
+    """(paths × intervals)² how shares answer to costs, by differences. Choice sets and intervals are independent."""
+    intervals, first, nudge = cost.shape[1], paths.first_of_set[paths.choice_set], 1e-3
     rank = np.arange(paths.n_paths) - first
     rows, columns, values = [], [], []
     for k in range(rank.max() + 1):

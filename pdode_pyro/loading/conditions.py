@@ -26,6 +26,7 @@ class CostEffects:
 class Conditions(CostEffects):
     """Attributes:
     delay_weight: what a second of delay adds to the cost of a route.
+    access_shares: as `PathSet.access_shares`.
     capacity: (links,) the log of each one's mean capacity over the stated one.
     capacity_sd: of the log capacity from day to day.
     link_delay: (links,) seconds added to the free-flow times. What drivers make of them is in the ``weights``.
@@ -33,6 +34,7 @@ class Conditions(CostEffects):
     """
 
     delay_weight: float
+    access_shares: Floats
     capacity: Floats
     capacity_sd: float
     link_delay: Floats
@@ -40,18 +42,18 @@ class Conditions(CostEffects):
 
     @classmethod
     def of(cls, basis: sparse.sparray, supply: Floats, capacity_sd: float, link_delay: Floats) -> "Conditions":
-        k = basis.shape[1]
-        return cls(basis, supply[:k], max(float(supply[k]), 0.0), supply[k + 1 :], capacity_sd, link_delay)
+        weights, delay, shares, capacity = np.split(supply, [basis.shape[1], basis.shape[1] + 1, -len(link_delay)])
+        return cls(basis, weights, max(float(delay[0]), 0.0), shares, capacity, capacity_sd, link_delay)
 
     @classmethod
     def as_stated(cls, traffic: Traffic, costs: CostEffects) -> "Conditions":
         none = np.zeros(traffic.network.n_links)
-        return cls(costs.basis, costs.weights, traffic.delay_weight, none, 0.0, none)
+        return cls(costs.basis, costs.weights, traffic.delay_weight, traffic.paths.access_shares, none, 0.0, none)
 
     @property
     def supply(self) -> Floats:
-        """(k + 1 + links,) the weights, the delay weight and the log capacities."""
-        return np.concatenate([self.weights, [self.delay_weight], self.capacity])
+        """(k + 1 + points + links,) the weights, the delay weight, the access shares and the log capacities."""
+        return np.concatenate([self.weights, [self.delay_weight], self.access_shares, self.capacity])
 
     def on(self, traffic: Traffic) -> Traffic:
         rule = traffic.choice.rule if isinstance(traffic.choice, Habit) else traffic.choice
@@ -59,7 +61,8 @@ class Conditions(CostEffects):
         capacity = np.exp(self.capacity[:, None] + swing + np.zeros((1, 1, traffic.grid.total)))
         slowed = traffic.slowed(self.link_delay)
         choice = Habit(rule, traffic.free_cost, self.delay_weight, slowed.free_cost)
-        return replace(slowed, choice=choice, capacity=capacity)
+        paths = traffic.paths.with_access_shares(self.access_shares)
+        return replace(slowed, paths=paths, choice=choice, capacity=capacity)
 
 
 def capacity_root(intervals: int) -> Floats:

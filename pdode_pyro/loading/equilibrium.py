@@ -60,7 +60,7 @@ class Traffic:
     @property
     def reroutes(self) -> bool:
         """Whether delays can change anyone's route."""
-        return self.paths.n_paths > len(self.paths.pairs) and self.delay_weight > 0
+        return self.paths.n_paths > len(self.paths.first_of_set) and self.delay_weight > 0
 
     @property
     def own_loader(self) -> TransmissionLoader | None:

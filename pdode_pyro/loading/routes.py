@@ -15,7 +15,7 @@ LEAST_SHARE = 0.01  # of its pair's trips that a new route must carry in the end
 
 
 def with_attractive_routes(traffic: Traffic, demand: Floats, most: int) -> PathSet:
-    """The paths with up to ``most`` more for each pair, around the queues that (pairs, intervals) ``demand`` causes.
+    """The paths with up to ``most`` more for each choice set, around the queues of (pairs, intervals) ``demand``.
 
     The quickest routes at free flow tend to share their bottlenecks, so on their own they can lock a network that
     drivers would keep moving. Each round assigns the busiest interval and offers the quickest route under its times.
@@ -27,21 +27,21 @@ def with_attractive_routes(traffic: Traffic, demand: Floats, most: int) -> PathS
     found = assign(network, paths, traffic.choice, peak)
     if not found.overloaded:
         return traffic.paths
-    routes: list[list[list[int]]] = [[] for _ in paths.pairs]
-    for path, pair in enumerate(paths.pair):
-        routes[pair].append(paths.route(path).tolist())
-    given = np.bincount(paths.pair)
+    routes, given = paths.as_lists(), np.bincount(paths.choice_set)
+    trips = paths.pair_means.T @ peak
     for _ in range(ROUNDS):
         times = found.link_time[:, 0]
-        offered = quickest_routes(network, paths.pairs, times)
-        gains = offered.total(times) < (1 - SAVING) * np.minimum.reduceat(paths.total(times), paths.first_of_pair)
-        if peak[gains].sum() < FEWEST_TRIPS * peak.sum():
+        offered = quickest_routes(network, paths, times)
+        gains = offered.total(times) < (1 - SAVING) * np.minimum.reduceat(paths.total(times), paths.first_of_set)
+        if trips[gains].sum() < FEWEST_TRIPS * peak.sum():
             break
-        for pair in np.flatnonzero(gains).tolist():
-            routes[pair].append(offered.route(pair).tolist())
-        paths = PathSet.from_routes(paths.pairs, routes)
+        for k in np.flatnonzero(gains).tolist():
+            routes[k].append(offered.route(k).tolist())
+        paths = PathSet.from_routes(paths.pairs, routes, paths.ends)
         found = assign(network, paths, traffic.choice, peak)
-    for pair, shares in enumerate(np.split(found.shares[:, 0], paths.first_of_pair[1:])):
-        added = given[pair] + np.argsort(-shares[given[pair] :], kind="stable")[:most]
-        routes[pair][given[pair] :] = [routes[pair][k] for k in added if shares[k] >= LEAST_SHARE]
-    return traffic.paths if sum(map(len, routes)) == given.sum() else PathSet.from_routes(paths.pairs, routes)
+    for k, shares in enumerate(np.split(found.shares[:, 0], paths.first_of_set[1:])):
+        added = given[k] + np.argsort(-shares[given[k] :], kind="stable")[:most]
+        routes[k][given[k] :] = [routes[k][path] for path in added if shares[path] >= LEAST_SHARE]
+    if sum(map(len, routes)) == given.sum():
+        return traffic.paths
+    return PathSet.from_routes(paths.pairs, routes, paths.ends)

@@ -112,8 +112,9 @@ class LoadingStep:
 
     Attributes:
         mean: (means,) as simulated.
-        supply: (k + 1 + links,) as simulated.
-        moving: the positions in it of the costs, the delay weight, and the capacities that hold up traffic.
+        supply: (k + 1 + points + links,) as simulated.
+        moving: the positions in it of the costs, the delay weight, the access shares, and the capacities that hold
+            up traffic.
         link_delay: (links,) as simulated. Its effect on when traffic is counted is not differentiated.
         capacity_days: (cells, any) times standard normal draws, what an sd of one in the log capacities does to a day.
         capacity_swing: (days, cells) the same for the draws that were simulated.
@@ -231,7 +232,13 @@ def linearise(
     rule = traffic.choice.rule if isinstance(traffic.choice, Habit) else traffic.choice
     delay = (rule.cost(equilibrium.loading.path_time) - traffic.free_cost).reshape(-1, 1)
     rerouted = _moved(move, sparse.hstack([given.basis, sparse.csc_array(delay)], format="csr"))
-    supply_map = np.pad(products.times(ratios, rerouted), ((0, len(counted.timed_cells)), (0, 0)))
+
+    def by_choice(slopes: sparse.sparray) -> Floats:
+        """Slopes in the costs, the delay weight and the access shares, from those in the path flows."""
+        return np.hstack([products.times(slopes, rerouted), _by_access(slopes, traffic.paths, centre.mean, shares)])
+
+    supply_map = np.pad(by_choice(ratios), ((0, len(counted.timed_cells)), (0, 0)))
+    choices = supply_map.shape[1]
     bottlenecks, by_capacity = _none(), np.zeros((n_cells, 0, intervals))
     if queues is not None:
         settled = _once_settled(queues, ratios, traffic.delay_weight * move)
@@ -243,7 +250,7 @@ def linearise(
         held = queues.by_capacity[:, (bottlenecks[:, None] * intervals + np.arange(intervals)).ravel()]
         by_capacity = (queues.counts[:n_cells] @ held).reshape(n_cells, -1, intervals)
         lasting = held @ sparse.kron(sparse.eye_array(len(bottlenecks)), np.ones((intervals, 1)))
-        supply_map = np.hstack([supply_map + settled @ products.times(queues.by_flow, rerouted), settled @ lasting])
+        supply_map = np.hstack([supply_map + settled @ by_choice(queues.by_flow), settled @ lasting])
 
     swing = np.zeros(counts.shape)
     if given.shocks is not None:
@@ -257,7 +264,7 @@ def linearise(
         mean_map=mean_map,
         day_map=day_map,
         supply=given.supply,
-        moving=np.append(np.arange(len(given.weights) + 1), len(given.weights) + 1 + bottlenecks),
+        moving=np.append(np.arange(choices), choices + bottlenecks),
         supply_map=supply_map,
         n_costs=len(given.weights),
         link_delay=given.link_delay,
@@ -306,6 +313,15 @@ def _rerouting(traffic: Traffic, equilibrium: Equilibrium) -> sparse.csr_array:
     """(paths × intervals)² how path flows answer to costs."""
     trips = equilibrium.demand.mean(0)[traffic.paths.pair].ravel()
     return sparse.diags_array(trips) @ share_derivative(traffic.choice, traffic.paths, equilibrium.cost)
+
+
+def _by_access(slopes: sparse.sparray, paths: PathSet, demand: Floats, shares: Floats) -> Floats:
+    """(rows, points) slopes in the access shares, from (rows, paths × intervals) ``slopes`` in the path flows."""
+    if paths.ends is None or not len(paths.ends.varying):
+        return np.zeros((slopes.shape[0], 0))
+    flows = (demand[paths.pair] * shares).ravel()
+    by_set = sparse.csr_array((flows, (np.arange(flows.size), paths.choice_set.repeat(shares.shape[1]))))
+    return np.asarray((slopes @ by_set @ paths.ends.log_slopes()).toarray())
 
 
 def _moved(move: sparse.csr_array, costs: sparse.csr_array) -> sparse.csr_array:

@@ -6,6 +6,7 @@ import pyro
 import torch
 from torch import Tensor
 
+from pdode_pyro.model.access import zone_shares
 from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.model.day_effects import day_loadings
 from pdode_pyro.model.likelihood import product
@@ -50,11 +51,13 @@ def _sites(counts: CountLikelihood, explicit: bool) -> None:
         gain=lasting_error(counts),
         bias=interval_error(counts, local, terms),
         queue_error=effect("queue_error", len(counts.cells)),
+        route_error=effect("route_error", counts.counters) if counts.design.has_route_choice else 0.0,
         capacity=capacities(counts),
         link_costs=link_costs,
         turn_costs=turn_costs(counts),
         delay_weight=delay_weight,
         link_delay=delay,
+        access_shares=zone_shares(counts.design),
         time_bias=time_error(counts),
         sources=source_terms(counts.data, counts.design),
         covariates=day_loadings(counts.data, counts.design, counts.cut(mean)),
@@ -81,6 +84,8 @@ def mean_demand(counts: CountLikelihood) -> Tensor:
         + number("length_slope") * length
         + number("length_curve") * (length**2 - 1)
         + number("capacity_slope") * design.capacity
+        + (number("size_slope") * design.street_size if design.street_size.any() else 0.0)
+        + (number("circuity_slope") * design.circuity if design.circuity.any() else 0.0)
         + effect("origin", origins, scale=own * sending)[..., origin]
         + effect("destination", destinations, scale=own * drawing)[..., destination]
         + size[..., design.zone[0]]

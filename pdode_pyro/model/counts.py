@@ -42,7 +42,8 @@ class Parameters(NamedTuple):
     gain: Tensor  # (..., cells) a logarithm
     bias: Tensor  # (..., cells + flow rows)
     queue_error: Tensor  # (..., cells)
-    supply: Tensor  # (..., costs + 1 + links) as `Conditions.supply`
+    route_error: Tensor  # (..., counters)
+    supply: Tensor  # (..., costs + 1 + points + links) as `Conditions.supply`
     time_bias: Tensor  # (..., timed cells) with what ``link_delay`` adds
     link_delay: Tensor  # (..., links)
     rate: Tensor  # (..., flow rows + sample rows) as in `SourceTerms`
@@ -205,6 +206,8 @@ class CountLikelihood:
         turn_costs: Tensor | None = None,
         delay_weight: Tensor | None = None,
         link_delay: Tensor | None = None,
+        access_shares: Tensor | None = None,
+        route_error: Tensor | float = 0.0,
         time_bias: Tensor | float = 0.0,
         sources: SourceTerms | None = None,
         covariates: Tensor | None = None,
@@ -226,12 +229,16 @@ class CountLikelihood:
                 what the loading step leaves of the simulated days; each vehicle drawing a time to leave, and a
                 route; link costs, in units of their free-flow time; and log capacities. None is (0, 1, 0, 0, 0, 0).
             queue_error: (..., cells) a further error of the mean counts, in sds of the loading step's residual.
-            capacity: (..., links) the log of a factor on each stated capacity. For this and the next four, None keeps
+            capacity: (..., links) the log of a factor on each stated capacity. For this and the next five, None keeps
                 what was simulated.
             link_costs: (..., choice links) seconds added to the cost of each link of ``design.choice_links``.
             turn_costs: (..., design.turns) the same for each counted movement that can be avoided.
             delay_weight: (..., 1) what a second of delay in a queue adds to the cost of a route.
             link_delay: (..., links) seconds added to each free-flow time.
+            access_shares: (..., points) each source's and sink's share of its zone's trips, for the zones that have
+                several.
+            route_error: (..., counters) a further error of the mean counts, which moves vehicles between the routes
+                of each pair. An sd of one is as if all of a pair's trips took one route, drawn from its shares.
             time_bias: (..., timed cells) added to the mean log travel times, which are the observed site ``times``.
             sources: the rates and errors of any further sources. None adds the built-in model's sites for them.
             covariates: (..., effects, pairs, intervals) as `day_loadings` gives. None adds the built-in sites likewise.
@@ -252,6 +259,7 @@ class CountLikelihood:
             _shaped("gain", gain, cells),
             _shaped("bias", bias, cells),
             _shaped("queue_error", queue_error, cells),
+            _shaped("route_error", route_error, (self.counters,)),
             _shaped("time_bias", time_bias, (timed,)),
             _shaped(
                 "link_delay", self.step.link_delay if link_delay is None else link_delay, self.step.link_delay.shape
@@ -264,16 +272,19 @@ class CountLikelihood:
             "link_costs": link_costs,
             "turn_costs": turn_costs,
             "delay_weight": delay_weight,
+            "access_shares": access_shares,
             "capacity": capacity,
         }
-        simulated = np.split(self.step.supply, [len(self.design.free_time), self.step.n_costs, self.step.n_costs + 1])
+        costs, links = self.step.n_costs, len(self.step.link_delay)
+        simulated = np.split(self.step.supply, [len(self.design.free_time), costs, costs + 1, -links])
         for (name, value), usual in zip(supply.items(), simulated, strict=True):
             given.append(_shaped(name, usual if value is None else value, usual.shape))
         batch = np.broadcast_shapes((1,), *{leading for *_, leading in given})
         mean, own, loadings, *rest = (
             x if x.shape == batch + event else x.expand(batch + event) for x, event, _ in given
         )
-        noise, terms, gain, bias, queue_error, time_bias, link_delay, source_bias, rate, covariates, *supplied = rest
+        noise, terms, gain, bias, queue_error, route_error, *rest = rest
+        time_bias, link_delay, source_bias, rate, covariates, *supplied = rest
         if timed:
             times = self.data.times
             slower = (link_delay - torch.from_numpy(self.step.link_delay))[..., times.links[times.timer]]
@@ -288,6 +299,7 @@ class CountLikelihood:
             gain=gain,
             bias=torch.cat([bias, source_bias], -1),
             queue_error=queue_error,
+            route_error=route_error,
             supply=torch.cat(supplied, -1),
             time_bias=time_bias,
             link_delay=link_delay,
@@ -306,8 +318,9 @@ class CountLikelihood:
 
     def errors(self, values: Parameters) -> Tensor:
         """(..., means) the errors that are added to the flows."""
-        queues = _padded(product(self.step.residual_root, values.queue_error), values.bias.shape[-1])
-        return _padded(torch.cat([values.bias + queues, values.time_bias], -1), self.data.n_means)
+        queues = product(self.step.residual_root, values.queue_error)
+        loading = _padded(queues + product(self.law.route_root, values.route_error), values.bias.shape[-1])
+        return _padded(torch.cat([values.bias + loading, values.time_bias], -1), self.data.n_means)
 
     def flows(self, values: Parameters) -> Tensor:
         """(..., means) what the loading step gives, times the gain; and what a sample would hold of the demand."""

@@ -11,6 +11,7 @@ from scipy.linalg import get_blas_funcs
 from pdode_pyro.arrays import Bools, Floats, Ints, Precision, Reals
 from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.products import times
+from pdode_pyro.loading.route_error import RouteError
 from pdode_pyro.loading.step import LoadingStep
 from pdode_pyro.model.cholesky import Factored, if_accurate
 from pdode_pyro.model.design import Design
@@ -138,6 +139,14 @@ class CountLaw:
         if vehicles is None or not vehicles.choose:
             return np.zeros((2, len(self._interval)))
         return np.array([vehicles.choice_variance(), (self._costs() ** 2).sum(1)])
+
+    @cached_property
+    def route_root(self) -> Floats:
+        """(cells, counters) times standard normal draws, what lasting errors of the route shares do to the counts."""
+        vehicles, design = self.step.vehicles, self._design
+        if vehicles is None or not vehicles.choose:
+            return np.zeros((len(design.counter), len(design.avoidable)))
+        return RouteError.of(vehicles, self.step.centre.mean.shape[1]).root()
 
     def unsimulated(self) -> Floats:
         """(terms, cells) the variance that each term adds to a count beyond that of the simulated days."""

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.model.data import CountData
+from pdode_pyro.model.priors import CIRCUITY_SLOPE
 from pdode_pyro.model.supply_design import SupplyDesign
-from pdode_pyro.network.paths import PathSet
+from pdode_pyro.network.circuity import excess_circuity
+from pdode_pyro.network.paths import TripEnds
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import TURNS
 
@@ -45,6 +47,8 @@ class Design:
     couple: (pairs,) a number that each shares with the pair in the opposite direction.
     trip_length: (pairs,) the log free-flow time, standardised.
     capacity: (pairs,) the log capacity of the narrowest link on the widest route, less its median over the pairs.
+    street_size, circuity: (pairs,) `TripEnds.pair_sizes`, and the mean `excess_circuity` less its mean over the pairs.
+        Both are zero unless some zone has several sources or sinks.
     roads: (pairs, counters) the counted links on each pair's quickest route, scaled to a mean row norm of one.
     wandering: (intervals, intervals) white noise times this is a Matérn-3/2 process over time with unit variance.
     smooth, rough: the same, and a Matérn-1/2 process, less their mean over the window. So a profile leaves a pair's
@@ -55,11 +59,13 @@ class Design:
     counter: (cells,) the counter of each counted cell, numbered from zero.
     cell: (cells,) the position of each in the flattened (counters, intervals).
     entry: (cells,) true where every vehicle has only just set out, so that there is no route or timing to get wrong.
-    avoidable: (counters,) true on a choice link.
-    choice_links: those that some pair can either use or avoid.
-    free_time: (choice links,) seconds to cross each.
+    avoidable: (counters,) true where some routes of a pair pass it and others do not.
+    choice_links: those that the drivers of some choice set can either use or avoid.
+    free_time, wait: (choice links,) seconds to cross each, and those of them that are spent at a stop line.
     turns: how many counted movements some pair can either make or avoid.
     cost_basis: (paths × intervals, choice links + turns) one where a path uses the link, or makes the movement.
+    ends: the zones' access points, with their stated shares.
+    has_route_choice: whether any pair has several routes.
     supply: what is known about the links, and what the settings leave to be learnt.
     """
 
@@ -70,6 +76,8 @@ class Design:
     couple: Tensor
     trip_length: Tensor
     capacity: Tensor
+    street_size: Tensor
+    circuity: Tensor
     roads: sparse.csr_array
     smooth: Tensor
     wandering: Tensor
@@ -84,28 +92,28 @@ class Design:
     avoidable: Tensor
     choice_links: Tensor
     free_time: Tensor
+    wait: Tensor
     turns: int
     cost_basis: sparse.csc_array
+    ends: TripEnds | None
+    has_route_choice: bool
     supply: SupplyDesign
-
-    @property
-    def has_route_choice(self) -> bool:
-        return len(self.free_time) > 0
 
     @classmethod
     def of(cls, problem: Problem, data: CountData, centre: Floats) -> "Design":
         paths, grid, free_time = problem.paths, problem.grid, problem.network.free_time
         origin, destination = (np.unique(zones, return_inverse=True)[1] for zones in zip(*paths.pairs, strict=True))
         zone = np.unique(paths.pairs, return_inverse=True)[1].reshape(-1, 2).T
-        length = np.log(paths.total(free_time)[paths.first_of_pair] + ACCESS_TIME)
+        length = np.log(paths.trip_times(free_time) + ACCESS_TIME)
         narrowest = np.minimum.reduceat(problem.network.capacity[paths.links], paths.offsets[:-1])
-        capacity = np.log(np.maximum.reduceat(narrowest, paths.first_of_pair))
+        capacity = paths.pair_means @ np.log(np.maximum.reduceat(narrowest, paths.first_of_set))
         onward = np.delete(paths.links, paths.offsets[:-1])
         on_path = paths.incidence(len(free_time))
-        roads = on_path[paths.first_of_pair][:, data.counted.links]
-        optional = _avoidable(paths, on_path)
+        roads = paths.pair_means @ on_path[paths.first_of_set][:, data.counted.links]
+        optional = _avoidable(paths.choice_set, on_path)
         turns = [flows.source.of_paths(paths).T.tocsr() for flows in data.flows if flows.site == TURNS]
-        costs = sparse.hstack([on_path[:, optional], *(made[:, _avoidable(paths, made)] for made in turns)])
+        costs = sparse.hstack([on_path[:, optional], *(made[:, _avoidable(paths.choice_set, made)] for made in turns)])
+        street_size, circuity = _of_areas(problem)
         return cls(
             centre=torch.tensor(centre),
             origin=torch.tensor(origin),
@@ -114,7 +122,10 @@ class Design:
             couple=torch.tensor(np.unique(zone.min(0) * zone.size + zone.max(0), return_inverse=True)[1]),
             trip_length=torch.tensor((length - length.mean()) / max(length.std(), LEAST_LENGTH_SPREAD)),
             capacity=torch.tensor(np.clip(capacity - np.median(capacity), -WIDEST_ROAD, WIDEST_ROAD)),
-            roads=roads / max(roads.sum() / len(length), 1.0) ** 0.5,
+            street_size=torch.tensor(street_size),
+            circuity=torch.tensor(circuity),
+            wait=torch.tensor(problem.network.control_delay[optional]),
+            roads=roads / max((roads**2).sum() / len(length), 1.0) ** 0.5,
             wandering=torch.tensor(_smooth(grid.total)),
             smooth=torch.tensor(_centred(_smooth(grid.total), grid.warmup)),
             rough=torch.tensor(_centred(_rough(grid.total), grid.warmup)),
@@ -125,8 +136,10 @@ class Design:
             counter=torch.tensor(data.counter),
             cell=torch.tensor(data.counted.cells),
             entry=torch.tensor(np.isin(data.counted.links[data.counter], np.setdiff1d(paths.links, onward))),
-            avoidable=torch.tensor(np.isin(data.counted.links, optional)),
+            avoidable=torch.tensor(np.isin(data.counted.links, _avoidable(paths.pair, on_path))),
             choice_links=torch.tensor(optional),
+            ends=paths.ends,
+            has_route_choice=paths.n_paths > len(paths.pairs),
             supply=SupplyDesign.of(problem, data),
             free_time=torch.tensor(free_time[optional]),
             turns=costs.shape[1] - len(optional),
@@ -134,10 +147,23 @@ class Design:
         )
 
 
-def _avoidable(paths: PathSet, made: sparse.csr_array) -> Ints:
-    """The columns of a (paths, any) incidence in which the routes of some pair differ."""
-    uses = (sparse.csr_array((np.ones(paths.n_paths), (paths.pair, np.arange(paths.n_paths)))) @ made).tocoo()
-    return np.asarray(np.unique(uses.col[uses.data < np.bincount(paths.pair)[uses.row]]))
+def _of_areas(problem: Problem) -> tuple[Floats, Floats]:
+    """(pairs,) the two covariates of zones that are areas of a street network, which is cut out of a larger one.
+
+    There the cordon roads bring most trips, and a driver whose way through the area would be roundabout goes round it.
+    """
+    paths = problem.paths
+    if paths.ends is None or not len(paths.ends.varying):
+        return np.zeros(len(paths.pairs)), np.zeros(len(paths.pairs))
+    appeal = np.exp(CIRCUITY_SLOPE * excess_circuity(problem.network, paths)[paths.first_of_set])
+    circuity = np.log(paths.pair_means @ appeal) / CIRCUITY_SLOPE
+    return paths.ends.pair_sizes, circuity - circuity.mean()
+
+
+def _avoidable(group: Ints, made: sparse.csr_array) -> Ints:
+    """The columns of a (paths, any) incidence in which the routes of some (paths,) group differ."""
+    uses = (sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group))))) @ made).tocoo()
+    return np.asarray(np.unique(uses.col[uses.data < np.bincount(group)[uses.row]]))
 
 
 def _smooth(intervals: int, white: float = 0.0) -> Floats:

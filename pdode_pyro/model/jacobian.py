@@ -16,7 +16,16 @@ from pdode_pyro.model.whitened import Whitened
 
 WIDE_AT_ONCE = 1024  # latents that are multiplied out together, to bound memory
 SHARED_SITE = 32  # most latents of a site that is taken to reach every cell, such as a scale or a time profile
-OF_MEANS = {"mean", "gain", "bias", "queue_error", "supply", "time_bias", "rate"}  # the fields that they follow from
+OF_MEANS = {
+    "mean",
+    "gain",
+    "bias",
+    "queue_error",
+    "route_error",
+    "supply",
+    "time_bias",
+    "rate",
+}  # the fields that they follow from
 
 
 class Jacobian:
@@ -53,7 +62,7 @@ class Jacobian:
     def terms(self) -> list[tuple[LinearMap, sparse.csc_array]]:
         """The derivative of the step's means, as a sum of products: a map to the means, after one from the latents.
 
-        The last is that of the errors which are added to the flows.
+        The last two are those of the errors which are added to the flows.
         """
         counts, gain = self.model.counts, self.model.counts.gains(self.values).numpy()
         step, root, selections = counts.step, counts.step.residual_root, len(counts.data.counted.selections)
@@ -73,7 +82,9 @@ class Jacobian:
             LinearMap.diagonal(np.ones(len(gain))),
             stacked(self.of("bias"), self.of("time_bias")) + stacked(queues),
         )
-        return [*(term for term in terms if term[1].nnz), errors]
+        routes = np.pad(counts.law.route_root, ((0, len(gain) - len(root)), (0, 0)))
+        terms = [term for term in terms if term[1].nnz]
+        return [*terms, (LinearMap.of(routes), self.of("route_error")), errors]
 
     @cached_property
     def of_sample(self) -> sparse.csr_array:
@@ -104,7 +115,7 @@ class Jacobian:
         """The transpose of `forward`; without ``errors``, for the flows alone."""
         n = len(self.model.counts.step.mean)
         pulls = [outer.transposed_times(means[:n]) for outer, _ in self.terms]
-        pulls[-1] = pulls[-1] * errors
+        pulls[-2:] = [pull * errors for pull in pulls[-2:]]
         return products.times(self._stacked.T, np.concatenate([*pulls, means[n:]]))
 
     def around(self, offsets: Floats, latents: Tensor | None = None) -> Parameters:

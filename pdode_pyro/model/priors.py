@@ -5,7 +5,11 @@ import math
 import pyro.distributions as dist
 import torch
 
+from pdode_pyro.network.graph import WAIT_WEIGHT
+from pdode_pyro.network.paths import SIZE_SLOPE
 from pdode_pyro.network.sources import MATCHES, TOTALS, TURNS
+
+CIRCUITY_SLOPE = -2.0  # a route that is twice as long as a street grid would make it has a quarter of the trips
 
 
 def _normal(centre: float, sd: float) -> dist.Normal:
@@ -28,6 +32,9 @@ PRIORS: dict[str, dist.Distribution] = {
     "length_curve": _normal(0.0, 0.15),
     # Roads are built for their traffic: midway between no relation and demand in proportion to capacity.
     "capacity_slope": _normal(0.5, 0.4),
+    # Where zones are areas: in the log size of the streets at a pair's ends, and in how roundabout its route is.
+    "size_slope": _normal(SIZE_SLOPE, 0.3),
+    "circuity_slope": _normal(CIRCUITY_SLOPE, 1.0),
     # Zones, and pairs given their zones and roads, typically differ by a factor of about two.
     "origin_scale": _around(0.6, 0.4),
     "destination_scale": _around(0.6, 0.4),
@@ -63,6 +70,8 @@ PRIORS: dict[str, dist.Distribution] = {
     "counter_gain_scale": _below(0.01),
     "lasting_error_scale": _below(0.05),
     "interval_error_scale": _below(0.01),
+    # How far a pair's route shares are off, where one is as if all its trips took one route, drawn from those shares.
+    "route_error_scale": _around(0.7, 0.4),
     # In units of what the loading step leaves unexplained on one day. Its mean comes from some tens of days.
     "queue_error_scale": _around(0.2, 0.7),
     "capacity_level": _normal(0.0, 1.0),  # see `CAPACITY_LEVEL`
@@ -72,6 +81,7 @@ PRIORS: dict[str, dist.Distribution] = {
     "route_dispersion": _normal(0.0, 0.8),
     "heed": _normal(0.0, 1.0),
     "link_cost_scale": _around(0.1, 1.0),
+    "wait_weight": _normal(WAIT_WEIGHT, 0.5),  # what a second at a stop line counts for
     # Log factors on the stated free-flow times; seconds at a signal, a sixth of a usual cycle; and the error of a mean
     # log time, as a share of its delay.
     "free_time_level": _normal(0.0, 0.2),
@@ -127,6 +137,7 @@ FIXED_SDS = {
     "local_counter_time": 0.7,
     "capacity_kind": 1.0,  # see `CAPACITY_LEVEL`
     "capacity_link": 1.0,
+    "access": 1.0,  # see `STATED_ACCESS`
     # In units that the data give: a suspect counter's misfit, the sd that a historical matrix states, and see below.
     "fault": 1.0,
     "fault_interval": 0.5,
@@ -154,6 +165,8 @@ HISTORY_BROAD, HISTORY_FINE = 0.3, 0.65
 # are log factors on all capacities, on those of a kind of road, and on one link's. Together they leave nine in ten
 # within a fifth of the stated value, but one link has a weave, and another the wrong number of lanes.
 CAPACITY_LEVEL, CAPACITY_KIND, CAPACITY_LINK = 0.04, 0.025, 0.04
+# The sd of the log weight of a zone's source or sink, about a stated one, and about what its street suggests.
+STATED_ACCESS, UNSTATED_ACCESS = 0.2, 1.5
 HEED = 0.15  # a logit. Most drivers mind a minute in a queue about as much as any other, but some never hear of it.
 FREE_TIME_ERROR = 0.1  # the error of a log time without any delay is as if that were its delay
 OUTSIDE_ERROR = 0.3  # how far the peak's log share of a day differs between roads or pairs, as with its direction

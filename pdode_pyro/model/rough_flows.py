@@ -28,7 +28,9 @@ class RoughFlows:
         """A flat demand on free-flow logit routes, scaled towards each counter's mean in rounds."""
         paths, network = problem.paths, problem.network
         logit = Logit(problem.settings.theta).shares(paths, paths.total(network.free_time)[:, None])[:, 0]
-        shares = (1 - EVEN_SHARE) * logit + EVEN_SHARE / np.bincount(paths.pair)[paths.pair]
+        shares = (1 - EVEN_SHARE) * logit + EVEN_SHARE * (paths.set_shares / np.bincount(paths.choice_set))[
+            paths.choice_set
+        ]
         on_path = paths.incidence(network.n_links)[:, problem.counts.links]
         counted, passed = np.nanmean(problem.counts.values, axis=(0, 2)) + 1e-3, np.maximum(on_path.sum(1), 1.0)
         flows = shares * counted.sum() / max((shares @ on_path).sum(), 1e-9)

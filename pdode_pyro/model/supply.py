@@ -43,10 +43,12 @@ def route_choice(counts: CountLikelihood, delay: Tensor) -> tuple[Tensor | None,
     The logit's own dispersion is `theta`, so a factor on all costs is one on the dispersion.
     """
     design, roads = counts.design, counts.design.supply
-    if not design.has_route_choice:
+    if not len(design.free_time):
         return None, None
     sharpness = number("route_dispersion").exp() if roads.learns_dispersion else 1 + ZERO
     seen = design.free_time * (1 + effect("link_cost", len(design.free_time))) + delay[..., design.choice_links]
+    if design.wait.any():
+        seen = seen + (number("wait_weight") - 1) * design.wait
     heed = 2 * (HEED * number("heed").sinh()).sigmoid() if roads.heed is None else roads.heed
     return sharpness * seen - design.free_time, sharpness * heed
 

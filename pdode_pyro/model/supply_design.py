@@ -14,7 +14,7 @@ from pdode_pyro.network.settings import Usual
 @dataclass(frozen=True, eq=False)
 class SupplyDesign:
     """Attributes:
-    kind: (links,) numbered from zero. The links of a kind that end at a signal are a kind of their own.
+    kind: (links,) numbered from zero. The links of a kind that end at a signal or a sign are a kind of their own.
     free_time: (links,) seconds.
     unplanned: (links,) one where a link ends at a signal without a timing plan.
     timer: (links,) the position of each among the timed links, or their number if it is not one.

@@ -3,7 +3,15 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from scipy import sparse
+
 from pdode_pyro.arrays import Bools, Floats, Ints
+
+CONNECTOR_KINDS = ("connector", "centroid_connector")
+DUMMY_CAPACITY = 30_000 / 3600  # vehicles per second; more than twelve motorway lanes carry
+# Drivers keep to main roads despite their signals: about this share of a wait at a stop line counts in the choice.
+WAIT_WEIGHT = 0.5
 
 
 class Turns(NamedTuple):
@@ -22,12 +30,17 @@ class Signals(NamedTuple):
 
     Attributes:
         saturation: what each can take in, as a multiple of its capacity.
-        planned: whether its delay is known, as from a timing plan, and so is part of its free-flow time.
+        delay: the seconds of its free-flow time that are spent at the stop line, or NaN without a timing plan.
     """
 
     links: Ints
     saturation: Floats
-    planned: Bools
+    delay: Floats
+
+    @property
+    def planned(self) -> Bools:
+        """Whether the delay of each is known."""
+        return np.isfinite(self.delay)
 
 
 class TimedChange(NamedTuple):
@@ -55,7 +68,8 @@ class Network:
         capacity: (links,) vehicles per second over all lanes, positive and finite.
         storage: (links,) vehicles that the link holds when jammed.
         kinds: (links,) the kind of road, or nothing if none is given.
-        connector_weight: (links,) the stated weight of each among its zone's connectors, NaN where there is none.
+        connector_weight: (links,) the weight of each among its zone's connectors, and NaN for any other link. The links
+            of a node that is declared a centroid have the weight one.
     """
 
     node_ids: tuple[str, ...]
@@ -78,6 +92,40 @@ class Network:
     @property
     def n_links(self) -> int:
         return len(self.link_ids)
+
+    @property
+    def connectors(self) -> Bools:
+        """(links,) true for a zone connector, which exists in the model and not on the street.
+
+        A link is one if its kind of road says so, or if it touches a zone's node and takes no time or has a dummy
+        capacity. A centroid alone does not tell, since in GMNS the end of a real ramp may be one. TNTP has no kinds of
+        road, and there every link at a centroid is a connector.
+        """
+        zone_nodes = [node for nodes in self.zones.values() for node in nodes]
+        at_zone = np.isin(self.tail, zone_nodes) | np.isin(self.head, zone_nodes)
+        dummy = at_zone & ((self.free_time == 0) | (self.capacity >= DUMMY_CAPACITY))
+        if self.kinds:
+            return np.asarray(dummy | np.isin(self.kinds, CONNECTOR_KINDS))
+        return np.asarray(dummy | self.centroid[self.tail] | self.centroid[self.head])
+
+    def allowed_turns(self) -> sparse.csr_array:
+        """(links, links) one where a route may go on from the first link to the second."""
+        links, shape = np.arange(self.n_links), (self.n_links, len(self.node_ids))
+        turns = self.turns or Turns(links[:0], links[:0], np.empty(0))
+        passable = ~self.centroid[self.head]
+        free = sparse.csr_array((passable & ~np.isin(links, turns.from_link), (links, self.head)), shape, float)
+        leaving = sparse.csr_array((np.ones(self.n_links), (links, self.tail)), shape)
+        is_open = np.isfinite(turns.penalty) & passable[turns.from_link]
+        listed = sparse.csr_array((is_open, (turns.from_link, turns.to_link)), (self.n_links,) * 2, float)
+        return free @ leaving.T + listed
+
+    @property
+    def control_delay(self) -> Floats:
+        """(links,) the seconds of each free-flow time that are spent waiting at a signal or a sign."""
+        delay = np.zeros(self.n_links)
+        if self.signals is not None:
+            delay[self.signals.links] = np.nan_to_num(self.signals.delay)
+        return delay
 
     @property
     def entry_capacity(self) -> Floats:

@@ -180,8 +180,8 @@ def _yen(
 
 
 @compiled()
-def shortest_paths(graph: Digraph, tree: Tree, sources: Ints, most: int) -> tuple[Ints, Ints, Ints]:
-    """Up to ``most`` paths to the tree's target from each of (sources,) vertices, all of which must reach it.
+def shortest_paths(graph: Digraph, tree: Tree, sources: Ints, most: Ints) -> tuple[Ints, Ints, Ints]:
+    """Up to (sources,) ``most`` paths to the tree's target from each of (sources,) vertices, which must all reach it.
 
     Returns:
         (sources,) numbers of paths; (paths,) their numbers of edges; and the edges of all paths, end to end.
@@ -191,7 +191,7 @@ def shortest_paths(graph: Digraph, tree: Tree, sources: Ints, most: int) -> tupl
     taken, stamp = np.full(len(graph.tail), -1), np.int64(0)  # a literal would be compiled for as well
     counts, paths = np.empty(len(sources), np.int64), [taken][:0]
     for k in range(len(sources)):
-        of_source, stamp = _yen(graph, tree, sources[k], most, taken, scratch, stamp)
+        of_source, stamp = _yen(graph, tree, sources[k], most[k], taken, scratch, stamp)
         counts[k] = len(of_source)
         paths.extend(of_source)
     sizes, total = np.empty(len(paths), np.int64), 0

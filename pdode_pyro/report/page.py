@@ -28,6 +28,7 @@ from pdode_pyro.report import (
 from pdode_pyro.report.explorer import explorer_data
 from pdode_pyro.report.subject import Plot, Subject, Unavailable
 from pdode_pyro.results import arviz_compat
+from pdode_pyro.results.access import zone_sides
 from pdode_pyro.results.fitted import Fitted
 from pdode_pyro.results.sources import biases
 from pdode_pyro.runtime.forks import Forks
@@ -105,6 +106,7 @@ def render(estimate: Fitted) -> Page:
         answers = {question: attempt(question, answer) for question, answer in _QUESTIONS.items()}
         counters = attempt("Counters in doubt", evidence.gather)
         found = attempt("Bottlenecks", lambda subject: subject.bottlenecks)
+        sides = attempt("Where trips start and end", lambda it: zone_sides(it.estimate.groups))
         sources = attempt("Sources", lambda it: {"agreements": it.agreements, "biases": biases(it.estimate.rates)})
         absent = {"Sources": not (sources and sources["agreements"]), "Effects": not subject.has("effects")}
         shown = {section: plots for section, plots in _SECTIONS.items() if not absent.get(section)}
@@ -124,6 +126,7 @@ def render(estimate: Fitted) -> Page:
         answers=answers,
         evidence=counters,
         bottlenecks=found,
+        zone_sides=sides,
         sources=sources,
         sections={section: {title: by_title[title] for title in plots} for section, plots in shown.items()},
         failures=failures,
@@ -164,6 +167,7 @@ def environment() -> Environment:
         "clock": lambda seconds: clock(seconds).removesuffix(":00"),
         "figure": lambda number: f"{number:,.0f}" if number >= 100 else f"{number:.2g}",
         "whole": "{:,.0f}".format,
+        "percent": "{:.0%}".format,
         "signed": lambda share: f"{round(100 * share, 0) + 0.0:+.0f}%".replace("-", "−"),
     }
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}

@@ -14,6 +14,7 @@ from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.counted import Counted
 from pdode_pyro.results.groups import build_groups
 from pdode_pyro.results.misses import missed_counters
+from pdode_pyro.results.places import place_warnings
 from pdode_pyro.results.record import FitRecord
 from pdode_pyro.results.roads import Speeds, bottlenecks, capacity_warnings
 from pdode_pyro.results.sources import source_warnings
@@ -52,6 +53,7 @@ def assemble(problem: Problem, record: FitRecord) -> tuple[xr.DataTree, dict[str
                 [
                     *problem.warnings,
                     *record.warnings,
+                    *place_warnings(groups, counted),
                     *capacity_warnings(groups),
                     *source_warnings(groups),
                     *(checked.warnings if checked else []),

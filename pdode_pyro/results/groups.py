@@ -11,6 +11,7 @@ from pdode_pyro.arrays import Floats, quantiles
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.results.access import access_group
 from pdode_pyro.results.record import (
     INTERVAL_QUANTILES,
     BayesianRecord,
@@ -55,6 +56,8 @@ def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
             },
             {"start": _text(problem.grid.labels)},
         )
+    if record.access is not None:
+        groups["access"] = access_group(problem, record.access)
     for fit in record.sources:
         _add_source(groups, fit)
     return xr.DataTree.from_dict(groups | source_groups(record.sources))
@@ -215,7 +218,7 @@ def _constants(problem: Problem, record: FitRecord, weights: xr.DataArray) -> xr
     """What a fit takes as given."""
     paths, network, effects = problem.paths, problem.network, record.bayesian and record.bayesian.effects
     group = xr.Dataset({"day_weight": weights}, _demand_coords(problem) | {"link": _text(network.link_ids)})
-    group["trip_time"] = ("pair", paths.total(network.free_time)[paths.first_of_pair], {"unit": "seconds"})
+    group["trip_time"] = ("pair", paths.trip_times(network.free_time), {"unit": "seconds"})
     group["stated_capacity"] = ("link", 3600 * network.capacity, {"unit": "vehicles per hour"})
     if problem.historical is not None:
         group["historical"] = (("pair", "start"), problem.historical.volume[:, problem.grid.warmup :])

@@ -5,6 +5,7 @@ import xarray as xr
 
 from pdode_pyro.results.conservation import cordons, nearest_counters
 from pdode_pyro.results.counted import GOOD_GEH, Counted, known_mean
+from pdode_pyro.results.places import agreeing_suspects
 from pdode_pyro.wording import some
 
 FULL = 0.95  # of its capacity, in some interval
@@ -19,6 +20,7 @@ def missed_counters(groups: xr.DataTree, counted: Counted) -> dict[str, str]:
         return {}
     read, fitted = counted.hourly(counted.mean), counted.hourly(counted.fitted)
     broken = [cordon.entering + cordon.leaving for cordon in cordons(groups, counted) if cordon.broken]
+    agreeing = agreeing_suspects(groups, counted)
     source, per_hour = ("supply", 1) if "supply" in groups.children else ("network", 3600)
     capacity = per_hour * groups[source].to_dataset()["capacity"].sel(link=counted.links).values
     peak, times = counted.fit["mean"].values.max(1) * 3600 / counted.interval, counted.fit["travel_time_mean"].values
@@ -29,12 +31,14 @@ def missed_counters(groups: xr.DataTree, counted: Counted) -> dict[str, str]:
 
     def reason(k: int) -> str:
         if fitted[k] < 1e-6:
-            return "No route uses this link. Raise `paths`, or add OD pairs."
+            return "No route uses this link. Check the zones, the OD pairs, and the turns that lead there."
         if others := [other for edge in broken if k in edge for other in edge if other != k]:
             return f"Its count does not add up with those on {named(others)}, whatever the demand."
         if read[k] > fitted[k] and peak[k] > FULL * capacity[k]:
             return "The link is at its fitted capacity. Check its capacity, or else its lanes, road type and signals."
         near = [j for up in (True, False) for j in nearest_counters(groups, counted, k, upstream=up, most=NEIGHBOURS)]
+        if others := [other for group in agreeing if k in group for other in group if other != k]:
+            return f"It agrees with the counters on {named(others)}, so check the network and the zones there."
         if counted.suspect[k]:
             return f"It disagrees with the counters on its routes, such as {named(near) or 'others'}, and is set aside."
         if abs(read[k] - fitted[k]) < 2 * error[k]:

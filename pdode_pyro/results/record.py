@@ -52,6 +52,13 @@ class Routes(NamedTuple):
     share: Floats
 
 
+class Access(NamedTuple):
+    """(points,) the window's trips that start or end at each of the zones' `AccessPoints`; and any (draws, points)."""
+
+    trips: Floats
+    draws: Floats | None
+
+
 class LinkUse(NamedTuple):
     """Each use of a link by a pair.
 
@@ -173,6 +180,7 @@ class FitRecord:
     roads: Roads | None = None
     link_use: LinkUse | None = None
     routes: Routes | None = None
+    access: Access | None = None
     sources: list[SourceFit] = field(default_factory=list)
     counted_share: Floats | None = None
     bayesian: BayesianRecord | None = None

@@ -9,7 +9,6 @@ import pandas as pd
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.io.outputs.findings import CHECK_FOLDER, write_findings
 from pdode_pyro.network.problem import Problem, Reading, Supply
 from pdode_pyro.screening.further import further_sources
@@ -95,7 +94,7 @@ def check(problem: Problem | Supply, *, new_counters: int = 10) -> Visibility:
     alike = pairs.iloc[np.concatenate([np.empty(0, np.int64), *groups])].reset_index(drop=True)
     alike.insert(0, "group", np.repeat(np.arange(1, len(groups) + 1), [len(group) for group in groups]))
 
-    placement = place_counters(shares, counted, _prior_sd(problem), new_counters, streets=~is_connector(network))
+    placement = place_counters(shares, counted, _prior_sd(problem), new_counters, streets=~network.connectors)
     hidden, newly_seen = unseen.copy(), []
     for link in placement.links:
         passing = shares[[link]].indices
@@ -144,7 +143,7 @@ def _size(problem: Problem | Supply) -> dict[str, int]:
     size = {
         "nodes": len(network.node_ids),
         "links": network.n_links,
-        "connectors": int(is_connector(network).sum()),
+        "connectors": int(network.connectors.sum()),
         "zones": len(network.zones),
         "pairs": len(problem.paths.pairs),
         "paths": problem.paths.n_paths,

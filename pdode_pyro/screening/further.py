@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
-from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.model.rough_flows import RoughFlows
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import ANY, MATCHES, SAMPLE, TURNS, passing
@@ -77,7 +76,7 @@ def further_sources(problem: Problem, prior_sd: Floats | None, new_counter: Ints
         error = MATCH_ERROR if source.kind == MATCHES else COUNT_ERROR
         now = now.and_sample(seen) if source.kind == SAMPLE else now.and_sums(rows, error, seen)
 
-    streets = ~is_connector(network)
+    streets = ~network.connectors
     street_flows = np.where(streets, on_links @ rough.by_path, 0.0)
     present = {source.kind for source in problem.sources}
     options = [

@@ -23,9 +23,9 @@ def link_shares(network: Network, paths: PathSet, theta: float) -> sparse.csr_ar
     A route with next to none of its pair's trips is left out: a counter on it would not see the pair in practice.
     """
     share = Logit(theta).shares(paths, paths.total(network.free_time)[:, None])[:, 0]
-    largest = np.maximum.reduceat(share, paths.first_of_pair)[paths.pair]
+    largest = np.maximum.reduceat(share, paths.first_of_set)[paths.choice_set]
     share[share < np.minimum(LEAST_ROUTE_SHARE, largest)] = 0.0
-    share /= np.bincount(paths.pair, share)[paths.pair]
+    share *= (paths.set_shares / np.bincount(paths.choice_set, share))[paths.choice_set]
     lengths = np.diff(paths.offsets)
     entries = np.repeat(share, lengths), (paths.links, np.repeat(paths.pair, lengths))
     shares = sparse.csr_array(entries, (network.n_links, len(paths.pairs)))

@@ -10,7 +10,6 @@ import pdode_pyro as pdode
 from pdode_pyro.cli.summary import describe_fit
 from pdode_pyro.estimate import make_estimate
 from pdode_pyro.io.networks.files import find_network, read_network
-from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.results.record import FitRecord, LinkUse
@@ -149,4 +148,4 @@ def test_a_detector_is_not_put_on_a_connector(road):
 @pytest.mark.parametrize(("name", "connectors"), [("SiouxFalls", 0), ("Anaheim", 118), ("ChicagoSketch", 2 * 387)])
 def test_tntp_connectors(shared_data, name, connectors):
     files = find_network(shared_data / "formats" / "tntp" / f"{name}_net.tntp")
-    assert is_connector(read_network(files, Settings(), []).network).sum() == connectors
+    assert read_network(files, Settings(), []).network.connectors.sum() == connectors

@@ -127,7 +127,7 @@ def test_a_minor_approach_is_a_kind_of_its_own_and_holds_its_queue(tmp_path):
     links = read(tmp_path)[0]
     assert links.kind[["WC", "SC"]].tolist() == ["(give way)", ""]
     assert links.loc[["WC", "SC"], ["capacity", "entry"]].to_numpy() == pytest.approx(
-        np.array([[1250, 1900], [1800, 1800]])
+        np.array([[1250, 1800], [1800, 1800]])
     )
 
 

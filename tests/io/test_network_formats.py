@@ -3,6 +3,7 @@
 import re
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -198,5 +199,6 @@ def test_the_quickest_routes_of_any_multigraph_are_those_of_networkx(edges):
     problem = build_problem(graph=graph, zones=list(graph), counts=counts_on("0-1"), length_unit="m", paths=1)
     lengths = nx.all_pairs_dijkstra_path_length(graph, weight="length")
     expected = {(str(u), str(v)): metres / 10 for u, of_u in lengths for v, metres in of_u.items() if u != v}
-    found = dict(zip(problem.paths.pairs, problem.paths.total(problem.network.free_time), strict=True))
+    times = np.minimum.reduceat(problem.paths.total(problem.network.free_time), problem.paths.first_of_pair)
+    found = dict(zip(problem.paths.pairs, times, strict=True))
     assert found == pytest.approx(expected)

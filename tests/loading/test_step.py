@@ -34,7 +34,9 @@ class Case:
         basis = sparse.csc_array(sparse.kron(problem.paths.incidence(links), np.ones((intervals, 1))))
         shocks = capacity_shocks(balanced_normals(days, (links + 1) * intervals, rng), intervals)
         capacity, self.gap = rng.normal(0, 0.02, links), gap  # where equal links tie, there is no derivative
-        self.conditions = Conditions(basis, np.zeros(links), 1.0, capacity, capacity_sd, np.zeros(links), shocks)
+        self.conditions = Conditions(
+            basis, np.zeros(links), 1.0, np.empty(0), capacity, capacity_sd, np.zeros(links), shocks
+        )
         self.equilibrium = self._settle(demand, self.conditions)
 
     def _settle(self, demand, conditions, cost=None):

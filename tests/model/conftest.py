@@ -151,7 +151,9 @@ def count_moments():
 
     def moments(counts, values):
         step, design = counts.step, counts.design
-        mean, own, loadings, noise, terms, gain, bias, queue_error, supply, *_ = (field.numpy() for field in values)
+        mean, own, loadings, noise, terms, gain, bias, queue_error, route_error, supply, *_ = (
+            x.numpy() for x in values
+        )
         zones, queues, timing, choice, costs, capacities = terms
         usual, time = step.centre.mean.ravel(), np.arange(mean.size) % INTERVALS
         residual = step.residual if step.residual.ndim == 2 else np.diag(step.residual)
@@ -159,6 +161,7 @@ def count_moments():
             step.mean + step.mean_map.dense() @ (mean - usual) + step.supply_map @ (supply - step.supply)[step.moving]
         )
         means = flows[: len(gain)] * np.exp(gain) + bias[: len(gain)] + sqrtm(residual) @ queue_error
+        means += counts.law.route_root @ route_error
 
         ends = [np.repeat(zone.numpy(), INTERVALS) for zone in (design.origin, design.destination)]
         shared = sum(np.equal.outer(end, end) / 2 for end in ends) * np.exp(-np.abs(time[:, None] - time) / 3)

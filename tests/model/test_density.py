@@ -130,8 +130,15 @@ def test_student_t_days_have_the_density_of_their_mixture_and_its_gradient(make_
 def test_the_expansion_in_the_variances_follows_each_draws_own_density(make_model, tails):
     model, latents = make_model(missing=False)
     model.counts.law.tails, cells = tails, np.arange(1, 6)
-    moves = np.random.default_rng(1).normal(0, 0.02, (20, model.size))
-    centre, drawn = model.at(latents), model.at(latents + moves)
-    drawn = centre._make(x.expand(20, *x.shape) for x in centre)._replace(**drawn.variances._asdict())
-    exact, expanded = (DayScores(model.counts, centre, cells, exact=flag)(drawn) for flag in (True, False))
-    assert np.std(exact - expanded) < 0.2 * np.std(exact - exact.mean(0))
+    centre, moves = model.at(latents), np.random.default_rng(1).normal(0, 1, (20, model.size))
+
+    def error(size):
+        drawn = model.at(latents + size * moves)
+        drawn = centre._make(x.expand(20, *x.shape) for x in centre)._replace(**drawn.variances._asdict())
+        exact, expanded = (DayScores(model.counts, centre, cells, exact=flag)(drawn) for flag in (True, False))
+        return np.std(exact - expanded) / np.std(exact - exact.mean(0))
+
+    if tails is None:  # the expansion is of first order, so the share that it leaves falls with the move
+        assert error(0.002) < 0.15 * error(0.02) < 0.05
+    else:
+        assert error(0.02) < 0.2

@@ -24,6 +24,7 @@ def make_network():
             length=10.0 * free_time,
             free_time=free_time.astype(float),
             capacity=np.ones(len(links)),
+            kinds=("road",) * len(links),
             storage=np.full(len(links), 50.0),
         )
 

@@ -1,3 +1,5 @@
+from collections import defaultdict
+from dataclasses import replace
 from itertools import islice, permutations
 
 import networkx as nx
@@ -52,16 +54,22 @@ NODE = st.integers(0, 5)
 @given(st.lists(st.tuples(NODE, NODE, st.integers(0, 9)), min_size=6, max_size=16), st.sets(NODE), st.integers(1, 4))
 def test_routes_are_the_quickest_of_all_that_enumeration_finds(make_network, links, centroids, most):
     network = make_network(links, {"a": (0, 1), "b": (2,), "c": (3, 4)}, centroids, nodes=6)
+    network = replace(network, free_time=network.free_time + 0.5)  # no connectors
     allowed = {(o, d): found for o in "abc" for d in "abc" if o != d and (found := every_route(network, o, d))}
     assert connected_pairs(network) == list(allowed)
     if not allowed:
         return
     paths = find_paths(network, list(allowed)[::-1], most)
-    for k, pair in enumerate(paths.pairs):
-        found = [route for route, of in zip(routes(paths), paths.pair, strict=True) if of == k]
-        assert all(route in allowed[pair] and found.count(route) == 1 for route in found)
-        times = sorted(network.free_time[route].sum() for route in allowed[pair])
-        assert paths.total(network.free_time)[paths.pair == k].tolist() == times[:most]
+    between = defaultdict(list)
+    for pair, found in allowed.items():
+        for route in found:
+            between[pair, network.tail[route[0]], network.head[route[-1]]].append(route)
+    for pair, found in zip(paths.ends.pair, paths.as_lists(), strict=True):
+        possible = between.pop((paths.pairs[pair], network.tail[found[0][0]], network.head[found[0][-1]]))
+        assert all(route in possible and found.count(route) == 1 for route in found)
+        times = sorted(network.free_time[route].sum() for route in possible)
+        assert [network.free_time[route].sum() for route in found] == times[:most]
+    assert not between
 
 
 @settings(max_examples=25, deadline=None)
@@ -86,7 +94,7 @@ def test_routes_on_a_broken_grid_are_those_of_networkx(make_network, seed, most,
 
 def test_quickest_routes_follow_the_given_times(make_network):
     network = make_network([(0, 1, 1), (1, 2, 1), (0, 2, 9)], {"a": (0,), "b": (1,), "c": (2,)}, [0, 2])
-    pairs = [("a", "c"), ("a", "b"), ("b", "c")]
+    pairs = find_paths(network, [("a", "c"), ("a", "b"), ("b", "c")], 1)
     assert routes(quickest_routes(network, pairs, np.array([1.0, 7.0, 9.0]))) == [[0, 1], [0], [1]]
     assert routes(quickest_routes(network, pairs, np.array([1.0, 9.0, 9.0]))) == [[2], [0], [1]]
     with pytest.raises(InputError, match='from zone "b" to zone "c"'):

@@ -99,7 +99,9 @@ class Descent(ABC):
     def faults(self, point: Point) -> tuple[Floats, Floats]:
         """(counters,) the misfit that each shows at a point, and the room for a fault that this would give it."""
         size = self.model.counts.error_size.numpy()
-        return counter_faults(self.data, self.loaded_misfit(point.latents)[: len(size)], size, self.least_misfit)
+        # Vehicles that took another route are on the road, so the counter that sees them is sound.
+        sound = self.model.at(np.where(self.target.of_errors & ~self.target.of_routes, 0.0, point.latents))
+        return counter_faults(self.data, self.model.counts.residuals(sound)[: len(size)], size, self.least_misfit)
 
     def screened(self, point: Point) -> Point:
         """The point with less room for the counters that have come back into line.
@@ -202,7 +204,7 @@ class Descent(ABC):
 
     def _above_least_capacity(self, step: Floats) -> Floats:
         """The nearest (size,) step that respects `LoadingStep.least_capacity`, by an active set that only grows."""
-        jacobian, links = self.metric.jacobian, slice(self.law.step.n_costs + 1, None)
+        jacobian, links = self.metric.jacobian, slice(-len(self.law.step.link_delay), None)
         slopes, capacity = jacobian.of("supply")[links], jacobian.values.supply[links].numpy()
         room = np.minimum(self.law.step.least_capacity - capacity, 0.0)
         found, active = step, np.zeros(len(room), bool)

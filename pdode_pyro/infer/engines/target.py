@@ -38,6 +38,7 @@ class Target:
     Attributes:
         groups: latents that can be differentiated together.
         of_errors: (size,) the latents that move nothing but the errors of the mean counts.
+        of_routes: (size,) those of them that only move vehicles between routes.
         of_spread: (size,) those that move variances, and no traffic.
         of_scales: (size,) those that move something, but nothing at the centre of the prior: the scales of effects.
         of_supply: (size,) those that move capacities or route costs.
@@ -48,6 +49,7 @@ class Target:
     model: Whitened
     groups: list[Group]
     of_errors: Bools
+    of_routes: Bools
     of_spread: Bools
     of_scales: Bools
     of_supply: Bools
@@ -65,7 +67,8 @@ class Target:
         trial.counts.law.route_variances += 1.0
         groups = sparsity(trial, known)
         anywhere, centre = (Jacobian(trial, groups, x) for x in (generic_point(trial), np.zeros(trial.size)))
-        spread, errors = anywhere.moves(*Variances._fields), anywhere.moves("gain", "bias", "queue_error", "time_bias")
+        spread = anywhere.moves(*Variances._fields)
+        errors = anywhere.moves("gain", "bias", "queue_error", "route_error", "time_bias")
         traffic = anywhere.moves("mean", "supply", "link_delay")
         scales = anywhere.moves(*Parameters._fields) & ~centre.moves(*Parameters._fields)
         supply, days = anywhere.moves("supply"), anywhere.moves("day_loadings") & ~traffic
@@ -73,6 +76,7 @@ class Target:
             whitened,
             groups,
             errors & ~spread & ~traffic,
+            anywhere.moves("route_error") & ~spread & ~traffic,
             spread & ~traffic,
             scales,
             supply,

@@ -10,6 +10,7 @@ import numpy as np
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.capacity import least_storage
+from pdode_pyro.network.graph import CONNECTOR_KINDS
 from pdode_pyro.wording import plural, some
 
 CLASS_COLUMNS = ("facility_type", "link_type_name", "highway")
@@ -36,7 +37,7 @@ _CLASSES = {
     RoadClass("secondary", 50, 1, 1600): ("secondary", "minor_arterial"),
     RoadClass("tertiary", 40, 1, 1200): ("tertiary", "collector", "major_collector", "minor_collector"),
     RoadClass("local", 30, 1, 1000): ("local", "residential", "unclassified", "living_street", "service", "track"),
-    RoadClass("connector", 50, 1, 99999): ("connector", "centroid_connector"),
+    RoadClass("connector", 50, 1, 99999): CONNECTOR_KINDS,
 }
 _OTHER = RoadClass("other", 50, 1, 1800)
 _BY_NAME = {name: road for road, names in _CLASSES.items() for name in names}

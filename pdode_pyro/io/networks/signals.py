@@ -118,20 +118,20 @@ def signal_capacity(network: Network, lanes: Floats, stated: Bools, green: Float
     return np.where(network.capacity > green * usual, green * saturation, network.capacity)
 
 
-def with_stop_lines(network: Network, lanes: Floats, marked: Bools, capacity: Floats, delay: Floats) -> Network:
+def with_stop_lines(network: Network, marked: Bools, intake: Floats, capacity: Floats, delay: Floats) -> Network:
     """The network with a stop line at the end of the ``marked`` links. All arguments are (links,).
 
     Args:
-        capacity: vehicles per second that leave each link. A marked one still takes in the saturation flow of its
-            ``lanes``, so that its queue stands before the stop line.
+        intake: vehicles per second that a marked link still takes in, so that its queue stands before the stop line.
+        capacity: vehicles per second that leave each link.
         delay: seconds that are added to the free-flow time, or NaN where the fit is to estimate them.
     """
     if not marked.any():
         return network
-    saturation = np.maximum(SATURATION_FLOW * lanes / capacity, 1.0)
+    saturation = np.maximum(intake / capacity, 1.0)
     return replace(
         network,
         capacity=capacity,
         free_time=network.free_time + np.nan_to_num(delay),
-        signals=Signals(np.flatnonzero(marked), saturation[marked], np.isfinite(delay)[marked]),
+        signals=Signals(np.flatnonzero(marked), saturation[marked], delay[marked]),
     )

@@ -134,7 +134,8 @@ class Streets:
                 "must stop or give way, and is cut to that. To keep it, leave that ctrl_type blank."
             )
         network = replace(network, kinds=kinds_with_signs(network.kinds, names))
-        return with_stop_lines(network, self.lanes, signalled | signed, capacity, delay)
+        intake = np.where(signed, network.capacity, SATURATION_FLOW * self.lanes)
+        return with_stop_lines(network, signalled | signed, intake, capacity, delay)
 
 
 def read_streets(

@@ -15,7 +15,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.networks.gmns import ReadNetwork, report_loops
 from pdode_pyro.io.networks.roads import road_class, usual_storage
-from pdode_pyro.io.networks.signals import with_stop_lines
+from pdode_pyro.io.networks.signals import SATURATION_FLOW, with_stop_lines
 from pdode_pyro.io.networks.signs import kinds_with_signs
 from pdode_pyro.io.networks.sumo_files import ProgramFiles
 from pdode_pyro.io.networks.sumo_junctions import SIGNAL, Approach, Junctions
@@ -185,6 +185,7 @@ def _link(edge: Element, net: _Net) -> _Link:
         edge.fail("the speed of every lane is 0", "Correct it, or close the edge with disallow.")
     kind = _kind(edge)
     kind = "motorway" if road_class(kind).name == "other" and speed >= _FAST else kind
+    kind = "connector" if edge.attributes.get("function") == "connector" else kind
     return _Link(
         edge.text("id"),
         edge.text("from"),
@@ -258,4 +259,5 @@ def _with_junctions(network: Network, links: list[_Link], approaches: dict[str, 
     kinds = kinds_with_signs(network.kinds, ["" if control == SIGNAL else control for control in controls])
     network = replace(network, length=length, free_time=free_time, storage=storage, kinds=kinds)
     capacity = np.where(controlled, np.minimum(network.capacity, passed), network.capacity)
-    return with_stop_lines(network, lanes, controlled, capacity, delay)
+    intake = np.where(np.array(controls) == SIGNAL, SATURATION_FLOW * lanes, network.capacity)
+    return with_stop_lines(network, controlled, intake, capacity, delay)

@@ -71,6 +71,7 @@ def with_zones(network: Network, nodes: Table, members: Table | None, warnings: 
     """
     types = nodes.words("node_type")
     centroid, untyped = np.array(["centroid" in kind for kind in types]), np.array([not kind for kind in types])
+    declared = centroid[network.tail] | centroid[network.head]
     if members is not None:
         positions = members.positions("node_id", network.node_ids, "node", nodes.name)
         zones = _grouped(members.labels("zone_id"), positions.tolist())
@@ -90,7 +91,7 @@ def with_zones(network: Network, nodes: Table, members: Table | None, warnings: 
             f"{(members or nodes).name}: there must be at least two zones, and zone_id names {len(zones)}. "
             "Give a zone_id to each node where trips start or end."
         )
-    return replace(network, zones=zones, centroid=centroid)
+    return replace(network, zones=zones, centroid=centroid, connector_weight=np.where(declared, 1.0, np.nan))
 
 
 def _zone_labels(nodes: Table, centroid: Bools, warnings: list[str]) -> list[str]:

@@ -8,7 +8,6 @@ import pandas as pd
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.networks.gmns import ReadNetwork
-from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.io.observations.directions import bearings, meaning
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.compass import BEARINGS
@@ -30,7 +29,7 @@ def snap(table: Table, read: ReadNetwork, warnings: list[str]) -> Snapped:
     network, lines = read.network, _lines(read)
     xy = _in_network(table, read)
     scale = _metres(read, lines)
-    roads = np.flatnonzero([len(line) > 1 for line in lines] & (network.length > 0) & ~is_connector(network))
+    roads = np.flatnonzero([len(line) > 1 for line in lines] & (network.length > 0) & ~network.connectors)
     shapes = np.array([shapely.LineString(lines[k] * scale) for k in roads], object)
     points, heading = shapely.points(xy * scale), _headings(table)
     detector, road = shapely.STRtree(shapes).query(points, "dwithin", FARTHEST)

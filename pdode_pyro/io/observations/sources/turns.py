@@ -9,7 +9,6 @@ import pandas as pd
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.networks.zone_links import is_connector
 from pdode_pyro.io.observations.count_rows import BLANK, CountRows
 from pdode_pyro.io.observations.count_times import fail
 from pdode_pyro.io.observations.counters import WHOLE_LINK
@@ -162,7 +161,7 @@ def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints
 
 def _not_legs(network: Network) -> Bools:
     """(links,) the connectors of no length, such as SUMO's. One with a length may stand for a leg of a junction."""
-    return np.asarray(is_connector(network) & (network.length == 0))
+    return np.asarray(network.connectors & (network.length == 0))
 
 
 def _by_compass(network: Network, heading: Floats, node: int, bound: str, turn: str) -> tuple[int, int]:
