@@ -13,7 +13,7 @@ HEADER = ["Case", "OD demand", "Yardstick", "Uncounted links", "Yardstick", "All
 HEADER += ["Left out / flat", *COVERED.values(), "Width", "Converged", "CPU s"]
 ROADS = ["Case", "Bottlenecks, worst first", "Their capacities covered", "Fullest link", "Speed error / of free flow"]
 EXTRAS = {"prior": "extra/prior.csv", "times": "extra/counts_with_times.csv"}
-VARIANTS = ("prior", "times", "sources", "bias", "capacities")
+VARIANTS = ("prior", "times", "sources", "bias", "capacities", "equal_weights")
 BIASES = {"origin": "misses the largest origin", "length": "favours long trips two to one"}
 SOURCES = ("turn_counts", "matches", "trip_sample")
 
@@ -73,6 +73,7 @@ def main() -> None:
     command.add_argument("--sources", nargs="+", choices=SOURCES, help="add these files of its extra/")
     command.add_argument("--bias", choices=BIASES, help="thin the trip sample in this way")
     command.add_argument("--capacities", type=float, help="misstate every capacity by this factor")
+    command.add_argument("--equal-weights", action="store_true", help="set every weight of a SUMO zone to 1")
     command.add_argument("--loading", choices=["dar"], help="use the plain DAR as the loading step")
     command.add_argument("--no-speeds", action="store_true", help="fit without observed speeds")
     options = command.parse_args()
@@ -88,6 +89,7 @@ def main() -> None:
     given += f" with {', '.join(options.sources)}" if options.sources else ""
     given += f", which {BIASES[options.bias]}" if options.bias else ""
     given += f", capacities stated at {options.capacities:.0%}" if options.capacities else ""
+    given += ", zones' weights all 1" * options.equal_weights
     tables = {
         method + given + f", seed {seed}" * bool(seed): {
             name: Job(case, METHODS[method] | changes | {"seed": seed}) for name, case in cases.items()

@@ -2,9 +2,12 @@
 
 import json
 import math
+import re
 import shutil
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -15,6 +18,7 @@ import pandas as pd
 
 import pdode_pyro as pdode
 from pdode_pyro.io.problem import read_supply
+from pdode_pyro.results.record import SUSPECT_MISFIT
 from pdode_pyro.results.scores import geh
 from pdode_pyro.scenarios.grid13 import grid13
 from study.jobs import YARDSTICK, Job, data_folder
@@ -73,8 +77,9 @@ def _case(description: str) -> Case:
     prior = {"prior": str(folder / "extra" / "prior.csv")} if "prior" in options else {}
     times = {"counts": str(folder / "extra" / "counts_with_times.csv")} if "times" in options else {}
     problem = _misstated(folder, options["capacities"]) if "capacities" in options else None
+    problem = _unweighted(folder) if "equal_weights" in options else problem
     tables = [pd.read_csv(file) if file.exists() else None for file in files]
-    capacity = None if problem is None else 3600 * read_supply(folder).network.capacity
+    capacity = None if "capacities" not in options else 3600 * read_supply(folder).network.capacity
     sources = {name: next(folder.glob(f"extra/{name}.*")) for name in options.get("sources", [])}
     problem = problem or pdode.read_problem(folder, **prior, **times, **sources)
     return Case(_biased(problem, options["bias"]) if "bias" in options else problem, *tables, capacity)
@@ -84,7 +89,7 @@ def _biased(problem: pdode.Problem, how: str) -> pdode.Problem:
     """Without the sampled trips of the largest origin, or without half of those that are shorter than the median."""
     *others, sample = problem.sources
     paths, trips = problem.paths, pd.Series(np.nansum(sample.values, (0, 2)))
-    origin, time = np.array(paths.pairs)[:, 0], paths.total(problem.network.free_time)[paths.first_of_pair]
+    origin, time = np.array(paths.pairs)[:, 0], paths.trip_times(problem.network.free_time)
     if how == "origin":
         kept = 1.0 * (origin != trips.groupby(origin).sum().idxmax())
     else:
@@ -93,11 +98,25 @@ def _biased(problem: pdode.Problem, how: str) -> pdode.Problem:
     return replace(problem, sources=(*others, replace(sample, values=values)))
 
 
-def _misstated(folder: Path, factor: float) -> pdode.Problem:
-    """With every capacity in link.csv multiplied by a factor."""
+@contextmanager
+def _copied(folder: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as copy:
         for file in (file for file in folder.iterdir() if file.is_file()):
             shutil.copyfile(file, Path(copy, file.name))
+        yield Path(copy)
+
+
+def _unweighted(folder: Path) -> pdode.Problem:
+    """With every weight of a SUMO zone set to one."""
+    with _copied(folder) as copy:
+        for file in copy.glob("*.taz.xml"):
+            file.write_text(re.sub('weight="[^"]*"', 'weight="1"', file.read_text(encoding="utf-8")), encoding="utf-8")
+        return pdode.read_problem(copy)
+
+
+def _misstated(folder: Path, factor: float) -> pdode.Problem:
+    """With every capacity in link.csv multiplied by a factor."""
+    with _copied(folder) as copy:
         links = pd.read_csv(folder / "link.csv", dtype=str)
         links.assign(capacity=factor * links["capacity"].astype(float)).to_csv(Path(copy, "link.csv"), index=False)
         return pdode.read_problem(copy)
@@ -110,6 +129,7 @@ def _scores(estimate: pdode.Estimate, case: Case) -> dict[str, float]:
     scores["geh_under_5"] = (geh(counted["mean"], counted["observed_mean"], case.problem.grid.interval) < 5).mean()
     if case.links is not None and len(unseen := case.links.query("observed == 0") if "observed" in case.links else []):
         scores["ul_mean"] = pdode.accuracy(estimate, links=unseen).at["all links", "mean"]
+    scores["suspect_counters"] = float((estimate.groups["screening"]["counter_misfit"] > SUSPECT_MISFIT).sum())
     if held_out := estimate.run["diagnostics"].get("held_out"):
         scores |= {"held_out_error": held_out["error"], "flat_error": held_out["flat_error"]}
     scores |= {f"speed_{name}": error for name, error in estimate.run["diagnostics"].get("speed_error", {}).items()}

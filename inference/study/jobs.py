@@ -25,7 +25,7 @@ PAPER_CASE: Options = {"days": 100, "counters": 12, "noise": 5.0, "travel_times"
 class Job:
     """Attributes:
     case: the arguments of `grid13`, or ``folder``, a reference case under `data_folder`, with any of ``prior``,
-        ``times``, ``sources``, ``bias`` and ``capacities``.
+        ``times``, ``sources``, ``bias``, ``capacities`` and ``equal_weights``.
     settings: the arguments of `fit`.
     """
 

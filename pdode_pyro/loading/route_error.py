@@ -57,7 +57,8 @@ class RouteError:
             The (any, counters) regression of those flows on the counts, and the (any,) sd that it leaves.
         """
         cross = scale**2 * self.covariance(self.shares, flows)
-        slopes = np.linalg.solve(scale**2 * self.covariance(self.shares) + np.diag(self._slack), cross.T).T.astype(float)
+        total = scale**2 * self.covariance(self.shares) + np.diag(self._slack)
+        slopes = np.linalg.solve(total, cross.T).T.astype(float)
         variance = flows**2 @ self.shares - ((flows @ self._by_pair(self.shares)) ** 2).sum(1)
         return slopes, np.sqrt(np.maximum(scale**2 * variance - (slopes * cross).sum(1), 0.0))
 
