@@ -100,7 +100,8 @@ def main() -> None:
     plain = {"prior": True} if options.prior else {}  # the yardstick reads nothing else
     yardsticks = {name: Job({"folder": name} | plain, YARDSTICK) for name in cases}
     jobs = [job for table in tables.values() for job in table.values() if job.folder.is_dir()]
-    jobs += [job for job in yardsticks.values() if (job.folder / "truth" / "demand.csv").exists()]
+    needed = "truth/demand.csv", "link.csv"  # the yardstick reads no other network than GMNS
+    jobs += [job for job in yardsticks.values() if all((job.folder / name).exists() for name in needed)]
     store = stored_fits(options, jobs)
     for title, table in tables.items():
         fits = {name: fit for name, job in table.items() if (fit := store.get(job))}
