@@ -12,7 +12,9 @@ NO_CONNECTOR = -1
 U_TURN = np.radians(135)  # a sharper turn is one, also between the two carriageways of a road
 LOCAL_STREET = 1000 / 3600  # vehicles per second, which a residential street carries at most
 # A main road that the edge of the network cuts brings the trips of a whole district, and any other street only its own.
-CORDON_FACTOR = 50.0
+# So where zones list every inner street, each has far fewer trips. Where they list a few, those were picked as busy.
+CORDON_TO_INNER = 5.0  # the trips of all cordon roads over those of all inner streets
+MOST_CORDON_FACTOR = 50.0  # between one of each, of the same capacity. In a whole city most trips are inner ones.
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +98,11 @@ class AccessPoints:
 
 
 def _activity(network: Network, is_source: Bools, node: Ints, link: Ints) -> Floats:
-    """(points,) the capacity of the largest street that each leads to or from, with `CORDON_FACTOR` at the cordon.
+    """(points,) the capacity of the largest street that each leads to or from, raised at the cordon.
 
     A street crosses the cordon if it is more than a local one, and no other street feeds it but by a U-turn.
     """
-    is_street, capacity, activity = ~network.connectors, network.entry_capacity, np.zeros(len(node))
+    is_street, capacity, activity = ~network.connectors, network.entry_capacity, np.zeros((2, len(node)))
     turns = network.allowed_turns().tocoo()
     course = network.node_xy[network.head] - network.node_xy[network.tail]
     heading = np.arctan2(*course.T)
@@ -111,10 +113,13 @@ def _activity(network: Network, is_source: Bools, node: Ints, link: Ints) -> Flo
         near = network.tail if outward else network.head
         before, after = (turns.row, turns.col) if outward else (turns.col, turns.row)
         fed = np.isin(np.arange(network.n_links), after[feeds])
-        of_street = is_street * capacity * np.where(~fed & (capacity > LOCAL_STREET), CORDON_FACTOR, 1.0)
-        of_link, of_node = of_street.copy(), np.zeros(len(network.node_ids))
-        np.maximum.at(of_link, before, ~is_street[before] * of_street[after])
-        np.maximum.at(of_node, near, of_link)
-        chosen = is_source == outward
-        activity[chosen] = np.where(link == NO_CONNECTOR, of_node[node], of_link[link])[chosen]
-    return np.where(activity > 0, activity, LOCAL_STREET)
+        at_cordon, chosen = ~fed & (capacity > LOCAL_STREET), is_source == outward
+        for found, streets in zip(activity, (is_street & at_cordon, is_street & ~at_cordon), strict=True):
+            of_link, of_node = streets * capacity, np.zeros(len(network.node_ids))
+            np.maximum.at(of_link, before, ~is_street[before] * (streets * capacity)[after])
+            np.maximum.at(of_node, near, of_link)
+            found[chosen] = np.where(link == NO_CONNECTOR, of_node[node], of_link[link])[chosen]
+    cordon, inner = activity
+    inner = np.where(cordon > 0, 0.0, inner)
+    factor = np.clip(CORDON_TO_INNER * inner.sum() / (cordon.sum() + 1e-300), 1.0, MOST_CORDON_FACTOR)
+    return np.where(cordon + inner > 0, factor * cordon + inner, LOCAL_STREET)

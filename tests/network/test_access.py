@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pdode_pyro.loading.choice import Logit
-from pdode_pyro.network.access import CORDON_FACTOR, AccessPoints
+from pdode_pyro.network.access import AccessPoints
 from pdode_pyro.network.circuity import BLOCK, excess_circuity
 from pdode_pyro.network.deterrence import with_deterrence
 from pdode_pyro.network.graph import Turns
@@ -58,7 +58,17 @@ def test_a_source_from_which_no_route_leads_to_a_sink_gives_that_pair_nothing(st
 def test_without_weights_a_main_road_at_the_edge_is_expected_to_bring_most_trips(street, weights):
     access = AccessPoints.of(weighted(street, *weights))
     assert not access.is_weighted.any()
-    assert access.prior_shares[access.of_side(0)] == pytest.approx(np.array([CORDON_FACTOR, 1]) / (CORDON_FACTOR + 1))
+    assert access.prior_shares[access.of_side(0)] == pytest.approx([5 / 6, 1 / 6])
+
+
+@pytest.mark.parametrize(("inner", "factor"), [(1, 2.5), (8, 20), (30, 50)])
+def test_the_more_inner_streets_are_listed_the_fewer_trips_each_is_expected_to_have(make_network, inner, factor):
+    """A one-way road, whose first and last blocks cross the cordon. Zone a joins it at all its nodes but the last."""
+    road = [(k, k + 1, 10) for k in range(1, inner + 2)]
+    joins = [(0, k, 0) for k in range(1, inner + 2)]
+    access = AccessPoints.of(make_network([*joins, *road, (inner + 2, 99, 0)], {"a": (0,), "b": (99,)}))
+    shares = access.prior_shares[access.of_side(0)]
+    assert shares / shares[-1] == pytest.approx([factor, *[1] * inner])
 
 
 def test_a_residential_dead_end_is_no_cordon_road(street):
