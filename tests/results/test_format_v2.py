@@ -1,12 +1,14 @@
-"""A result as version 2 of the format wrote it: an SVI fit, with 40 draws, of a lane drop with travel times.
+"""Results as version 2 of the format wrote them. They are never made again, and every later version has to read them.
 
-The fixture is never made again. Every later version of the package has to read it.
+result-v2 is an SVI fit, with 40 draws, of a lane drop with travel times. result-v2-sources has the optional parts: an
+SVI fit, with 20 draws, of 10 simulated days on models/crossing, with all four other sources and a covariate.
 """
 
 import shutil
 from pathlib import Path
 
 import pandas as pd
+import pytest
 from typer.testing import CliRunner
 
 import pdode_pyro as pdode
@@ -25,3 +27,31 @@ def test_it_loads_whole_and_its_report_names_the_bottleneck(tmp_path):
     assert (estimate.run["format_version"], estimate.run["diagnostics"]["bottlenecks"]) == (2, ["narrow"])
     assert CliRunner().invoke(app, ["report", str(saved)]).exit_code == 0
     assert "<b>narrow</b>" in (saved / "report.html").read_text()
+
+
+@pytest.fixture
+def with_sources(tmp_path):
+    return shutil.copytree(FIXTURE.with_name("result-v2-sources"), tmp_path / "fit")
+
+
+def test_the_optional_parts_load_whole(with_sources):
+    estimate = pdode.load(with_sources)
+    for name in ("demand", "links", "supply", "sources", "rates", "effects"):
+        stored = pd.read_csv(with_sources / f"{name}.csv")
+        pd.testing.assert_frame_equal(getattr(estimate, name), stored, check_dtype=False, rtol=1e-5)
+    assert set(estimate.sources["source"]) == {"turn_counts", "totals", "matches", "trip_sample"}
+    on_the_bridge = estimate.links.query("link_id == 'bridge'")["mean"].sum()
+    assert estimate.select_link("bridge")["flow"].sum() == pytest.approx(on_the_bridge, rel=1e-5)
+    assert len(estimate.sample_days(2, covariates={"rain": 1})) == 2 * len(estimate.demand)
+
+
+def test_the_optional_parts_are_reported_and_exported(with_sources, tmp_path):
+    assert CliRunner().invoke(app, ["report", str(with_sources)]).exit_code == 0
+    page = (with_sources / "report.html").read_text()
+    assert '<section id="sources">' in page
+    assert '<section id="effects">' in page
+    for format in ("omx", "gmns", "sumo"):
+        assert CliRunner().invoke(app, ["export", str(with_sources), "--format", format]).exit_code == 0
+    trips = pdode.load(with_sources).demand["mean"].sum()
+    assert pd.read_csv(tmp_path / "fit-gmns" / "demand.csv")["volume"].sum() == pytest.approx(trips, abs=0.01)
+    assert (tmp_path / "fit-sumo" / "routes.rou.xml").read_text().count("<vehicle ") == pytest.approx(trips, abs=1)
