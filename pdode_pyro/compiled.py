@@ -1,11 +1,23 @@
 """Numba's compiler, with its cache wherever one can be written."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from numba import njit
 
 Decorator = Callable[[Callable[..., Any]], Any]
+
+# The files that hold compiled functions, and the constants and records that those use.
+SOURCES = ("compiled.py", "loading/*.py", "network/*.py")
+
+
+@cache
+def _digest_of_sources() -> str:
+    files = sorted(file for pattern in SOURCES for file in Path(__file__).parent.glob(pattern))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
 def compiled(**options: Any) -> Decorator:
@@ -19,6 +31,9 @@ def compiled(**options: Any) -> Decorator:
     options |= {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
     def decorate(function: Callable[..., Any]) -> Any:
+        # Numba sees a change in the function's own file, but not in those that it calls. It names a cache after the
+        # function, so with this name a change to any of the sources gives a new cache.
+        function.__qualname__ += f"_{_digest_of_sources()}"
         try:
             return njit(cache=True, **options)(function)
         except RuntimeError:
