@@ -35,16 +35,13 @@ def main() -> None:
     counted = CountedCells(problem.counts.links, np.arange(len(problem.counts.links) * intervals))
 
     def settle(demand: DemandDistribution, conditions: Conditions, cost: np.ndarray | None = None) -> Equilibrium:
-        taste = (basis @ conditions.weights).reshape(-1, intervals)
-        return equilibrate(
-            conditions.on(traffic), demand.days(normals), cost, taste=taste, tolerance=1e-6, iterations=40
-        )
+        return equilibrate(conditions.on(traffic), demand.days(normals), cost, tolerance=1e-6, iterations=40)
 
     found = settle(demand, here, settle(demand, here).cost)
     flows = mean[paths.pair] * found.shares
     delay = (flows * found.loading.path_time.mean(0)).sum() / (flows * traffic.free_cost).sum() - 1
     began = time.process_time()
-    steps = [linearise(here.on(traffic), found, demand, counted, probes=n, tastes=here) for n in (2, 0)]
+    steps = [linearise(here.on(traffic), found, demand, counted, probes=n, conditions=here) for n in (2, 0)]
     seconds = time.process_time() - began
     print(f"Queues add {delay:.0%} to travel time, at a gap of {found.gap:.0e}. Both steps took {seconds:.0f} s.")
     print("| Direction | Error of the step | Of the plain DAR |\n| --- | --- | --- |")

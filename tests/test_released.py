@@ -1,4 +1,4 @@
-"""Programs written against a release keep working. Each fixtures/surface-*.json lists what one release offered."""
+"""Programs written against a release keep working. Each fixtures/surface-*.json lists what its docs showed."""
 
 import inspect
 import json

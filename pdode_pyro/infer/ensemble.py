@@ -45,17 +45,14 @@ class Ensemble:
         self, demand: DemandDistribution, conditions: Conditions | None = None, near: "Simulation | None" = None
     ) -> "Simulation":
         """The equilibrium of a demand, sought from that of an earlier simulation ``near`` it."""
-        extra: Floats | float = 0.0
         if conditions is not None:
             conditions = replace(conditions, shocks=self.shocks)
-            extra = (conditions.basis @ conditions.weights).reshape(-1, self.traffic.grid.total)
         cost, damping = (None, None) if near is None or near.equilibrium.search is None else near.equilibrium.search
         found = equilibrate(
             self.traffic if conditions is None else conditions.on(self.traffic),
             demand.days(self.normals),
             cost,
             damping=damping,
-            taste=extra,
             tolerance=self.tolerance,
             iterations=self.iterations,
             spare=self.spare,
@@ -198,7 +195,7 @@ class Simulation:
     def step(self) -> LoadingStep:
         at = self.ensemble
         return linearise(
-            self.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, tastes=self.conditions
+            self.traffic, self.equilibrium, self.demand, at.counted, probes=at.probes, conditions=self.conditions
         )
 
     def forget_step(self) -> None:

@@ -62,7 +62,8 @@ class Conditions(CostEffects):
         slowed = traffic.slowed(self.link_delay)
         choice = Habit(rule, traffic.free_cost, self.delay_weight, slowed.free_cost)
         paths = traffic.paths.with_access_shares(self.access_shares)
-        return replace(slowed, paths=paths, choice=choice, capacity=capacity)
+        extra_cost = (self.basis @ self.weights).reshape(-1, traffic.grid.total)
+        return replace(slowed, paths=paths, choice=choice, capacity=capacity, extra_cost=extra_cost)
 
 
 def capacity_root(intervals: int) -> Floats:

@@ -31,6 +31,7 @@ class Traffic:
 
     Attributes:
         capacity: (days, links, intervals) factors on the capacities, which the loaded days take in turn; or None.
+        extra_cost: (paths, intervals) seconds that travellers weigh besides the time and the turn penalties.
     """
 
     network: Network
@@ -41,6 +42,7 @@ class Traffic:
     timed_days: int = 0  # observed days whose travel times the loader follows
     rival_loader: Loader | None = None  # reads the same travel times another way, to show how much that matters
     capacity: Floats | None = None
+    extra_cost: Floats | float = 0.0
 
     @property
     def free_cost(self) -> Floats:
@@ -134,7 +136,6 @@ def equilibrate(
     cost: Floats | None = None,
     *,
     damping: Floats | None = None,
-    taste: Floats | float = 0.0,
     tolerance: float = 1e-3,
     iterations: int = 100,
     spare: int = 0,
@@ -146,12 +147,12 @@ def equilibrate(
     smallest gap is returned, one without gridlock if there was any.
 
     Args:
-        taste: (paths, intervals) seconds added to the cost of each route.
         damping: from the `SearchState` of an earlier search.
         spare: further iterations for as long as the gap is large.
     """
-    paths, afresh, taste = traffic.paths, cost is None, taste + traffic.turn_cost
-    cost = traffic.choice.cost(traffic.free_cost[None]) + taste if cost is None or not traffic.reroutes else cost
+    paths, afresh = traffic.paths, cost is None
+    extra = traffic.extra_cost + traffic.turn_cost
+    cost = traffic.choice.cost(traffic.free_cost[None]) + extra if cost is None or not traffic.reroutes else cost
     trips = demand.mean(0)[paths.pair]
     total = max(demand.mean(0).sum(), 1e-12)
     first = paths.first_of_pair
@@ -162,7 +163,7 @@ def equilibrate(
             break
         shares = traffic.choice.shares(paths, cost)
         loading = traffic.load(demand, shares)
-        wanted = traffic.choice.cost(loading.path_time) + taste
+        wanted = traffic.choice.cost(loading.path_time) + extra
         answer = traffic.choice.shares(paths, wanted)
         gap = float((trips * np.abs(answer - shares)).sum() / (2 * total))
         locked = bool(loading.gridlocked.any())
@@ -171,7 +172,7 @@ def equilibrate(
         if gap <= tolerance:
             break
         if locked and afresh and done == 0 and traffic.reroutes:
-            cost = assign(traffic.network, paths, traffic.choice, demand.mean(0) / traffic.grid.interval).cost + taste
+            cost = assign(traffic.network, paths, traffic.choice, demand.mean(0) / traffic.grid.interval).cost + extra
             damping = np.minimum(damping, WARY_DAMPING)
             continue
         # Only cost differences within a pair matter, and only on routes that someone takes or would take.

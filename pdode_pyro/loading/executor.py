@@ -9,9 +9,7 @@ from scipy import sparse
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.loading.protocol import Loader, Loading
-from pdode_pyro.runtime.executor import Executor, Threads
-
-__all__ = ["ParallelLoader", "Threads"]
+from pdode_pyro.runtime.executor import Executor
 
 
 def _load_part(loader: Loader, part: tuple[Any, ...]) -> Loading:

@@ -196,20 +196,19 @@ def linearise(
     counted: CountedCells,
     *,
     probes: int,
-    tastes: CostEffects | None = None,
+    conditions: Conditions | None = None,
 ) -> LoadingStep:
     """The loading step at an equilibrium of days drawn from ``centre``.
 
     Args:
         probes: the most loadings to spend on the queues: one for each day that is differentiated. Zero gives the plain
             mean DAR.
-        tastes: the costs that were simulated; as `Conditions`, also the capacities.
+        conditions: the costs and capacities that were simulated. None stands for the network as stated.
     """
     demand, shares, intervals = equilibrium.demand, equilibrium.shares, traffic.grid.total
     n_days, n_cells = len(demand), len(counted.cells)
-    given = tastes or CostEffects(sparse.csc_array((shares.size, 0)), np.empty(0))
-    if not isinstance(given, Conditions):
-        given = Conditions.as_stated(traffic, given)
+    no_costs = CostEffects(sparse.csc_array((shares.size, 0)), np.empty(0))
+    given = conditions or Conditions.as_stated(traffic, no_costs)
     routes = split_by_route(traffic, shares)
     traced, queues = _at_fixed_shares(traffic, equilibrium, centre, counted, probes)
     ratios, mix = counted.mixed(traffic.paths, traced, centre.mean[traffic.paths.pair] * shares)

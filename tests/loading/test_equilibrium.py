@@ -21,8 +21,8 @@ def solve(make_roads):
     grid = TimeGrid(0, 600, 1)
     loader = TransmissionLoader(network, paths, grid, time_step=5.0, overhang=1500)
 
-    def solve(trips, choice=None, **options):
-        traffic = Traffic(network, paths, grid, choice or Logit(THETA), loader)
+    def solve(trips, choice=None, extra_cost=0.0, **options):
+        traffic = Traffic(network, paths, grid, choice or Logit(THETA), loader, extra_cost=extra_cost)
         return equilibrate(traffic, np.reshape(trips, (-1, 1, 1)).astype(float), **{"tolerance": 1e-9} | options)
 
     return solve
@@ -33,8 +33,8 @@ def quick_time(vehicles):
     return QUICK + np.maximum(np.asarray(vehicles) - 300, 0)
 
 
-def logit_answer(share, trips, taste=0.0):
-    return expit(THETA * (SLOW - quick_time(share * np.array(trips)).mean() - taste))
+def logit_answer(share, trips, toll=0.0):
+    return expit(THETA * (SLOW - quick_time(share * np.array(trips)).mean() - toll))
 
 
 def root(answer):
@@ -42,10 +42,10 @@ def root(answer):
 
 
 @pytest.mark.parametrize("trips", [[200], [500], [420, 500, 640]])
-@pytest.mark.parametrize("taste", [0.0, 25.0])
-def test_shares_are_the_root_of_the_fixed_point_equation(solve, trips, taste):
-    share = root(lambda share: logit_answer(share, trips, taste))
-    found = solve(trips, taste=np.array([[taste], [0.0]]))
+@pytest.mark.parametrize("toll", [0.0, 25.0])
+def test_shares_are_the_root_of_the_fixed_point_equation(solve, trips, toll):
+    share = root(lambda share: logit_answer(share, trips, toll))
+    found = solve(trips, extra_cost=np.array([[toll], [0.0]]))
     assert found.shares[:, 0] == pytest.approx([share, 1 - share], abs=1e-7)
     assert found.loading.path_time[:, 0, 0] == pytest.approx(quick_time(share * np.array(trips)), abs=1e-4)
     assert found.gap <= 1e-9
@@ -53,9 +53,9 @@ def test_shares_are_the_root_of_the_fixed_point_equation(solve, trips, taste):
 
 def test_the_search_converges_however_heavy_the_queue(solve):
     for trips in range(400, 2001, 100):
-        for taste in (0.0, 25.0):
-            share = root(partial(logit_answer, trips=[trips], taste=taste))
-            assert solve([trips], taste=np.array([[taste], [0.0]])).shares[0, 0] == pytest.approx(share, abs=1e-7)
+        for toll in (0.0, 25.0):
+            share = root(partial(logit_answer, trips=[trips], toll=toll))
+            assert solve([trips], extra_cost=np.array([[toll], [0.0]])).shares[0, 0] == pytest.approx(share, abs=1e-7)
 
 
 def test_choice_answers_to_the_mean_time_and_not_to_the_mean_day(solve):

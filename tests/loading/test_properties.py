@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdode_pyro.loading.executor import ParallelLoader, Threads
+from pdode_pyro.loading.executor import ParallelLoader
 from pdode_pyro.loading.protocol import Loading
 from pdode_pyro.network.counts import Observations
+from pdode_pyro.runtime.executor import Threads
 
 STEP, INTERVALS = 10.0, 4
 ROUNDING = 1e-7  # vehicles

@@ -72,11 +72,13 @@ def test_the_static_assignment_solves_its_fixed_point(widen):
     assert found.shares[:2].sum(0) == pytest.approx(expected, abs=0.005)
 
 
-def test_travellers_of_habit_ignore_the_queue_but_not_their_tastes(widen):
+def test_travellers_of_habit_ignore_the_queue_but_not_other_costs(widen):
     demand = np.full((1, 2), 1.8 * NECK)
     traffic = widen(demand, 2)
-    traffic = replace(traffic, choice=Habit(traffic.choice, traffic.free_cost))
-    found = equilibrate(traffic, demand[None], traffic.free_cost, taste=np.array([[0.0], [0], [-50]]), iterations=1)
+    traffic = replace(
+        traffic, choice=Habit(traffic.choice, traffic.free_cost), extra_cost=np.array([[0.0], [0], [-50]])
+    )
+    found = equilibrate(traffic, demand[None], traffic.free_cost, iterations=1)
     weights = np.exp(-0.01 * np.array([180, 192, 250]))
     assert found.gap == 0
     assert found.shares[:, 1] == pytest.approx(weights / weights.sum(), rel=1e-4)

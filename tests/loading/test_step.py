@@ -14,7 +14,7 @@ from pdode_pyro.loading.conditions import Conditions, capacity_shocks
 from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.loading.equilibrium import equilibrate
 from pdode_pyro.loading.simulation import balanced_normals, make_traffic
-from pdode_pyro.loading.step import CostEffects, CountedCells, linearise
+from pdode_pyro.loading.step import CountedCells, linearise
 from pdode_pyro.runtime.executor import Threads
 from pdode_pyro.scenarios.grid13 import grid13
 
@@ -40,15 +40,16 @@ class Case:
         self.equilibrium = self._settle(demand, self.conditions)
 
     def _settle(self, demand, conditions, cost=None):
-        taste = (conditions.basis @ conditions.weights).reshape(-1, self.traffic.grid.total)
         days = demand.days(self.normals)
-        found = equilibrate(conditions.on(self.traffic), days, cost, taste=taste, tolerance=self.gap)
+        found = equilibrate(conditions.on(self.traffic), days, cost, tolerance=self.gap)
         assert found.gap <= self.gap
         return found
 
     def step(self, probes):
         traffic = self.conditions.on(self.traffic)
-        return linearise(traffic, self.equilibrium, self.demand, self.counted, probes=probes, tastes=self.conditions)
+        return linearise(
+            traffic, self.equilibrium, self.demand, self.counted, probes=probes, conditions=self.conditions
+        )
 
     def change(self, *, mean=0.0, reroute=True, **moves):
         """(means,) the central difference of the mean counts and log times. ``moves`` add to the conditions."""
@@ -190,10 +191,10 @@ def test_another_simulator_is_differentiated_by_loading_it_again(scenario):
         replace(case.traffic, loader=Other(case.traffic.loader)),
         CountedCells(case.counted.links, case.counted.cells),
     )
-    costs = CostEffects(case.conditions.basis, case.conditions.weights)
+    costs = Conditions.as_stated(traffic, case.conditions)
     moves = wiggles(0.03 * case.demand.mean)
     changes = [case.change(mean=move) for move in moves]
-    steps = [linearise(traffic, case.equilibrium, case.demand, counted, probes=n, tastes=costs) for n in (2400, 0)]
+    steps = [linearise(traffic, case.equilibrium, case.demand, counted, probes=n, conditions=costs) for n in (2400, 0)]
     corrected, plain = (error(step.mean_map, moves, changes, slice(case.cells)) for step in steps)
     assert corrected < plain / 2
 
