@@ -6,6 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.matrices.demand import read_demand
 from pdode_pyro.io.outputs.simulated import read_network_files
@@ -19,7 +21,7 @@ from pdode_pyro.scenarios.synthetic import Counters, Scenario, TimedLinks, make_
 
 def simulate(
     folder: str | PathLike[str],
-    demand: str | PathLike[str],
+    demand: str | PathLike[str] | pd.DataFrame,
     *,
     days: int,
     counters: Counters = None,
@@ -40,7 +42,8 @@ def simulate(
         folder: the network, and optionally pdode.toml. It needs no counts.
         demand: a matrix as CSV, OMX or TNTP trips, which sets the OD pairs. One with times, such as a file of
             ``o_zone_id, d_zone_id, start, mean, sd`` in vehicles per interval, sets the window too. One without is
-            spread evenly from ``start`` to ``end``.
+            spread evenly from ``start`` to ``end``. A DataFrame with the columns of such a file will do, such as
+            `Estimate.demand`.
         days: how many days to count.
         counters: the ids of the counted links, or a number of links to draw at random. None counts all.
         noise: variance of a counter's error, capped at the flow. Counts are whole numbers unless it is zero.

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -76,3 +78,18 @@ def test_a_static_matrix_takes_its_window_from_the_flags_and_then_the_folder(sim
     problem = pdode.read_problem(tmp_path / "problem")
     assert problem.grid.labels == ["17:00:00", "17:30:00"]
     assert_allclose(problem.counts.values[:, 0], 150, atol=0.01)
+
+
+@pytest.mark.parametrize("sd", [None, float("nan")])
+def test_the_demand_of_an_estimate_can_be_simulated(sd):
+    demand = pdode.load(Path(__file__).parents[1] / "fixtures" / "result-v2-sources").demand
+    demand = demand if sd is None else demand.assign(sd=sd)
+    case = pdode.simulate(Path(__file__).parents[2] / "models" / "crossing", demand, days=2, truth_days=2)
+    pd.testing.assert_frame_equal(case.true_demand, demand[list(case.true_demand)].fillna(0.0), check_dtype=False)
+
+
+def test_a_demand_that_cannot_be_simulated_is_named(road):
+    with pytest.raises(pdode.InputError, match=r"not dict.*estimate\.demand"):
+        pdode.simulate(road, {}, days=2)
+    with pytest.raises(pdode.InputError, match=r"^demand"):
+        pdode.simulate(road, pd.DataFrame({"o_zone_id": ["A"], "d_zone_id": ["B"], "mean": [-1]}), days=2)

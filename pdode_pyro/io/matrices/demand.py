@@ -12,6 +12,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.limits import check_intervals
 from pdode_pyro.io.matrices.matrix import ENDS, Matrix, has_times, stated_lengths
+from pdode_pyro.io.matrices.matrix_csv import read_matrix_table
 from pdode_pyro.io.matrices.prior_files import read_prior
 from pdode_pyro.io.observations.window import find_spacing, find_span
 from pdode_pyro.io.settings import parse_settings
@@ -42,7 +43,7 @@ class DemandTable:
 
 
 def read_demand(
-    file: str | PathLike[str],
+    file: str | PathLike[str] | pd.DataFrame,
     interval: str | int | None = None,
     *,
     cv: float | None = None,
@@ -65,7 +66,14 @@ def read_demand(
     given, warnings = {"interval": interval, **settings}, list[str]()
     defaults = defaults or Settings()
     parsed = parse_settings(given, Settings(encoding=defaults.encoding, columns=defaults.columns))
-    matrix = read_prior(Path(file), parsed, warnings)
+    if isinstance(file, pd.DataFrame):
+        matrix = read_matrix_table(file, parsed, warnings, name="demand")
+    elif isinstance(file, str | PathLike):
+        matrix = read_prior(Path(file), parsed, warnings)
+    else:
+        raise InputError(
+            f"demand must be a file or a DataFrame, not {type(file).__name__}. Of an estimate, pass estimate.demand."
+        )
     table, volume, sd = matrix.cells, matrix.volume, matrix.sd
     timed = has_times(table, "start") or has_times(table, "end")
     if timed:

@@ -29,10 +29,12 @@ _MARGINS = {"total", "totals", "sum", "all", "grand total"}
 _Row = tuple[int, list[str]]
 
 
-def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings: list[str]) -> Matrix:
-    """Read a long or square file, or a long DataFrame. Appends to ``warnings``."""
+def read_matrix_table(
+    source: Path | pd.DataFrame, settings: Settings, warnings: list[str], name: str = "prior"
+) -> Matrix:
+    """Read a long or square file, or a long DataFrame, which messages call ``name``. Appends to ``warnings``."""
     if not isinstance(source, Path):
-        return _long(Table.from_frame(source, "prior", ENDS, _OPTIONAL, settings))
+        return _long(Table.from_frame(source, name, ENDS, _OPTIONAL, settings))
     heads = {mark: _head(source, settings.encoding, mark) for mark in DELIMITERS}
     names = {column_name(text) for head in heads.values() for _, row in head for text in row[1:]}
     if "dest_taz" in names and "d_zone_id" not in names:
