@@ -2,16 +2,19 @@
 
 A fork copies no thread but the caller's, so it is safe only in a process whose other threads are known. The command
 allows it, and a library call does not.
+
+Each fork is a process of multiprocessing. The workers of a ProcessPoolExecutor would wait for ever after a kill of the
+command, and cannot be stopped in the middle of their work.
 """
 
+import multiprocessing
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import NoReturn
+from multiprocessing.connection import Connection
 
 from pdode_pyro.runtime.executor import Item, Result, Threads
 from pdode_pyro.runtime.packing import pack, unpack
@@ -81,37 +84,30 @@ def _forked(work: Callable[[], Result], constants: Sequence[object]) -> Iterator
     if not can_fork():
         yield list
         return
-    answer, entry = os.pipe()
-    with os.fdopen(answer, "rb") as pipe:
+    answer, entry = multiprocessing.Pipe(duplex=False)
+    process = multiprocessing.get_context("fork").Process(target=_answer, args=(work, constants, answer, entry))
+
+    def outcome() -> list[Result]:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)  # of threads: the progress bar's, and idle ones
-                process = os.fork()
-        except OSError:  # no memory for it
-            process = None
-        if process == 0:
-            pipe.close()
-            _answer(work, constants, entry)
-        os.close(entry)
+            return [unpack(answer.recv_bytes(), constants)]
+        except (EOFError, OSError):  # the fork ended without a whole answer
+            return []
 
-        def outcome() -> list[Result]:
-            size, packed = int.from_bytes(pipe.read(8)), pipe.read()
-            return [unpack(packed, constants)] if len(packed) == size > 0 else []
-
-        try:
-            yield outcome
-        finally:
-            if process:
-                with suppress(ProcessLookupError, ChildProcessError):  # where the system collects ended processes
-                    os.kill(process, signal.SIGKILL)
-                    os.waitpid(process, 0)
-
-
-def _answer(work: Callable[[], object], constants: Sequence[object], entry: int) -> NoReturn:
     try:
-        sys.stdout = sys.stderr = os.fdopen(2, "w", 1, closefd=False)  # the progress bar may have held their locks
-        packed = pack(work(), constants)
-        with os.fdopen(entry, "wb") as pipe:
-            pipe.writelines([len(packed).to_bytes(8), packed])
+        with entry, warnings.catch_warnings(), suppress(OSError):  # there may be no memory for a fork
+            warnings.simplefilter("ignore", DeprecationWarning)  # of threads: the progress bar's, and idle ones
+            process.start()
+        yield outcome
     finally:
-        os._exit(0)
+        answer.close()
+        if process.pid is not None:
+            process.kill()
+            process.join()
+
+
+def _answer(work: Callable[[], object], constants: Sequence[object], answer: Connection, entry: Connection) -> None:
+    """Do the work in the fork. It reports no error, since the caller then does the work itself."""
+    answer.close()
+    sys.stdout = sys.stderr = os.fdopen(2, "w", 1, closefd=False)  # the progress bar may have held their locks
+    with suppress(BaseException):
+        entry.send_bytes(pack(work(), constants))
