@@ -1,11 +1,9 @@
 """Whether a fit will have the memory it needs, known before it starts."""
 
-import os
-from pathlib import Path
-
 from pdode_pyro.errors import InputError
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import SAMPLE
+from pdode_pyro.runtime.machine import machine_memory
 
 GIGABYTE = 1e9
 # Measured bytes: of the libraries; for each pair of counted or timed cells, which some fifteen matrices hold; for each
@@ -33,20 +31,10 @@ def needs(whole: Problem, window: Problem) -> dict[str, float]:
     }
 
 
-def machine_memory() -> float | None:
-    """Bytes that this process may use, or None where the system does not say."""
-    if not hasattr(os, "sysconf"):
-        return None
-    memory = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    limit = Path("/sys/fs/cgroup/memory.max")  # of a container
-    text = limit.read_text().strip() if limit.exists() else ""
-    return min(memory, float(text)) if text.isdecimal() else memory
-
-
 def refuse_if_too_large(whole: Problem, window: Problem) -> None:
     parts, available = needs(whole, window), machine_memory()
     total = LIBRARIES + sum(parts.values())
-    if available is not None and total > available:
+    if total > available:
         cure = max(parts, key=lambda name: parts[name])
         raise InputError(
             f"This fit needs about {total / GIGABYTE:.0f} GB of memory, and there are {available / GIGABYTE:.0f}. "

@@ -1,10 +1,11 @@
 """Where independent pieces of work run."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Protocol, TypeVar
+
+from pdode_pyro.runtime.machine import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,8 +38,7 @@ class Threads:
     """
 
     def __init__(self, workers: int | None = None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self._workers = workers or cores or 1
+        self._workers = workers or usable_cores()
 
     @property
     def workers(self) -> int:

@@ -1,7 +1,7 @@
 """Limits on the threads of linear algebra. The number of threads changes the rounding, and so the result."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
@@ -10,6 +10,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from pdode_pyro.network.problem import Problem
+from pdode_pyro.runtime.machine import usable_cores
 
 FEWEST_THREADED_CELLS = 600  # threads only slow smaller matrices down
 
@@ -19,30 +20,56 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Limits:
-    """The limits belong to the process, so the first fit to need one sets it and only the last lifts it."""
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Only the thread that entered OpenBLAS's limit may change it, so a thread of its own enters and leaves it."""
+    with ThreadPoolExecutor(1) as keeper:
+        limit = ExitStack()
+        keeper.submit(lambda: limit.enter_context(_blas().limit(limits=1))).result()
+        try:
+            yield
+        finally:
+            keeper.submit(limit.close).result()
 
-    def __init__(self) -> None:
-        self._lock, self._undo = threading.Lock(), ExitStack()
-        self._on_blas = self._on_torch = self._torch_threads = 0
+
+@contextmanager
+def _blas_on_usable_cores() -> Iterator[None]:
+    """This limit is set but not entered, which would keep any other thread from setting a lower one."""
+    limit = _blas().limit(limits=min([usable_cores(), *(library["num_threads"] for library in _blas().info())]))
+    try:
+        yield
+    finally:
+        limit.restore_original_limits()
+
+
+class _SharedLimit:
+    """A limit belongs to the process, so the first fit to need it sets it and only the last lifts it."""
+
+    def __init__(self, limit: Callable[[], AbstractContextManager[None]]) -> None:
+        self._limit, self._lock, self._undo = limit, threading.Lock(), ExitStack()
+        self._holders = 0
 
     @contextmanager
-    def one_blas_thread(self) -> Iterator[None]:
+    def held(self) -> Iterator[None]:
         with self._lock:
-            if not self._on_blas:
-                # Only the thread that set OpenBLAS's limit may lift it, and the first fit may not be the last.
-                keeper, limit = self._undo.enter_context(ThreadPoolExecutor(1)), ExitStack()
-                keeper.submit(lambda: limit.enter_context(_blas().limit(limits=1))).result()
-                self._undo.callback(lambda: keeper.submit(limit.close).result())
-            self._on_blas += 1
+            if not self._holders:
+                self._undo.enter_context(self._limit())
+            self._holders += 1
         try:
-            with _blas().limit(limits=1):  # some libraries keep a limit for each thread
-                yield
+            yield
         finally:
             with self._lock:
-                self._on_blas -= 1
-                if not self._on_blas:
+                self._holders -= 1
+                if not self._holders:
                     self._undo.close()
+
+
+class _TorchLimit:
+    """As `_SharedLimit`, for torch."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._on_torch = self._torch_threads = 0
 
     @contextmanager
     def one_torch_thread(self) -> Iterator[None]:
@@ -62,18 +89,30 @@ class _Limits:
                     torch.set_num_threads(self._torch_threads)
 
 
-_HERE, _LIMITS = threading.local(), _Limits()
+_HERE = threading.local()
+_TORCH, _ONE_BLAS_THREAD, _BLAS_ON_CORES = (
+    _TorchLimit(),
+    _SharedLimit(_one_blas_thread),
+    _SharedLimit(_blas_on_usable_cores),
+)
 
 
 @contextmanager
 def one_thread(*, blas: bool = True) -> Iterator[None]:
     """One thread for torch, which has no large matrices here, and by default for NumPy and SciPy."""
-    with _LIMITS.one_torch_thread(), ExitStack() as stack:
+    with _TORCH.one_torch_thread(), ExitStack() as stack:
         if blas:
-            stack.enter_context(_LIMITS.one_blas_thread())
+            stack.enter_context(_ONE_BLAS_THREAD.held())
+            stack.enter_context(_blas().limit(limits=1))  # some libraries keep a limit for each thread
         yield
 
 
-def suitable_threads(problem: Problem) -> AbstractContextManager[None]:
-    """As `one_thread`, but NumPy and SciPy keep their threads where the problem is large enough to gain from them."""
-    return one_thread(blas=problem.counts.values[0].size < FEWEST_THREADED_CELLS)
+@contextmanager
+def suitable_threads(problem: Problem) -> Iterator[None]:
+    """As `one_thread`, but NumPy and SciPy keep their threads where the problem is large enough to gain from them.
+
+    Those are at most one for each usable core, since the libraries know nothing of a container's CPU quota.
+    """
+    is_small = problem.counts.values[0].size < FEWEST_THREADED_CELLS
+    with _BLAS_ON_CORES.held(), one_thread(blas=is_small):
+        yield
