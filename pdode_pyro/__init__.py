@@ -7,7 +7,9 @@
 Names are imported on first use, so that only those that fit pay for importing torch.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -65,7 +67,17 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return getattr(_imported(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def _imported(module: str) -> ModuleType:
+    """Import a module, so that its constants do not depend on the caller's torch and that torch does not change."""
+    if module in sys.modules or sys.modules.get("torch") is None:
+        return import_module(module)
+    from pdode_pyro.runtime.torch_modes import keeping_validate_args, own_torch_modes
+
+    with own_torch_modes(), keeping_validate_args():
+        return import_module(module)
 
 
 def __dir__() -> list[str]:

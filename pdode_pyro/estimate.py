@@ -6,17 +6,22 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from pdode_pyro.io.outputs.findings import COMPARISON_FOLDER, write_findings
-from pdode_pyro.io.outputs.result import read_result, write_report, write_result
+from pdode_pyro.io.outputs.result import RESULT_FOLDER, read_result, write_report, write_result
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.results.assemble import assemble
 from pdode_pyro.results.comparison import Compared
 from pdode_pyro.results.fitted import Fitted
 from pdode_pyro.results.record import FitRecord
+from pdode_pyro.results.upgrade import upgraded
 from pdode_pyro.runtime.forks import beside
+
+if TYPE_CHECKING:
+    from pdode_pyro.report.page import Page
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,25 +41,31 @@ class Estimate(Fitted):
 
         Args:
             report: add report.html. It is written last, so that nothing that goes wrong with it can lose the fit.
+                Each part of it that could not be made gives a warning.
         """
         tables = {"demand.csv": self.demand, "links.csv": self.links, "supply.csv": self.supply}
         optional = {"sources.csv": self.sources, "rates.csv": self.rates, "effects.csv": self.effects}
         tables |= {name: table for name, table in optional.items() if len(table)}
-        with beside(self._page) if report else nullcontext() as page:
-            write_result(Path(path), tables, groups=self.groups, run=self.run)
+        folder = Path(path)
+        with RESULT_FOLDER.reserved(folder), beside(self._page) if report else nullcontext() as drawn:
+            write_result(folder, tables, groups=self.groups, run=self.run)
+            if drawn is None:
+                return
             try:
-                if page is not None:
-                    write_report(Path(path), page())
+                page = drawn()
+                write_report(folder, page.html)
+                missing = [f"A part of {folder / 'report.html'} is missing. {failure}" for failure in page.failures]
             except Exception as error:
-                warnings.warn(
-                    f"The result is saved in {path}, but without report.html: {error!r}. Try `pdode report {path}`.",
-                    stacklevel=2,
-                )
+                missing = [
+                    f"The result is saved in {path}, but without report.html: {error!r}. Try `pdode report {path}`."
+                ]
+        for message in missing:
+            warnings.warn(message, stacklevel=2)
 
-    def _page(self) -> str:
+    def _page(self) -> "Page":
         from pdode_pyro.report.page import render  # slow to import
 
-        return render(self).html
+        return render(self)
 
     def export(
         self, path: str | PathLike[str], format: str, *, days: int | None = None, seed: int | None = None
@@ -79,7 +90,7 @@ def make_estimate(problem: Problem, record: FitRecord) -> Estimate:
 
 def load(path: str | PathLike[str]) -> Estimate:
     """Read a result folder that `Estimate.save` or ``pdode fit`` wrote."""
-    return Estimate(*read_result(Path(path)))
+    return Estimate(*upgraded(*read_result(Path(path))))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """``pdode check``."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,9 +31,8 @@ def check(
     from pdode_pyro.io.outputs.findings import CHECK_FOLDER
     from pdode_pyro.io.problem import read_supply
 
-    if out is not None:
-        CHECK_FOLDER.check_destination(out)
-    with terminal.working("Reading the inputs and finding routes") as report:
+    reserved = nullcontext() if out is None else CHECK_FOLDER.reserved(out)
+    with reserved, terminal.working("Reading the inputs and finding routes") as report:
         files = find_network(folder)
         in_folder = files.alone and (find_counts(files.folder) or find_source("turn_counts", files.folder))
         counted = bool(counts or "turn_counts" in settings or in_folder)

@@ -29,8 +29,12 @@ def compare(
     from pdode_pyro.cli.findings import describe_comparison
     from pdode_pyro.io.outputs.findings import COMPARISON_FOLDER
 
-    COMPARISON_FOLDER.check_destination(out)
-    with process.compiling_ahead(), terminal.working("Reading the inputs and finding routes") as report:
+    with (
+        COMPARISON_FOLDER.reserved(out),
+        process.compiling_ahead(),
+        terminal.working("Reading the inputs and finding routes") as report,
+    ):
+        COMPARISON_FOLDER.check_destination(out, [] if truth is None else ["demand_scores.csv"])
         problem = pdode.read_problem(folder, counts=counts, prior=prior, **settings)
         terminal.warn(problem.warnings)
         comparison = pdode.compare(

@@ -16,19 +16,21 @@ def demo(
 ) -> None:
     """Simulate the 13-node network, fit it, and compare the estimate with the truth."""
     from pdode_pyro.cli.summary import accuracy_table, describe_fit, describe_result, describe_scenario
-    from pdode_pyro.io.outputs.result import RESULT_FOLDER
+    from pdode_pyro.io.outputs.result import RESULT_FOLDER, tables_of_fit
     from pdode_pyro.scenarios.grid13 import example
 
-    RESULT_FOLDER.check_destination(out)
     with (
+        RESULT_FOLDER.reserved(out),
         process.compiling_ahead(),
         terminal.working("Simulating the 13-node network (a first run also compiles the loader)") as report,
     ):
         scenario = example()
+        RESULT_FOLDER.check_destination(out, tables_of_fit(scenario.problem))
         began = time.perf_counter()
         report("Starting the fit")
         estimate = pdode.fit(scenario.problem, method=method, progress=report)
-        estimate.save(out)
+        with terminal.showing_warnings():
+            estimate.save(out)
     terminal.warn(estimate.warnings)
     terminal.out.print(describe_scenario(scenario))
     terminal.out.print(describe_fit(estimate, time.perf_counter() - began))

@@ -22,15 +22,19 @@ def fit(
 ) -> None:
     """Estimate the mean and day-to-day standard deviation of OD demand from counts."""
     from pdode_pyro.cli.summary import describe_fit, describe_result
-    from pdode_pyro.io.outputs.result import RESULT_FOLDER
+    from pdode_pyro.io.outputs.result import RESULT_FOLDER, tables_of_fit
     from pdode_pyro.runtime.checkpoint import checkpoint_beside, discard_checkpoint
     from pdode_pyro.runtime.progress import REFINED
 
     began = time.perf_counter()
-    RESULT_FOLDER.check_destination(out)
-    with process.compiling_ahead(), terminal.working("Reading the inputs and finding routes") as report:
+    with (
+        RESULT_FOLDER.reserved(out),
+        process.compiling_ahead(),
+        terminal.working("Reading the inputs and finding routes") as report,
+    ):
         problem = pdode.read_problem(folder, counts=counts, prior=prior, **settings)
         terminal.warn(problem.warnings)
+        RESULT_FOLDER.check_destination(out, tables_of_fit(problem))
         report("Starting the fit")
         checkpoint = checkpoint_beside(out)
 
@@ -40,7 +44,8 @@ def fit(
                 process.trim()
 
         estimate = pdode.fit(problem, progress=progress, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
-        estimate.save(out)
+        with terminal.showing_warnings():
+            estimate.save(out)
         discard_checkpoint(checkpoint)
     terminal.warn(warning for warning in estimate.warnings if warning not in problem.warnings)
     terminal.out.print(describe_fit(estimate, time.perf_counter() - began))

@@ -50,8 +50,7 @@ def simulate(
 
     if links is not None and counters is not None:
         raise InputError("--links and --counters both choose the counted links. Give one of them.")
-    SIMULATED_FOLDER.check_destination(out)
-    with terminal.working(f"Finding the route equilibrium and simulating {days} days"):
+    with SIMULATED_FOLDER.reserved(out), terminal.working(f"Finding the route equilibrium and simulating {days} days"):
         scenario = pdode.simulate(
             folder,
             demand,

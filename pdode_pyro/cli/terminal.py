@@ -5,6 +5,7 @@ import re
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -98,9 +99,18 @@ def _with_time_left(clock: Callable[[], float]) -> Callable[[str], str]:
     return timed
 
 
-def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        err.print(Text.assemble(("Warning: ", "bold yellow"), _with_flags(warning)))
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        err.print(Text.assemble(("Warning: ", "bold yellow"), _with_flags(message)))
+
+
+@contextmanager
+def showing_warnings() -> Iterator[None]:
+    """Print the warnings that the block gives a caller in Python, as the command's own."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", category=UserWarning, module="pdode_pyro")
+        yield
+    warn(str(warning.message) for warning in caught)
 
 
 def _with_flags(message: str) -> str:

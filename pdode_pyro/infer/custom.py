@@ -16,8 +16,10 @@ from pdode_pyro.model.builtin import default_model
 from pdode_pyro.model.counts import CountLikelihood
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.runtime.threads import suitable_threads
+from pdode_pyro.runtime.torch_modes import own_torch_modes
 
 
+@own_torch_modes()
 def count_likelihood(
     problem: Problem, *, fitted: bool = True, progress: Callable[[str], None] | None = None, **settings: object
 ) -> CountLikelihood:

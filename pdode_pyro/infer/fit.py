@@ -3,12 +3,14 @@
 import inspect
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.estimate import Estimate, make_estimate
@@ -37,6 +39,7 @@ from pdode_pyro.runtime.executor import Executor
 from pdode_pyro.runtime.opening import open_executor
 from pdode_pyro.runtime.progress import Progress, in_part
 from pdode_pyro.runtime.threads import suitable_threads
+from pdode_pyro.runtime.torch_modes import own_torch_modes
 
 BAYESIAN, ONLY_BAYESIAN = ("svi", "nuts"), ("day_effects", "day_tails")
 
@@ -44,6 +47,7 @@ BAYESIAN, ONLY_BAYESIAN = ("svi", "nuts"), ("day_effects", "day_tails")
 _KEPT = Run, Point, Simulation, DemandDistribution, Conditions, Equilibrium, SearchState, Loading
 
 
+@own_torch_modes()
 def fit(
     problem: Problem,
     *,
@@ -64,6 +68,7 @@ def fit(
         scheduler: the address of a Dask scheduler, whose workers then take the simulated days, the starts, the
             posterior draws and the bootstrap replicates. By default this machine's cores do.
         checkpoint: a folder in which to keep the state after each outer iteration. It stays when the fit ends.
+            Another fit that names it is refused while this one runs.
         resume: go on from ``checkpoint``, to the same result as if the fit had not been interrupted.
         settings: ``method``, ``seed`` or any other setting of the fit, in place of the problem's own.
     """
@@ -73,13 +78,14 @@ def fit(
     model = model or default_model
     method = METHODS[problem.settings.method] if guide is None else partial(by_own_guide, guide)
     refuse_if_too_large(problem, max((window.problem for window in windows), key=lambda part: part.grid.total))
-    rng, stages, records = (
-        np.random.default_rng(problem.settings.seed),
-        _open_checkpoint(problem, model, checkpoint, resume),
-        [],
-    )
+    rng = np.random.default_rng(problem.settings.seed)
     lasting = Lasting(problem.settings.seed) if len(windows) > 1 else None
-    with open_executor(scheduler) as executor, suitable_threads(problem):
+    records = []
+    with (
+        _open_checkpoint(problem, model, checkpoint, resume) as stages,
+        open_executor(scheduler) as executor,
+        suitable_threads(problem),
+    ):
         for k, window in enumerate(windows):
             report = (
                 progress
@@ -129,16 +135,30 @@ def _check_own(problem: Problem, model: Model | None, guide: Guide | None, windo
 
 
 def _text_of(model: Model) -> str:
-    """What tells one model from another in a checkpoint."""
+    """What tells one model from another in a checkpoint: its source, and the values that it takes from outside."""
     if isinstance(model, partial):
-        return f"{_text_of(model.func)} {model.args} {model.keywords}"
+        given = _values([*model.args, *model.keywords.values()])
+        return f"{_text_of(model.func)} {model.args} {model.keywords} {given}"
     try:
-        return inspect.getsource(model)
+        source = inspect.getsource(model)
     except (OSError, TypeError):
-        return getattr(model, "__qualname__", type(model).__qualname__)
+        source = getattr(model, "__qualname__", type(model).__qualname__)
+    if not inspect.isfunction(model):
+        return source
+    outside = inspect.getclosurevars(model)
+    named = {**outside.globals, **outside.nonlocals, **(model.__kwdefaults__ or {})}
+    return f"{source} {_values([*(model.__defaults__ or ()), *(named[name] for name in sorted(named))])}"
 
 
-def _open_checkpoint(problem: Problem, model: Model, folder: str | PathLike[str] | None, resume: bool) -> Checkpoint:
+def _values(objects: list[object]) -> list[object]:
+    """The numbers, texts and arrays among some objects, in full."""
+    arrays = [value.tolist() for value in objects if isinstance(value, np.ndarray | np.generic | torch.Tensor)]
+    return [*arrays, *(value for value in objects if isinstance(value, int | float | str))]
+
+
+def _open_checkpoint(
+    problem: Problem, model: Model, folder: str | PathLike[str] | None, resume: bool
+) -> AbstractContextManager[Checkpoint]:
     if resume and problem.settings.optimizer != "lbfgs":
         raise InputError(
             f'The paper\'s algorithm (optimizer "{problem.settings.optimizer}") keeps no checkpoint, so it cannot be '
@@ -147,8 +167,8 @@ def _open_checkpoint(problem: Problem, model: Model, folder: str | PathLike[str]
     if resume and folder is None:
         raise InputError("resume needs the checkpoint to go on from. Pass the same checkpoint as to the earlier fit.")
     if folder is None:
-        return Checkpoint()
-    return CheckpointFolder(Path(folder), problem, _text_of(model), _KEPT, resume=resume)
+        return nullcontext(Checkpoint())
+    return CheckpointFolder(Path(folder), problem, _text_of(model), _KEPT, resume=resume).opened()
 
 
 def with_settings(problem: Problem, given: dict[str, object]) -> Problem:

@@ -8,6 +8,7 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from pdode_pyro.arrays import Floats, Reals
 from pdode_pyro.loading.products import mirror_lower, times
+from pdode_pyro.model.failures import SingularCovariance
 
 NUGGET = 1e-11  # Rounding can tip a matrix whose scales differ by many orders; this is far below any modelled variance.
 POWER_STEPS = 3  # towards the direction in which a factor is least accurate
@@ -24,7 +25,7 @@ class Factored:
         factorise = get_lapack_funcs("potrf", dtype=matrix.dtype)
         upper, failed = factorise(matrix.T, lower=False, overwrite_a=True) if matrix.size else (matrix, 0)
         if failed:
-            raise np.linalg.LinAlgError("a covariance matrix is not positive definite")
+            raise SingularCovariance
         self.lower: Reals = upper.T
         self.log_det = 2 * float(np.log(np.diag(upper), dtype=float).sum())
 

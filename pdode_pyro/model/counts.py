@@ -23,7 +23,8 @@ from pdode_pyro.model.data import CountData
 from pdode_pyro.model.day_effects import day_loadings
 from pdode_pyro.model.design import Design
 from pdode_pyro.model.factors import Sampling, Scaled
-from pdode_pyro.model.likelihood import NO_NOISE, DailyCounts, Variances, product
+from pdode_pyro.model.failures import WithoutNoise
+from pdode_pyro.model.likelihood import DailyCounts, Variances, product
 from pdode_pyro.model.overrides import Prior, parse_priors
 from pdode_pyro.model.sources import SourceTerms, source_terms
 from pdode_pyro.model.tails import Tails
@@ -396,7 +397,7 @@ class CountLikelihood:
 def _observe(counts: CountLikelihood, values: Parameters, explicit: bool) -> None:
     """An effect of its own, so that an engine can take the parameters without paying for their density."""
     if (values.noise <= 0).any():
-        raise InputError(NO_NOISE)
+        raise WithoutNoise
     pyro.deterministic("demand_mean", values.mean.unflatten(-1, counts.mean.shape), event_dim=2)
     pyro.deterministic("demand_sd", values.sd.unflatten(-1, counts.mean.shape), event_dim=2)
     (_explicit if explicit else _collapsed)(counts, values)

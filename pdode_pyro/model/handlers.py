@@ -12,9 +12,9 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
 from pyro.distributions.util import scale_and_mask
+from pyro.infer.inspect import site_is_deterministic
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -22,7 +22,7 @@ from torch.distributions import biject_to
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.model.counts import CountLikelihood, Parameters
-from pdode_pyro.runtime.isolation import pyro_lock
+from pdode_pyro.runtime.isolation import unvalidated_pyro
 
 Model = Callable[[CountLikelihood], Any]
 
@@ -97,7 +97,7 @@ class Capture(Messenger):
     def _pyro_sample(self, message: dict[str, Any]) -> None:
         message["stop"] = True
         self.names.append(message["name"])
-        if not site_is_subsample(message) and not message["infer"].get("_deterministic"):
+        if not site_is_subsample(message) and not site_is_deterministic(message):
             (self.other if message["is_observed"] else self.latent)(message)
 
     def latent(self, message: dict[str, Any]) -> None: ...
@@ -105,7 +105,7 @@ class Capture(Messenger):
     def other(self, message: dict[str, Any]) -> None: ...
 
     def run(self, model: Model, counts: CountLikelihood) -> Parameters:
-        with pyro_lock, pyro.validation_enabled(False), self:
+        with unvalidated_pyro(), self:
             model(counts)
         if len(self.observed) != 1:
             raise InputError(f"A model must call counts.observe once, and this one did {len(self.observed)} times.")

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pyro.distributions import TorchDistribution, constraints
-from pyro.ops.integrator import register_exception_handler
 from pyro.ops.provenance import ProvenanceTensor, detach_provenance, get_provenance, track_provenance
 from scipy import sparse
 from scipy.linalg import get_blas_funcs
@@ -18,13 +17,6 @@ from pdode_pyro.loading.linear_map import LinearMap
 from pdode_pyro.loading.products import times
 from pdode_pyro.model.covariance import CountLaw
 from pdode_pyro.model.tails import Tails, Weighed
-
-NO_NOISE = "noise_variance must be positive. Give it a prior such as LogNormal."
-
-# Pyro's HMC and NUTS then reject a trajectory that has flown off so far, in place of stopping.
-register_exception_handler(
-    "pdode_covariance", lambda error: isinstance(error, np.linalg.LinAlgError) or str(error) == NO_NOISE
-)
 
 
 class _Linear(torch.autograd.Function):

@@ -11,11 +11,11 @@ _COLOURS = (style.BLUE, style.AMBER, style.INK, style.RED, "#5aa9a0", style.GREY
 
 
 def queues(subject: Subject) -> Plot:
-    if not subject.has("supply"):
+    supply = subject.estimate.groups["supply"].to_dataset()
+    if supply["queue"].isnull().all():
         raise Unavailable("This result was saved before capacities were estimated.")
     if not (shown := subject.bottlenecks[:SHOWN_BOTTLENECKS]):
         raise Unavailable("No queue forms in the fit, so the counts say only that each capacity is at least its flow.")
-    supply = subject.estimate.groups["supply"].to_dataset()
     figure, (left, right) = style.panels(2, height=3.2, measured=True)
     for row, (found, colour) in enumerate(zip(shown, _COLOURS, strict=False)):
         left.plot(supply["queue"].sel(link=found.link), "o-", color=colour, lw=1.4, ms=3)

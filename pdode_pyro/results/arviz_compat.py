@@ -1,9 +1,12 @@
 """Every difference between ArviZ 0.23 and 1.x. Plots go onto the caller's axes, so pyplot holds no figure."""
 
+import os
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,15 +22,34 @@ _ARVIZ_GROUPS = (
     *("posterior", "prior", "posterior_predictive", "prior_predictive"),
     *("observed_data", "constant_data", "log_likelihood", "sample_stats"),
 )
+_IMPORTING = threading.Lock()
 
 
 @cache
 def _arviz() -> Any:
-    """ArviZ is slow to import, and 0.23 greets each day with a notice about 1.x."""
-    with warnings.catch_warnings():
+    """Import ArviZ, which is slow, on first use. Version 0.23 then gives a daily notice about 1.x."""
+    with _IMPORTING, warnings.catch_warnings(), _temporary_user_cache():
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
     return arviz
+
+
+@contextmanager
+def _temporary_user_cache() -> Iterator[None]:
+    """ArviZ 0.23 cannot be imported unless it can write the date of its notice to the user's cache folder."""
+    import matplotlib
+
+    matplotlib.get_cachedir()  # settled now, so that the list of fonts stays in the real folder
+    usual = os.environ.get("XDG_CACHE_HOME")
+    with TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        try:
+            yield
+        finally:
+            if usual is None:
+                del os.environ["XDG_CACHE_HOME"]
+            else:
+                os.environ["XDG_CACHE_HOME"] = usual
 
 
 def version() -> str:

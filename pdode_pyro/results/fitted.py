@@ -47,13 +47,9 @@ class Fitted:
     @cached_property
     def supply(self) -> pd.DataFrame:
         """One row per link: its fitted capacity in vehicles per hour over all lanes, with an interval and the
-        day-to-day sd. A result of format 1 has the capacities that were read."""
-        network, stored = self.groups["network"], self.groups.children.get("supply")
-        table = pd.DataFrame({"link_id": network["link"].data.tolist(), "capacity": 3600 * network["capacity"].data})
-        names = "capacity", "capacity_lower", "capacity_upper", "capacity_sd"
-        if stored is None:
-            return table.reindex(columns=["link_id", *names])
-        return table.assign(**{name: stored[name].data for name in names})
+        day-to-day sd."""
+        stored, names = self.groups["supply"], ("capacity", "capacity_lower", "capacity_upper", "capacity_sd")
+        return pd.DataFrame({"link_id": stored["link"].data.tolist()} | {name: stored[name].data for name in names})
 
     @cached_property
     def daily_demand(self) -> pd.DataFrame:

@@ -26,7 +26,7 @@ from pdode_pyro.results.sources import row_dimension, source_groups
 
 
 def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
-    """``demand``, ``links``, ``network``, ``observed_data`` and ``screening``, and what else the method gives."""
+    """``demand``, ``links``, ``network``, ``supply``, ``observed_data``, ``screening``, and what the method gives."""
     groups = {
         "demand": _demand(problem, record),
         "links": _links(problem, record),
@@ -35,7 +35,9 @@ def build_groups(problem: Problem, record: FitRecord) -> xr.DataTree:
         "screening": _screening(problem, record),
     }
     groups["constant_data"] = _constants(problem, record, groups["screening"]["day_weight"])
-    if record.roads is not None:
+    if record.roads is None:
+        groups["supply"] = stated_supply(groups["network"], groups["links"]["start"].data)
+    else:
         groups["supply"] = _supply(problem, record.roads)
     if record.held_out is not None:
         groups["held_out"] = _held_out(problem, record.held_out)
@@ -259,6 +261,17 @@ def _supply(problem: Problem, roads: Roads) -> xr.Dataset:
             group[name] = ("link", 3600 * values, {"unit": "vehicles per hour"})
         else:
             group[name] = (("link", "start"), values[:, problem.grid.warmup :])
+    return group
+
+
+def stated_supply(network: xr.Dataset, starts: np.ndarray) -> xr.Dataset:
+    """The group ``supply`` of a fit that estimated none: the network's capacities, with NaN for all else."""
+    group = xr.Dataset(coords={"link": network["link"].data, "start": starts})
+    group["capacity"] = ("link", 3600 * network["capacity"].data, {"unit": "vehicles per hour"})
+    for name in ("capacity_lower", "capacity_upper", "capacity_sd"):
+        group[name] = xr.full_like(group["capacity"], np.nan)
+    for name in ("queue", "queued_days"):
+        group[name] = (("link", "start"), np.full((group.sizes["link"], len(starts)), np.nan))
     return group
 
 

@@ -21,8 +21,7 @@ def missed_counters(groups: xr.DataTree, counted: Counted) -> dict[str, str]:
     read, fitted = counted.hourly(counted.mean), counted.hourly(counted.fitted)
     broken = [cordon.entering + cordon.leaving for cordon in cordons(groups, counted) if cordon.broken]
     agreeing = agreeing_suspects(groups, counted)
-    source, per_hour = ("supply", 1) if "supply" in groups.children else ("network", 3600)
-    capacity = per_hour * groups[source].to_dataset()["capacity"].sel(link=counted.links).values
+    capacity = groups["supply"].to_dataset()["capacity"].sel(link=counted.links).values
     peak, times = counted.fit["mean"].values.max(1) * 3600 / counted.interval, counted.fit["travel_time_mean"].values
     error = counted.hourly(counted.sd / np.sqrt(np.maximum(np.isfinite(counted.counts).sum(0), 1)))
 

@@ -29,8 +29,6 @@ class Bottleneck(NamedTuple):
 
 def bottlenecks(groups: xr.DataTree) -> list[Bottleneck]:
     """The links whose capacity holds up traffic, most delay first."""
-    if "supply" not in groups.children:
-        return []
     supply, hours = groups["supply"].to_dataset(), groups["links"].attrs["interval_seconds"] / 3600
     queue, stated = supply["queue"].values, 3600 * groups["network"]["capacity"].data
     return [
@@ -52,8 +50,6 @@ def bottlenecks(groups: xr.DataTree) -> list[Bottleneck]:
 
 def capacity_warnings(groups: xr.DataTree) -> list[str]:
     """One that names the links whose capacity the counts have moved far."""
-    if "supply" not in groups.children:
-        return []
     ratio = groups["supply"]["capacity"].data / (3600 * groups["network"]["capacity"].data)
     far = [k for k in np.argsort(-np.abs(np.log(ratio))) if abs(np.log(ratio[k])) > np.log(FAR)]
     named = some([f"{groups['network']['link'].data[k]} ({ratio[k]:.0%})" for k in far], 10)

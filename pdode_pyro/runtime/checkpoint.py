@@ -3,6 +3,7 @@
 A fit passes through stages in an order that its problem and settings decide: groups of starts, rough runs from the
 promising ones, and the refinement. Each stage has one file, with its runs after their latest outer iteration. A resumed
 fit starts from the top, so that it draws the same random numbers, and takes up each stage where the file left it.
+Each file holds a digest of its fit's settings and inputs and of its stage, so no other fit or stage takes it up.
 """
 
 import hashlib
@@ -13,21 +14,23 @@ from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.outputs.swap import replacing
+from pdode_pyro.io.outputs.lock import lock_file, locked
+from pdode_pyro.io.outputs.swap import flush
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.runtime.snapshot import from_arrays, to_arrays
 
-FORMAT_VERSION = 6  # raise it when the stages of a fit, or what a run holds, change
+FORMAT_VERSION = 7  # raise it when the stages of a fit, or what a run holds, change
 
 _HEADER = "checkpoint.json"
 _OWN_FILE = re.compile(r"(checkpoint\.json|stage-\d+\.npz)(\.partial)?")
+_LOCK = lock_file(Path(_HEADER)).name
 _AFRESH = "fit from the beginning, without resuming"
 _INPUTS = {
     "network": "the network",
@@ -58,9 +61,6 @@ class CheckpointFolder(Checkpoint):
     Args:
         model: text that changes when the model does.
         kinds: the records that a run is made of.
-
-    Raises:
-        InputError: if the folder is something else, or is to be resumed and was not written by this same fit.
     """
 
     def __init__(self, folder: Path, problem: Problem, model: str, kinds: Sequence[type], *, resume: bool) -> None:
@@ -72,11 +72,29 @@ class CheckpointFolder(Checkpoint):
             "settings": json.loads(json.dumps(problem.settings.recorded())),
             "inputs": {name: _digest(getattr(problem, name)) for name in _INPUTS} | {"model": _digest(model)},
         }
+
+    @contextmanager
+    def opened(self) -> Iterator[Checkpoint]:
+        """Keep other fits from the folder until the block ends. A new folder that got no stage is then removed.
+
+        Raises:
+            InputError: if the folder is something else or is in use, or is to be resumed and is of another fit.
+        """
+        folder = self._folder
         with self._explained():
-            if resume:
-                self._check_header()
-            elif folder.exists() and not (folder.is_dir() and _is_checkpoint(folder)):
+            existed = folder.exists()
+            if existed and not self._ours and not (folder.is_dir() and _is_checkpoint(folder)):
                 raise InputError(f"{folder} exists and is not a checkpoint, so it was left alone. Move it away.")
+        try:
+            with locked(folder / _HEADER, name=folder):
+                if self._ours:
+                    with self._explained():
+                        self._check_header()
+                yield self
+        finally:
+            if not existed:
+                with suppress(OSError):
+                    folder.rmdir()
 
     def enter_stage(self, context: object) -> list[Any]:
         self._stage, self._context = self._stage + 1, context
@@ -84,24 +102,30 @@ class CheckpointFolder(Checkpoint):
             return []
         try:
             with self._file.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                return from_arrays(arrays, self._kinds, context)
+                if str(arrays["owner"]) == self._owner:
+                    return from_arrays(arrays, self._kinds, context)
         except (OSError, EOFError, BadZipFile, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self._file} is damaged. Delete it to redo that stage, or {_AFRESH}.") from error
+        raise InputError(f"{self._file} is of another fit or stage. Delete it to redo that stage, or {_AFRESH}.")
 
     def save(self, runs: list[Any]) -> None:
         with self._explained():
             if not self._ours:
                 _empty(self._folder)
-                self._folder.mkdir(parents=True, exist_ok=True)
-                with replacing(self._folder / _HEADER) as new, new.open("wb") as file:
+                with _whole(self._folder / _HEADER) as file:
                     file.write(json.dumps(self._header, indent=2).encode())
                 self._ours = True
-            with replacing(self._file) as new, new.open("wb") as file:
-                np.savez(file, **to_arrays(runs, self._kinds, self._context))
+            with _whole(self._file) as file:
+                np.savez(file, owner=self._owner, **to_arrays(runs, self._kinds, self._context))
 
     @property
     def _file(self) -> Path:
         return self._folder / f"stage-{self._stage}.npz"
+
+    @property
+    def _owner(self) -> str:
+        """The digest that ties the present stage's file to this fit."""
+        return _digest(json.dumps([self._header, self._stage], sort_keys=True))
 
     def _check_header(self) -> None:
         path, refusal = self._folder / _HEADER, f"Cannot resume from {self._folder}"
@@ -145,13 +169,29 @@ def checkpoint_beside(out: Path) -> Path:
 
 def discard_checkpoint(folder: Path) -> None:
     """Remove a checkpoint, if there is one and that is possible. Any other file in its folder stays."""
-    with suppress(OSError):
-        _empty(folder)
+    with suppress(OSError, InputError):
+        with locked(folder / _HEADER):
+            _empty(folder)
         folder.rmdir()
 
 
 def _is_checkpoint(folder: Path) -> bool:
-    return (folder / _HEADER).is_file() or all(_OWN_FILE.fullmatch(path.name) for path in folder.iterdir())
+    """Whether the folder has this package's header, or else only what a damaged or an unfinished checkpoint has."""
+    header = folder / _HEADER
+    if header.is_file() and b'"pdode-pyro"' in header.read_bytes():
+        return True
+    names = {path.name for path in folder.iterdir()} - {_LOCK}
+    return names != {_HEADER} and all(_OWN_FILE.fullmatch(name) for name in names)
+
+
+@contextmanager
+def _whole(path: Path) -> Iterator[BinaryIO]:
+    """Give a file to write, which replaces ``path`` if the block ends well."""
+    partial = path.with_name(f"{path.name}.partial")
+    with partial.open("wb") as file:
+        yield file
+    flush(partial)
+    partial.replace(path)
 
 
 def _empty(folder: Path) -> None:

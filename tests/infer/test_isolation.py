@@ -2,8 +2,11 @@
 
 import pickle
 import random
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from threading import Barrier, BrokenBarrierError
 
 import numpy as np
@@ -89,3 +92,36 @@ def test_a_fit_that_ends_does_not_lift_the_thread_limit_of_one_that_goes_on():
             assert (threads(), other.submit(torch.get_num_threads).result()) == ({1}, 1)
             other.submit(second.close).result()
         assert (threads(), torch.get_num_threads()) == before
+
+
+IN_A_CALLERS_MODES = """
+import sys, torch
+import pdode_pyro as pdode
+
+def validates():
+    try:
+        torch.distributions.Normal(0.0, -1.0)
+    except ValueError:
+        return True
+    return False
+
+torch.distributions.Distribution.set_default_validate_args(False)
+problem, short, found = pdode.read_problem(sys.argv[1]), {"starts": 1, "iterations": 1, "draws": 20}, []
+for mode in (torch.inference_mode, torch.no_grad, torch.enable_grad):
+    with mode():
+        before = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+        found.append(pdode.fit(problem, **short))
+        assert not pdode.count_likelihood(problem, fitted=False).mean.is_inference()
+        assert (torch.is_grad_enabled(), torch.is_inference_mode_enabled()) == before
+    assert not validates()
+assert all(estimate.groups.equals(found[-1].groups) for estimate in found)
+
+from pyro.ops.integrator import _EXCEPTION_HANDLERS
+assert list(_EXCEPTION_HANDLERS) == ["torch_singular"]
+"""
+
+
+def test_a_fit_neither_depends_on_nor_changes_the_callers_modes():
+    """In a new process, so that the package is imported in those modes too."""
+    folder = Path(__file__).parents[2] / "models" / "two-links"
+    subprocess.run([sys.executable, "-c", IN_A_CALLERS_MODES, folder], check=True)

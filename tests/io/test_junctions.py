@@ -14,8 +14,9 @@ import pytest
 
 import pdode_pyro as pdode
 from pdode_pyro.io.folder import ProblemFolder
+from pdode_pyro.io.networks.files import NETWORK_FILES
 from pdode_pyro.io.networks.timetable import Window
-from pdode_pyro.io.outputs.simulated import SIMULATED_FOLDER, read_network_files
+from pdode_pyro.io.outputs.simulated import read_network_files
 
 PLACES = {"W": (-400, 0), "E": (400, 0), "S": (0, -400), "N": (0, 400)}
 NEMA, ACTUATED = "--tls.default-type NEMA", "--tls.default-type actuated"
@@ -182,7 +183,7 @@ def test_the_last_program_runs_and_goes_with_a_copy_of_the_network(tmp_path):
     assert ProblemFolder(tmp_path, {}, []).unread(found.hashes, ())[0].startswith("d.add.xml: not read")
     (copy := tmp_path / "copy").mkdir()
     for name, content in read_network_files(tmp_path).items():
-        assert name in SIMULATED_FOLDER.entries
+        assert name in NETWORK_FILES
         (copy / name).write_bytes(content)
     pd.testing.assert_frame_equal(read(copy)[0], links)
 

@@ -3,6 +3,7 @@ import os
 import signal
 import stat
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -10,7 +11,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.outputs import swap
 from pdode_pyro.io.outputs.staging import FolderKind
 
-KIND = FolderKind("ours", frozenset({"a", "b"}), lambda folder: (folder / "a").exists())
+KIND = FolderKind("ours", "a", lambda folder, _: {"a", "b"} if (folder / "a").exists() else None)
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and file locks")
 
 
@@ -30,7 +31,7 @@ def killed_at(step, path):
         steps = itertools.count()
 
         def count(event, _):
-            changes = event in ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link", "ctypes.dlopen")
+            changes = event in ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link")
             if changes and next(steps) == step:
                 os.kill(os.getpid(), signal.SIGKILL)
 
@@ -44,11 +45,7 @@ def killed_at(step, path):
 
 @posix
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("exchange", [True, False])
-def test_a_kill_at_any_step_leaves_one_whole_version(tmp_path, monkeypatch, exchange):
-    if not exchange:
-        monkeypatch.setattr(swap, "_exchange", lambda *paths: False)
-    monkeypatch.setattr(swap, "_STALE_AFTER", -1)
+def test_a_kill_at_any_step_leaves_one_whole_version(tmp_path):
     out, seen = tmp_path / "out", set()
     for step in itertools.count():
         write(out, "old")
@@ -56,8 +53,7 @@ def test_a_kill_at_any_step_leaves_one_whole_version(tmp_path, monkeypatch, exch
         (out / "notes").write_text("mine")
         if not killed_at(step, out):
             break
-        if not exchange:
-            swap.recover(out)
+        swap.recover(out)
         seen.add(version := (out / "a").read_text())
         assert read(out) == {"a": version, "b": version, "notes": "mine"}
     assert seen == {"old", "new"}
@@ -70,7 +66,10 @@ def test_the_work_of_a_live_writer_and_the_users_lookalike_are_left_alone(tmp_pa
     (mine / "thesis").touch()
     with KIND.writing(tmp_path / "out") as folder:
         (folder / "a").write_text("slow")
-        write(tmp_path / "out", "quick")
+        with ThreadPoolExecutor(1) as other:
+            other.submit(swap.recover, tmp_path / "out").result()
+            with pytest.raises(InputError, match="in use by another run"):
+                other.submit(write, tmp_path / "out", "quick").result()
     assert read(tmp_path / "out") == {"a": "slow"}
     assert (mine / "thesis").exists()
 

@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -57,7 +58,8 @@ def test_counts_drawn_from_the_prediction_have_a_flat_pit(freeway, method):
 
 def test_a_plot_that_fails_is_named_and_the_rest_is_written(freeway, tmp_path, monkeypatch):
     monkeypatch.setattr(page, "_SECTIONS", {"Fit": {"Broken": fail, "Days": page._SECTIONS["Fit"]["Days"]}})
-    freeway("w2").save(tmp_path)
+    with pytest.warns(UserWarning, match='is missing. "Broken" could not be made'):
+        freeway("w2").save(tmp_path)
     html = (tmp_path / "report.html").read_text("utf-8")
     assert "could not be made: RuntimeError: no &lt;ink&gt;" in html
     assert html.count("<img") == 1
@@ -76,11 +78,12 @@ def test_a_page_that_fails_loses_no_fit_and_leaves_no_stale_page(freeway, tmp_pa
     assert not (tmp_path / "report.html").exists()
 
 
-def test_the_command_builds_the_page_from_a_saved_result_without_torch(freeway, tmp_path):
+def test_the_command_builds_the_page_from_a_saved_result_without_torch_or_a_cache_folder(freeway, tmp_path):
     freeway().save(tmp_path, report=False)
     script = "import sys; sys.modules.update(pyro=None); from pdode_pyro.cli.app import app; "
     script += "status = app(standalone_mode=False); sys.exit(status or 'torch' in sys.modules)"
-    subprocess.run([sys.executable, "-c", script, "report", str(tmp_path)], check=True, timeout=300)
+    unwritable = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "run.json" / "cache")}
+    subprocess.run([sys.executable, "-c", script, "report", str(tmp_path)], check=True, timeout=300, env=unwritable)
     assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 14
 
 

@@ -47,6 +47,14 @@ def test_it_loads_whole_and_without_pickle(saved, monkeypatch):
     assert (np.abs(days.mean(axis=0) - MEAN) < 4 * np.array(SD) / 20).all()
 
 
+def test_it_is_saved_again_in_the_present_format(saved, tmp_path):
+    estimate = pdode.load(saved)
+    estimate.save(tmp_path / "again", report=False)
+    again = pdode.load(tmp_path / "again")
+    assert json.loads((tmp_path / "again" / "run.json").read_text())["format_version"] == 2
+    assert again.groups.equals(estimate.groups)
+
+
 def test_it_exports_and_builds_a_report(saved, tmp_path):
     assert "the mean and sd of 2 OD pairs" in run("export", saved, "--format", "omx").stdout
     assert_allclose(read_demand(tmp_path / "fit-omx" / "demand.omx").sd.ravel(), SD, rtol=1e-5)
@@ -58,7 +66,7 @@ def test_it_exports_and_builds_a_report(saved, tmp_path):
     assert (tmp_path / "fit-sumo" / "taz.xml").read_text().count("<taz ") >= 2
     assert "is not a pdode export" in run("export", saved, "--format", "gmns", "--out", saved).stderr
     assert run("report", saved).exit_code == 0
-    assert (saved / "report.html").is_file()
+    assert "saved before capacities were estimated" in (saved / "report.html").read_text("utf-8")
 
 
 def test_a_newer_format_is_neither_read_nor_replaced(saved):

@@ -1,5 +1,6 @@
 import errno
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,6 @@ import pytest
 import xarray as xr
 
 import pdode_pyro as pdode
-from pdode_pyro.io.outputs import swap
 from pdode_pyro.loading.demand import DemandDistribution
 
 WITH_FACTORS = DemandDistribution(np.full((2, 3), 50.0), np.full((2, 3), 5.0), np.ones((1, 2, 3)))
@@ -49,6 +49,37 @@ def test_saving_again_replaces_the_result_and_keeps_the_users_files(estimate_wit
     assert list(tmp_path.iterdir()) == [out]
 
 
+OPTIONAL = ("sources.csv", "rates.csv", "effects.csv")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.parametrize("stored", [None, "result-v1", "result-v2"])
+def test_a_users_file_with_the_name_of_an_optional_table_is_kept(estimate_with, tmp_path, stored):
+    out = tmp_path / "out"
+    if stored:
+        shutil.copytree(FIXTURES / stored, out)
+    else:
+        estimate_with().save(out, report=False)
+    for name in OPTIONAL:
+        (out / name).write_text("mine")
+    for _ in range(2):
+        estimate_with().save(out, report=False)
+    assert [(out / name).read_text() for name in OPTIONAL] == ["mine"] * 3
+    before = contents(tmp_path)
+    with pytest.raises(pdode.InputError, match="is in the way"):
+        pdode.load(FIXTURES / "result-v2-sources").save(out, report=False)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_the_optional_tables_of_an_earlier_result_go_with_it(estimate_with, tmp_path, listed):
+    out = shutil.copytree(FIXTURES / "result-v2-sources", tmp_path / "out")
+    if listed:
+        pdode.load(out).save(out, report=False)
+    estimate_with().save(out, report=False)
+    assert not any((out / name).exists() for name in OPTIONAL)
+
+
 @pytest.mark.parametrize("earlier", [False, True])
 def test_a_full_disk_changes_nothing(estimate_with, tmp_path, monkeypatch, earlier):
     def full_disk(*args, **kwargs):
@@ -65,15 +96,14 @@ def test_a_full_disk_changes_nothing(estimate_with, tmp_path, monkeypatch, earli
 
 def test_an_interrupt_during_the_swap_restores_the_earlier_result(estimate_with, tmp_path, monkeypatch):
     estimate_with(seed=1).save(tmp_path / "out", report=False)
-    before, rename = contents(tmp_path), Path.rename
+    before, rename = contents(tmp_path), Path.replace
 
     def interrupted(source, target):
         if source.name == "new":
             raise KeyboardInterrupt
         return rename(source, target)
 
-    monkeypatch.setattr(swap, "_exchange", lambda *paths: False)
-    monkeypatch.setattr(Path, "rename", interrupted)
+    monkeypatch.setattr(Path, "replace", interrupted)
     with pytest.raises(KeyboardInterrupt):
         estimate_with(seed=2).save(tmp_path / "out", report=False)
     assert contents(tmp_path) == before

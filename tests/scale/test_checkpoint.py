@@ -1,9 +1,12 @@
 """An interrupted fit goes on to the result that it would have reached."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 
 import pdode_pyro as pdode
@@ -102,9 +105,43 @@ def test_a_damaged_stage_is_refused(problem, folder, damage):
         pdode.fit(problem, checkpoint=folder, resume=True, **QUICK)
 
 
-def test_a_folder_of_the_users_is_not_taken_for_a_checkpoint(problem, folder):
+def test_a_stage_of_another_fit_is_refused(problem, folder, tmp_path):
+    interrupt(problem, folder, after=1, **QUICK)
+    other = replace(problem, counts=replace(problem.counts, values=problem.counts.values / 2))
+    interrupt(other, tmp_path / "other", after=1, **QUICK)
+    (tmp_path / "other" / "stage-1.npz").replace(folder / "stage-1.npz")
+    with pytest.raises(pdode.InputError, match=r"stage-1\.npz is of another fit"):
+        pdode.fit(problem, checkpoint=folder, resume=True, **QUICK)
+
+
+def test_a_model_with_the_same_source_and_other_values_is_another_model(problem, folder):
+    def with_variance(variance):
+        def model(counts):
+            mean = pyro.sample("mean", dist.LogNormal(4.0, 1.0).expand(counts.mean.shape).to_event(2))
+            counts.observe(mean, sd=(variance * mean).sqrt())
+
+        return model
+
+    interrupt(problem, folder, after=1, model=with_variance(1.0), **QUICK)
+    with pytest.raises(pdode.InputError, match="the model changed"):
+        pdode.fit(problem, model=with_variance(2.0), checkpoint=folder, resume=True, **QUICK)
+    interrupt(problem, folder, after=1, model=with_variance(1.0), resume=True, **QUICK)
+
+
+def test_a_checkpoint_in_use_is_refused(problem, folder):
+    def progress(_):
+        with ThreadPoolExecutor(1) as other, pytest.raises(pdode.InputError, match="in use by another run"):
+            other.submit(pdode.fit, problem, checkpoint=folder, **QUICK).result()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        pdode.fit(problem, checkpoint=folder, progress=progress, **QUICK)
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "checkpoint.json"])
+def test_a_folder_of_the_users_is_not_taken_for_a_checkpoint(problem, folder, name):
     folder.mkdir()
-    (folder / "notes.txt").write_text("mine")
+    (folder / name).write_text("mine")
     with pytest.raises(pdode.InputError, match="is not a checkpoint"):
         pdode.fit(problem, checkpoint=folder)
 

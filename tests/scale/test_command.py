@@ -1,13 +1,19 @@
 """The flags for long fits."""
 
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import pytest
 from typer.testing import CliRunner
 
 import pdode_pyro as pdode
 from pdode_pyro.cli.app import app
+from pdode_pyro.report.page import Page
 
 PROBLEM = Path(__file__).resolve().parents[2] / "models" / "crossing"
+STORED = Path(__file__).resolve().parents[1] / "fixtures" / "result-v2"
 
 
 def fit(out, *flags):
@@ -36,3 +42,56 @@ def test_the_scheduler_flag_reaches_the_fit(tmp_path):
     assert result.exit_code == 1
     assert "The address of the scheduler is empty" in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+# The command, with a fit that never ends, and a fork that outlives it. Both wait for the end of their input.
+ENDLESS = """
+import os, sys
+import pdode_pyro as pdode
+from pdode_pyro.cli import app, process
+from pdode_pyro.runtime.forks import beside
+test = os.dup(0)
+process.compiling_ahead = lambda: beside(lambda: os.read(test, 1))
+pdode.fit = lambda *args, **kwargs: (print("fitting", flush=True), os.read(test, 1))
+app.main()
+"""
+
+
+def test_a_second_fit_is_refused_while_the_first_runs_and_not_after_it_is_killed(tmp_path, monkeypatch):
+    out = shutil.copytree(STORED, tmp_path / "out")
+    monkeypatch.setattr("pdode_pyro.infer.fit.fit", lambda *args, **kwargs: pdode.load(STORED))
+    monkeypatch.setattr("pdode_pyro.report.page.render", lambda _: Page("", []))
+    command = [sys.executable, "-c", ENDLESS, "fit", PROBLEM, "--out", out]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as first:
+        try:
+            assert first.stdout.readline() == "fitting\n"
+            for second in (fit(out), CliRunner().invoke(app, ["report", str(out)])):
+                assert second.exit_code == 1
+                assert "in use by another run" in second.stderr
+            assert pdode.load(out).converged
+        finally:
+            first.kill()
+            first.wait()
+        assert fit(out).exit_code == 0
+    assert list(tmp_path.iterdir()) == [out]
+
+
+@pytest.mark.parametrize("name", ["sources.csv", "rates.csv", "effects.csv"])
+def test_a_users_file_in_the_way_is_refused_before_the_fit(tmp_path, monkeypatch, name):
+    problem, out = shutil.copytree(PROBLEM, tmp_path / "problem"), shutil.copytree(STORED, tmp_path / "out")
+    rows = [f"A,C,2026-01-05T{time}:00,9\n" for time in ("07:30", "07:45", "08:00")]
+    (problem / "trip_sample.csv").write_text("o_zone_id,d_zone_id,timestamp,count\n" + "".join(rows))
+    (out / name).write_text("mine")
+    monkeypatch.setattr("pdode_pyro.infer.fit.fit", lambda *args, **kwargs: pytest.fail("the fit started"))
+    result = CliRunner().invoke(app, ["fit", str(problem), "--out", str(out), "--day-effects", "weekday"])
+    assert result.exit_code == 1
+    assert f"{name} is in the way" in result.stderr
+    assert (out / name).read_text() == "mine"
+
+
+def test_the_command_names_each_part_that_its_report_lacks(tmp_path, monkeypatch):
+    monkeypatch.setattr("pdode_pyro.infer.fit.fit", lambda *args, **kwargs: pdode.load(STORED))
+    monkeypatch.setattr("pdode_pyro.report.page.render", lambda _: Page("", ['"Days" could not be made']))
+    result = fit(tmp_path / "out")
+    assert result.exit_code == 0
+    assert f'Warning: A part of {tmp_path / "out" / "report.html"} is missing. "Days" could not' in result.stderr

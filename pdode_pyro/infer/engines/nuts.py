@@ -61,5 +61,5 @@ def sample_chains(
             run = MCMC(kernel, draws, warmup, initial_params=start, hook_fn=report, disable_progbar=True)
             run.run()
         latents.append(model.evaluate(centre + run.get_samples()["white"] @ root.T, chart).latents.numpy())
-        diverging.append(np.isin(np.arange(draws), run._diagnostics[0]["divergences"]))
+        diverging.append(np.isin(np.arange(draws), run.diagnostics()["divergences"]["chain 0"]))
     return np.concatenate(latents), np.concatenate(diverging)

@@ -39,7 +39,7 @@ from pdode_pyro.model.likelihood import linear
 from pdode_pyro.model.metric import Damped, Metric
 from pdode_pyro.model.volume import INFORMATION_PROBES, at_draws, through_sampling, through_scatter
 from pdode_pyro.runtime.executor import together
-from pdode_pyro.runtime.isolation import pyro_lock
+from pdode_pyro.runtime.isolation import unvalidated_pyro
 
 MIRRORED_PAIRS = 8  # of draws on each loading step, if so many make one batch
 PRIOR_ROUNDS = 3  # the average of their gradients begins as if so many rounds had found the expansion exact
@@ -162,7 +162,7 @@ class Elbo(Descent):
             pyro.factor("beyond_gaussian", (skew * mean).sum(-1))
 
         elbo = Trace_ELBO(len(offsets.latents), max_plate_nesting=1, vectorize_particles=True)
-        with pyro_lock, pyro.validation_enabled(False):
+        with unvalidated_pyro():
             loss = elbo.differentiable_loss(model, partial(guide, loc, offsets))
         return torch.autograd.grad(loss, loc)[0].numpy()
 

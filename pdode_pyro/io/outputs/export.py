@@ -1,15 +1,14 @@
 """The folder that ``pdode export`` writes: the estimated moments or sampled days, for other programs."""
 
 import json
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.outputs.exported import Cells
-from pdode_pyro.io.outputs.findings import FORMAT_VERSION, read_record
+from pdode_pyro.io.outputs.findings import FORMAT_VERSION, is_of_kind
 from pdode_pyro.io.outputs.gmns_demand import fits_settings, write_gmns_day
 from pdode_pyro.io.outputs.omx_writer import has_integer_ids, is_export, omx_image
 from pdode_pyro.io.outputs.staging import FolderKind, write_file
@@ -20,25 +19,23 @@ from pdode_pyro.wording import plural, some
 FORMATS = ("omx", "gmns", "sumo")
 
 _NAME, _RECORD = "a pdode export", "export.json"
-_DAY_FOLDER = re.compile(r"day_(\d+)/(.*)")
 
 
-class _ExportFolder(FolderKind):
-    def owned(self, folder: Path) -> Callable[[str], bool]:
-        """Only the files that the record lists, since a day's folder is where a user would put a network."""
-        record = read_record(folder, _RECORD, _NAME) or {}
-        files, days = record.get("files", ()), record.get("days")
-
-        def test(path: str) -> bool:
-            if not isinstance(days, int):
-                return path in (_RECORD, *files)
-            day = _DAY_FOLDER.fullmatch(path)
-            return path == _RECORD or bool(day and int(day[1]) <= days and day[2] in files)
-
-        return test
+def _own_files(folder: Path, record: dict[str, Any]) -> set[str] | None:
+    """The files that the record lists, in each day's folder if the export is of sampled days."""
+    if not is_of_kind(folder, record, _NAME):
+        return None
+    days = record.get("days")
+    places = [f"{name}/" for name in _day_folders(days)] if isinstance(days, int) else [""]
+    return {_RECORD} | {f"{place}{name}" for place in places for name in record.get("files", ())}
 
 
-EXPORT_FOLDER = _ExportFolder(_NAME, frozenset(), lambda folder: read_record(folder, _RECORD, _NAME) is not None)
+def _day_folders(days: int) -> list[str]:
+    digits = max(len(str(days)), 3)
+    return [f"day_{number:0{digits}d}" for number in range(1, days + 1)]
+
+
+EXPORT_FOLDER = FolderKind(_NAME, _RECORD, _own_files)
 
 
 def format_warnings(format: str, cells: Cells) -> list[str]:
@@ -85,20 +82,16 @@ def write_moments(
 def write_days(path: Path, format: str, cells: Cells, days: Iterable[Floats], record: dict[str, Any]) -> None:
     """Write each (pairs, intervals) day to its own folder as it comes. ``record["days"]`` is their number."""
     _refuse_file(path)
-    digits, files = max(len(str(record["days"])), 3), []
+    files = []
     with EXPORT_FOLDER.writing(path) as folder:
-        for number, volume in enumerate(days, start=1):
-            (day := folder / f"day_{number:0{digits}d}").mkdir()
-            files = _write(day, format, cells, {"volume": volume})
+        for name, volume in zip(_day_folders(record["days"]), days, strict=True):
+            (folder / name).mkdir()
+            files = _write(folder / name, format, cells, {"volume": volume})
         _write_record(folder, format, files, record)
 
 
-def _names_file(path: Path) -> bool:
-    return path.suffix.lower() in (".omx", ".csv", ".xml") and not path.is_dir()
-
-
 def _refuse_file(path: Path) -> None:
-    if _names_file(path):
+    if path.suffix.lower() in (".omx", ".csv", ".xml") and not path.is_dir():
         raise InputError(f"{path} names a file, and this export has several. Name a folder, such as {path.stem}.")
 
 

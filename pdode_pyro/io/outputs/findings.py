@@ -1,8 +1,7 @@
 """The folders that ``pdode check`` and ``pdode compare`` write: a JSON record, tables and any page."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,54 +13,45 @@ from pdode_pyro.io.tables.spreadsheet import write_csv
 FORMAT_VERSION = 1
 
 
-@dataclass(frozen=True)
-class FindingsFolder(FolderKind):
-    """Attributes:
-    record: the name of the JSON file, by which the folder is recognised.
-    """
-
-    record: str
-
-
-def read_record(folder: Path, file: str, kind: str) -> dict[str, Any] | None:
-    """The folder's JSON record, or None unless it is of this kind. A newer format is refused."""
-    try:
-        record: dict[str, Any] = json.loads((folder / file).read_text(encoding="utf-8"))
-        if record["format"] != kind:
-            return None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+def is_of_kind(folder: Path, record: dict[str, Any], kind: str) -> bool:
+    """Whether a folder's record names this kind of output. A newer format is refused."""
+    if record.get("format") != kind:
+        return False
     refuse_newer(folder, kind.split()[-1], record.get("format_version"), FORMAT_VERSION)
-    return record
+    return True
 
 
-def _kind(name: str, record: str, *others: str) -> FindingsFolder:
-    def recognise(folder: Path) -> bool:
-        return read_record(folder, record, name) is not None
+def _kind(name: str, file: str, unlisted: Callable[[Path], set[str]]) -> FolderKind:
+    """A kind whose record ``file`` lists its files. ``unlisted`` gives those of an older folder with no list."""
 
-    return FindingsFolder(name, frozenset({record, *others}), recognise, record)
+    def own_files(folder: Path, record: dict[str, Any]) -> set[str] | None:
+        return {file, *(record.get("files") or unlisted(folder))} if is_of_kind(folder, record, name) else None
+
+    return FolderKind(name, file, own_files)
 
 
-CHECK_FOLDER = _kind(
-    "a pdode check",
-    "check.json",
-    "unseen.csv",
-    "alike.csv",
-    "new_counters.csv",
-    "further_sources.csv",
-    "detectors.csv",
-    "detectors.png",
-)
-COMPARISON_FOLDER = _kind(
-    "a pdode comparison", "comparison.json", "comparison.csv", "comparison.html", "demand_scores.csv"
-)
+def _of_older_check(folder: Path) -> set[str]:
+    """The table of detectors was only written with their map."""
+    detectors = {"detectors.csv", "detectors.png"}
+    tables = {"unseen.csv", "alike.csv", "new_counters.csv", "further_sources.csv"}
+    return tables | detectors if all((folder / name).exists() for name in detectors) else tables
+
+
+def _of_older_comparison(folder: Path) -> set[str]:
+    """The scores against a true demand were only written with their table on the page."""
+    page, always = folder / "comparison.html", {"comparison.csv", "comparison.html"}
+    return always | {"demand_scores.csv"} if page.is_file() and b'id="demand"' in page.read_bytes() else always
+
+
+CHECK_FOLDER = _kind("a pdode check", "check.json", _of_older_check)
+COMPARISON_FOLDER = _kind("a pdode comparison", "comparison.json", _of_older_comparison)
 
 
 def write_findings(
-    kind: FindingsFolder, path: Path, record: dict[str, Any], files: Mapping[str, pd.DataFrame | str | bytes]
+    kind: FolderKind, path: Path, record: dict[str, Any], files: Mapping[str, pd.DataFrame | str | bytes]
 ) -> None:
     """Write the record and all the tables and texts, or nothing."""
-    record = {"format": kind.name, "format_version": FORMAT_VERSION} | record
+    record = {"format": kind.name, "format_version": FORMAT_VERSION, "files": list(files)} | record
     with kind.writing(path) as folder:
         for name, content in {**files, kind.record: json.dumps(record, indent=2, ensure_ascii=False) + "\n"}.items():
             if isinstance(content, str):

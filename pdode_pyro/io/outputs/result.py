@@ -3,9 +3,11 @@
 import hashlib
 import io
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import h5py  # type: ignore[import-untyped]
 import pandas as pd
 import xarray as xr
 
@@ -13,10 +15,15 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.outputs.staging import FolderKind, refuse_newer, write_file
 from pdode_pyro.io.outputs.swap import recover
 from pdode_pyro.io.tables.spreadsheet import write_csv
+from pdode_pyro.network.problem import Problem
+from pdode_pyro.network.sources import KINDS, MATCHES, SAMPLE
 
 FORMAT_VERSION = 2  # 1 had no supply.csv and no group "supply"
 
-_CHECKSUM = "posterior_sha256"  # optional; it describes the file, so a loaded run record is without it
+# These two describe the folder, so a loaded run record is without them. Older results lack them.
+_CHECKSUM, _FILES = "posterior_sha256", "files"
+_ALWAYS = ("demand.csv", "links.csv", "posterior.nc", "run.json", "report.html")  # `pdode report` may add the last
+_TABLE_OF_GROUP = {"rates": "rates.csv", "effects": "effects.csv"} | dict.fromkeys(KINDS, "sources.csv")
 _RUN_TYPES = {"method": str, "seed": int, "converged": bool, "warnings": list, "settings": dict, "size": dict}
 _VARIABLES = {
     "demand": {"mean", "sd", "o_zone_id", "d_zone_id", "start"},
@@ -26,35 +33,40 @@ _VARIABLES = {
 }
 
 
-def _read_run(folder: Path) -> dict[str, Any] | None:
-    """The content of run.json, or None if there is none that this package wrote. A newer format is refused."""
-    try:
-        run = json.loads((folder / "run.json").read_text(encoding="utf-8-sig"))
-        version, ours = run["format_version"], "pdode-pyro" in run.get("versions", ())
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
-        return None
+def _is_result(folder: Path, run: dict[str, Any]) -> bool:
+    """Whether this package wrote a folder's run.json. A newer format is refused."""
+    version, packages = run.get("format_version"), run.get("versions")
+    ours = isinstance(packages, dict) and "pdode-pyro" in packages
     if ours or (folder / "posterior.nc").exists():
         refuse_newer(folder, "result", version, FORMAT_VERSION)
-    return run if ours and isinstance(version, int) and version > 0 else None
+    return ours and isinstance(version, int) and version > 0
 
 
-RESULT_FOLDER = FolderKind(
-    name="a pdode result",
-    entries=frozenset(
-        {
-            "demand.csv",
-            "links.csv",
-            "supply.csv",
-            "sources.csv",
-            "rates.csv",
-            "effects.csv",
-            "posterior.nc",
-            "run.json",
-            "report.html",
-        }
-    ),
-    recognise=lambda folder: _read_run(folder) is not None,
-)
+def _own_files(folder: Path, run: dict[str, Any]) -> set[str] | None:
+    """The files that run.json lists. A result without that list has a table for some groups of its posterior.nc."""
+    if not _is_result(folder, run):
+        return None
+    if isinstance(run.get(_FILES), list):
+        return set(map(str, run[_FILES]))
+    own = {*_ALWAYS, "supply.csv"} if run["format_version"] > 1 else {*_ALWAYS}
+    with suppress(OSError, RuntimeError), h5py.File(folder / "posterior.nc", "r", locking=False) as groups:
+        own |= {table for group, table in _TABLE_OF_GROUP.items() if group in groups}
+    return own
+
+
+RESULT_FOLDER = FolderKind("a pdode result", "run.json", _own_files)
+
+
+def tables_of_fit(problem: Problem) -> list[str]:
+    """The tables that a fit of this problem writes and that an earlier result may lack."""
+    kinds = {source.kind for source in problem.sources}
+    written = {
+        "supply.csv": True,
+        "sources.csv": bool(kinds),
+        "rates.csv": MATCHES in kinds or SAMPLE in kinds,
+        "effects.csv": bool(problem.settings.day_effects),
+    }
+    return [name for name in written if written[name]]
 
 
 def write_result(path: Path, tables: dict[str, pd.DataFrame], *, groups: xr.DataTree, run: dict[str, Any]) -> None:
@@ -66,7 +78,7 @@ def write_result(path: Path, tables: dict[str, pd.DataFrame], *, groups: xr.Data
         image: Any = io.BytesIO()
         groups.to_netcdf(image, engine="h5netcdf")
         (folder / "posterior.nc").write_bytes(image.getbuffer())
-        record = run | {_CHECKSUM: hashlib.sha256(image.getbuffer()).hexdigest()}
+        record = run | {_FILES: sorted({*_ALWAYS, *tables}), _CHECKSUM: hashlib.sha256(image.getbuffer()).hexdigest()}
         text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False)
         (folder / "run.json").write_text(text + "\n", encoding="utf-8", errors="replace")
 
@@ -80,11 +92,13 @@ def write_report(path: Path, html: str) -> Path:
 def read_result(path: Path) -> tuple[xr.DataTree, dict[str, Any]]:
     """The groups and the run record. The CSV files hold nothing more, so they are not read."""
     recover(path.resolve())
-    run, file = _read_run(path), path / "posterior.nc"
-    if run is None and not file.exists():
+    run, file = RESULT_FOLDER.read_record(path), path / "posterior.nc"
+    recognised = _is_result(path, run)
+    if not recognised and not file.exists():
         raise InputError(f"{path} is not a pdode result: it has no readable run.json. Name a folder that a fit wrote.")
-    if run is None or not all(isinstance(run.get(key), kind) for key, kind in _RUN_TYPES.items()):
+    if not recognised or not all(isinstance(run.get(key), kind) for key, kind in _RUN_TYPES.items()):
         raise _damaged(path / "run.json")
+    run.pop(_FILES, None)
     try:
         if checksum := run.pop(_CHECKSUM, None):
             with file.open("rb") as stream:

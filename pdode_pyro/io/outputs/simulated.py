@@ -1,7 +1,7 @@
 """The problem folder that a simulation writes, with the generating moments under truth/."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,28 +16,28 @@ from pdode_pyro.io.outputs.staging import FolderKind
 from pdode_pyro.io.tables.spreadsheet import write_csv
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.network.sources import KINDS, MATCHES, SAMPLE, TOTALS, Source
+from pdode_pyro.network.sources import MATCHES, SAMPLE, TOTALS, Source
 
 _NETWORK_COLUMNS = {
     name for table in (NODE_COLUMNS, LINK_COLUMNS, CONFIG_COLUMNS, ZONE_COLUMNS) for names in table for name in names
 }
+_RECORD = "truth/simulation.json"
+_ALWAYS = ("counts.csv", "od_pairs.csv", "pdode.toml", "truth/demand.csv", "truth/links.csv", _RECORD)
+_LEAST_NETWORKS = (("link.csv", "node.csv"), ("net.xml",), ("network_net.tntp",))
 
 
-class _Simulated(FolderKind):
-    def owned(self, folder: Path) -> Callable[[str], bool]:
-        """A file of another source is the package's only if the simulation wrote it."""
-        try:
-            written = json.loads((folder / "truth" / "simulation.json").read_text(encoding="utf-8")).get("sources", [])
-        except (OSError, ValueError, AttributeError):
-            written = []
-        return {*self.entries, *(f"{kind}.csv" for kind in KINDS if kind in written)}.__contains__
+def _own_files(folder: Path, record: dict[str, Any]) -> set[str] | None:
+    """The files that the record lists. Of an older folder's network, only those that it cannot have been without."""
+    if not (folder / _RECORD).is_file():
+        return None
+    if "files" in record:
+        return set(record["files"])
+    networks = [names for names in _LEAST_NETWORKS if (folder / names[0]).exists()]
+    sources = [f"{kind}.csv" for kind in record.get("sources", ())]
+    return {*_ALWAYS, *sources, *(networks[0] if len(networks) == 1 else ())}
 
 
-SIMULATED_FOLDER = _Simulated(
-    name="a simulated problem",
-    entries=frozenset({*NETWORK_FILES, "counts.csv", "od_pairs.csv", "pdode.toml", "truth"}),
-    recognise=lambda folder: (folder / "truth" / "simulation.json").is_file(),
-)
+SIMULATED_FOLDER = FolderKind("a simulated problem", _RECORD, _own_files)
 
 
 def read_network_files(folder: Path) -> dict[str, bytes]:
@@ -56,6 +56,9 @@ def write_simulated(
 ) -> None:
     """Write the whole folder or nothing. `read_problem` gives ``problem`` back from it."""
     with SIMULATED_FOLDER.writing(path) as folder:
+        if "files" not in SIMULATED_FOLDER.read_record(path):
+            # Any other network file may be the user's or the earlier network's, so it can neither go nor stay.
+            SIMULATED_FOLDER.check_destination(path, [name for name in NETWORK_FILES if name not in network_files])
         for name, content in network_files.items():
             (folder / name).write_bytes(content)
         (folder / "pdode.toml").write_text(_settings_toml(problem), encoding="utf-8")
@@ -66,12 +69,12 @@ def write_simulated(
         tables |= {f"{source.kind}.csv": _source_table(problem, source) for source in problem.sources}
         for name, table in tables.items():
             write_csv(table, folder / name, float_format="%.12g", encoding=encoding, decimal=decimal)
-        run = run | {"sources": [source.kind for source in problem.sources]} if problem.sources else run
+        run = run | {"files": sorted({*_ALWAYS, *network_files, *tables})}
         truth = folder / "truth"
         truth.mkdir()
         write_csv(true_demand.round(6), truth / "demand.csv", float_format=None)
         write_csv(true_links.round(3), truth / "links.csv", float_format=None)
-        (truth / "simulation.json").write_text(json.dumps(run, indent=2) + "\n", encoding="utf-8")
+        (folder / _RECORD).write_text(json.dumps(run, indent=2) + "\n", encoding="utf-8")
 
 
 def _counts_table(problem: Problem) -> pd.DataFrame:
