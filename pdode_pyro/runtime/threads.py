@@ -34,12 +34,20 @@ def _one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def _blas_on_usable_cores() -> Iterator[None]:
-    """This limit is set but not entered, which would keep any other thread from setting a lower one."""
+    """At most one thread of linear algebra for each usable core. Any thread may set a lower limit meanwhile."""
     limit = _blas().limit(limits=min([usable_cores(), *(library["num_threads"] for library in _blas().info())]))
+    _let_other_threads_set_limits()
     try:
         yield
     finally:
         limit.restore_original_limits()
+        _let_other_threads_set_limits()
+
+
+def _let_other_threads_set_limits() -> None:
+    """threadpoolctl heeds only the thread that set OpenBLAS's limit, until that thread leaves a block like this."""
+    with _blas().limit(limits=None):
+        pass
 
 
 class _SharedLimit:

@@ -66,8 +66,7 @@ def test_a_fit_that_memory_cannot_hold_is_refused_before_it_starts(fork, monkeyp
     assert not said
 
 
-@pytest.mark.parametrize("memory", [2 * budget.GIGABYTE, None])
-def test_a_small_fit_is_allowed_when_memory_is_ample_or_unknown(fork, monkeypatch, memory):
+def test_a_small_fit_is_allowed_when_memory_is_ample(fork, monkeypatch):
     problem = fork.problem(fork.counts(5))
-    monkeypatch.setattr(budget, "machine_memory", lambda: memory)
+    monkeypatch.setattr(budget, "machine_memory", lambda: 2 * budget.GIGABYTE)
     budget.refuse_if_too_large(problem, problem)

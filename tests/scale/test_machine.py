@@ -1,5 +1,7 @@
 """A container's limits bound the cores and the memory of a fit."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import joblib
 import psutil
 import pytest
@@ -31,6 +33,18 @@ def test_a_small_fit_has_one_thread_of_linear_algebra(problem):
     with threads.suitable_threads(problem):
         assert blas_threads() == {1}
     assert blas_threads() == before
+
+
+def test_another_thread_can_set_a_limit_during_a_large_fit_and_after_it(problem, monkeypatch):
+    def limited():
+        with threads.one_thread():
+            return blas_threads()
+
+    monkeypatch.setattr(threads, "FEWEST_THREADED_CELLS", 0)
+    with ThreadPoolExecutor(1) as other:
+        with threads.suitable_threads(problem):
+            assert other.submit(limited).result() == {1}
+        assert other.submit(limited).result() == {1}
 
 
 @pytest.fixture
