@@ -20,7 +20,7 @@ from pdode_pyro.io import units
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.compass import direction_of
 from pdode_pyro.io.tables.header import COLUMN_NAMES, column_name
-from pdode_pyro.io.tables.text import detect_encoding
+from pdode_pyro.io.tables.text import open_text
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import did_you_mean
@@ -305,7 +305,8 @@ def parse_settings(given: Mapping[str, object], base: Settings | None = None) ->
 
 def read_settings(path: Path) -> Settings:
     """The settings of a pdode.toml file."""
-    text = path.read_text(encoding=detect_encoding(path), errors="replace")
+    with open_text(path) as file:
+        text = file.read()
     try:
         given = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

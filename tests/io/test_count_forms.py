@@ -178,10 +178,18 @@ def test_data_frames_may_be_wide_and_zoned(folder):
     assert "Set time_zone" in build_problem(nodes=nodes, links=links, counts=counts).warnings[0]
 
 
-@pytest.mark.parametrize(("label", "page"), [("Süd", "cp1252"), ("Łódź", "cp1250"), ("Юг", "cp1251")])
-def test_a_code_page_needs_no_setting_where_the_network_confirms_the_id(read, edit, label, page):
+def test_the_western_code_page_needs_no_setting(read, edit):
+    edit("link.csv", "407,", "Süd,")
+    check(read(CLEAN.replace("407", "Süd").encode("cp1252")))
+
+
+@pytest.mark.parametrize(("label", "page"), [("Łódź", "cp1250"), ("Юг", "cp1251"), ("東京", "cp932")])
+def test_another_code_page_is_asked_for_and_leaves_the_unicode_files_alone(read, edit, label, page):
     edit("link.csv", "407,", f"{label},")
-    check(read(CLEAN.replace("407", label).encode(page)))
+    counts = CLEAN.replace("407", label).encode(page)
+    with pytest.raises(InputError, match=r"line 2: link .* is not in link.csv.*set encoding"):
+        read(counts)
+    check(read(counts, encoding=page))
 
 
 def test_numbers_in_cells_are_not_read_by_the_decimal_mark_of_texts(read):

@@ -4,6 +4,7 @@ import pytest
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.tables import delimited
+from pdode_pyro.io.tables import text as text_module
 from pdode_pyro.network.settings import Settings
 
 
@@ -33,11 +34,37 @@ def test_every_form_gives_the_same_table(read, text, saved_as):
     assert (table.labels("link_id"), table.numbers("count").tolist()) == (["é", "b"], [1200.5, 3])
 
 
-def test_a_code_page_is_asked_for_only_where_it_matters(read):
-    assert read("link_id,name\n1,é\n", "cp1252").labels("link_id") == ["1"]
-    assert read("link_id\né\n", "cp1252", encoding="cp1252").labels("link_id") == ["é"]
-    with pytest.raises(InputError, match=r"line 2.*set encoding"):
-        read("link_id\né\n", "cp1252").labels("link_id")
+@pytest.mark.parametrize("saved_as", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("label", ["é", "Süd", "ÄÖÜ", "Peña", "Østre vei", "l’Étoile", "12°", "€"])
+@pytest.mark.parametrize("rows", [1, 300])
+def test_unicode_and_the_western_code_page_need_no_setting(read, saved_as, label, rows):
+    assert read("link_id\n" + f"{label}\n" * rows, saved_as).labels("link_id") == [label] * rows
+
+
+@pytest.mark.parametrize("page", ["cp1250", "cp1251", "cp932"])
+def test_another_code_page_does_no_harm_in_a_column_that_is_not_read(read, page):
+    name = {"cp1250": "šťastný", "cp1251": "Москва", "cp932": "東京、"}[page]
+    assert read(f"link_id,name\n1,{name}\n", page).labels("link_id") == ["1"]
+
+
+@pytest.mark.parametrize("saved_as", ["utf-8", "utf-16-le", "utf-16-be", "cp1251"])
+def test_the_encoding_holds_beyond_the_start_of_a_long_file(read, monkeypatch, saved_as):
+    labels = ["a"] * 8 + ["Юг"] * 20
+    for size in range(20, 64, 2 if "16" in saved_as else 1):
+        monkeypatch.setattr(text_module, "_SAMPLE", size)
+        table = read("\n".join(["link_id", *labels]), saved_as, encoding="cp1251" if saved_as == "cp1251" else None)
+        assert table.labels("link_id") == labels
+
+
+@pytest.mark.parametrize(
+    "error", ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NV", "#¡VALOR!", "Err:502"]
+)
+def test_a_spreadsheets_error_is_a_missing_value_where_one_is_allowed(read, error):
+    table = read(f"link_id,speed\n#1,{error}\nb,50\n")
+    assert table.numbers("speed", optional=True) == pytest.approx([float("nan"), 50], nan_ok=True)
+    assert table.labels("link_id", optional=True) == ["#1", "b"]
+    with pytest.raises(InputError, match="line 2: speed"):
+        table.numbers("speed")
 
 
 def test_ids_are_labels_not_numbers(read, monkeypatch):

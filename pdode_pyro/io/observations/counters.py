@@ -16,6 +16,7 @@ from pdode_pyro.io.observations.vehicle_classes import SUBTOTAL, summed_rows
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import encoding_cure
 from pdode_pyro.io.tables.text import printable
 from pdode_pyro.network.graph import Network
 from pdode_pyro.wording import plural, some
@@ -158,10 +159,12 @@ class Counters:
         """Say which detectors have no link or no rows. Call it when every table is placed."""
         source, unknown = self.detector_source, sorted(self._unknown)
         if not any_rows:
-            raise InputError(f"{name}: none of its detectors ({some(unknown)}) is in {source}. Add them to it.")
+            cure = "Add them to it." + encoding_cure(some(unknown))
+            raise InputError(f"{name}: none of its detectors ({some(unknown)}) is in {source}. {cure}")
         if unknown:
             warnings.append(
                 f"{name}: left out {plural(len(unknown), 'detector')} ({some(unknown)}) with no link in {source}."
+                + encoding_cure(some(unknown))
             )
         if self.detector_ids and not self._met.any():
             warnings.append(f"{source}: not used, since {name} names links and not detectors.")

@@ -11,8 +11,10 @@ from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.network.timegrid import DAY
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "-"})
+# Most end in a mark, as #DIV/0! and #NAME? do. The others are Excel's #N/A in other languages, and LibreOffice's.
+_SPREADSHEET_ERROR = "#[^ ]+[!?]|#(?:nv|n/[bdt]|nd|i/t|н/д|saknas|getting_data)|err:[0-9]{3}"
 
-_SPACERS = "' \u2019\u00a0\u202f\u2009\uf792"  # the last is a code page's apostrophe, as `text` keeps it
+_SPACERS = "' \u2019\u00a0\u202f\u2009"
 _GROUPED = {
     ".": rf"[+-]?[1-9]\d{{0,2}}(?:[,{_SPACERS}]\d{{3}})+(?:\.\d*)?",
     ",": rf"[+-]?[1-9]\d{{0,2}}(?:[.{_SPACERS}]\d{{3}})+(?:,\d*)?",
@@ -37,8 +39,9 @@ def clean_all(values: pd.Index) -> "pd.Series[str]":
 
 
 def is_missing(texts: "pd.Series[str]") -> Bools:
-    """(texts,) true for a blank, and for the usual ways to write that there is no value."""
-    return texts.str.lower().isin(MISSING).to_numpy(dtype=bool)
+    """(texts,) true for a blank, a spreadsheet's error value, and the usual ways to write that there is no value."""
+    lower = texts.str.lower()
+    return (lower.isin(MISSING) | lower.str.fullmatch(_SPREADSHEET_ERROR)).to_numpy(dtype=bool)
 
 
 def numbers(texts: "pd.Series[str]", decimal: str) -> Floats:

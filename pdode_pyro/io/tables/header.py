@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.text import printable, spellings
+from pdode_pyro.io.tables.text import encoding_cure, printable
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.wording import did_you_mean, some
 
@@ -88,8 +88,8 @@ def no_column(
         f'{name}: there is no column "{column}". {cure + " " if cure else ""}'
         f"The header must name {', '.join(required)}; it has {some(header, 12) or 'nothing'}. "
         f"If it has another name, set columns to {column}=NAME."
-        + " For a date and a time in two columns, set date=NAME,time=NAME."
-        * (column == "timestamp")
+        + " For a date and a time in two columns, set date=NAME,time=NAME." * (column == "timestamp")
+        + encoding_cure("".join(header))
     )
 
 
@@ -161,10 +161,10 @@ class Wanted:
 
 def _mapped(ours: str, theirs: str, header: Sequence[object]) -> dict[int, str]:
     """The columns that the setting gives for one of ours. Those of "a+b" are named ours, ours+1 and so on."""
-    spelt = [{*map(column_name, spellings(str(text)))} for text in header]
-    if whole := {k: ours for k, names in enumerate(spelt) if column_name(theirs) in names}:
+    names = [column_name(text) for text in header]
+    if whole := {k: ours for k, name in enumerate(names) if name == column_name(theirs)}:
         return whole
-    parts = [[k for k, names in enumerate(spelt) if column_name(part) in names] for part in theirs.split("+")]
+    parts = [[k for k, name in enumerate(names) if name == column_name(part)] for part in theirs.split("+")]
     return {k: f"{ours}+{n}" if n else ours for n, part in enumerate(parts) for k in part} if all(parts) else {}
 
 

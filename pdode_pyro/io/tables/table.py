@@ -19,7 +19,7 @@ from pdode_pyro.io.tables import cells, stamps
 from pdode_pyro.io.tables.categories import Columns, first_rows, native_numbers
 from pdode_pyro.io.tables.header import SPARE, Wanted, is_untimed
 from pdode_pyro.io.tables.ids import match_labels
-from pdode_pyro.io.tables.text import GARBLED, printable
+from pdode_pyro.io.tables.text import encoding_cure, printable
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.wording import did_you_mean
 
@@ -186,7 +186,8 @@ class Table:
 
     def labels(self, column: str, *, optional: bool = False) -> list[str]:
         """(rows,) ids. If ``optional``, "" where missing."""
-        distinct, codes = self._labels(column, optional)
+        texts, codes = self.distinct(column) if optional else self._required(column)
+        distinct = cells.labels(texts.mask(cells.is_missing(texts) & optional, ""))
         return [distinct[code] for code in codes]
 
     def unique_labels(self, column: str) -> tuple[str, ...]:
@@ -200,11 +201,8 @@ class Table:
 
     def matches(self, column: str, known: Sequence[str]) -> Ints:
         """(rows,) the position of each id in ``known``, or -1. See `match_labels`."""
-        texts, codes = self.distinct(column)
-        self.refuse((texts == "").to_numpy()[codes], column, "", "Fill it in, or remove the row.")
-        found = match_labels(texts.tolist(), known)
-        self._refuse_garbled(column, found < 0)
-        return found[codes]
+        texts, codes = self._required(column)
+        return match_labels(texts.tolist(), known)[codes]
 
     def positions(self, column: str, known: Sequence[str], noun: str, source: str) -> Ints:
         """(rows,) as `matches`, but each id must be among those of kind ``noun`` that ``source`` defines."""
@@ -213,7 +211,7 @@ class Table:
             texts, codes = self.distinct(column)
             label = cells.labels(texts)[codes[rows[0]]]
             cure = did_you_mean(label, known, f"Add it to {source}, or remove the row.")
-            self.fail(rows, f'{noun} "{printable(label)}" is not in {source}', cure)
+            self.fail(rows, f'{noun} "{printable(label)}" is not in {source}', cure + encoding_cure(label))
         return found
 
     def numbers(self, column: str, *, optional: bool = False) -> Floats:
@@ -271,6 +269,12 @@ class Table:
         blank = codes < 0
         return self._texts[column], np.where(blank, np.int32(len(values.categories)), codes) if blank.any() else codes
 
+    def _required(self, column: str) -> tuple["pd.Series[str]", Codes]:
+        """As `distinct`, but a blank is refused."""
+        texts, codes = self.distinct(column)
+        self.refuse((texts == "").to_numpy()[codes], column, "", "Fill it in, or remove the row.")
+        return texts, codes
+
     def _is_numeric(self, column: str) -> bool:
         return pd.api.types.is_any_real_numeric_dtype(self.frame[column].cat.categories)
 
@@ -280,22 +284,6 @@ class Table:
     def _written(self, column: str) -> "pd.Series[str]":
         """The `distinct` texts, blank where the source holds a number and not its spelling."""
         return self.distinct(column)[0].mask(~np.isnan(self._native(column)), "")
-
-    def _refuse_garbled(self, column: str, among: Bools | bool = True) -> None:
-        texts, codes = self.distinct(column)
-        garbled = texts.str.contains(GARBLED).to_numpy() & among
-        self.refuse(
-            garbled[codes], column, "is not UTF-8", 'Save the file as UTF-8, or set encoding, such as "cp1252".'
-        )
-
-    def _labels(self, column: str, optional: bool) -> tuple[list[str], Codes]:
-        texts, codes = self.distinct(column)
-        if optional:
-            texts = texts.mask(cells.is_missing(texts), "")
-        else:
-            self.refuse((texts == "").to_numpy()[codes], column, "", "Fill it in, or remove the row.")
-        self._refuse_garbled(column)
-        return cells.labels(texts), codes
 
     def _decimal_mark(self, column: str) -> str:
         """The mark that is set, else the one that this column shows, else the one that the table shows."""

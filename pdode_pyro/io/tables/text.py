@@ -1,25 +1,20 @@
 """Opening a file: what kind it is, how its text is encoded, and whether it can be read at all."""
 
-import codecs
 import gzip
 import hashlib
 import io
+import math
 import re
 import zlib
 from pathlib import Path
 from typing import Any, TextIO
 
+from charset_normalizer import from_bytes
+
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.wording import did_you_mean
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 ZIP, GZIP, PARQUET = "a workbook or zip archive", "compressed", "a Parquet file"
 OLD_WORKBOOK = "an old or password-protected Excel workbook"
 _BINARY = {
@@ -29,37 +24,19 @@ _BINARY = {
     b"\xd0\xcf\x11\xe0": OLD_WORKBOOK,
     b"%PDF-": "a PDF document",
 }
-_HEAD = 4096
-
-# A byte that cannot be decoded is kept as a private character, so that the text can be tried in other code pages.
-_KEPT = 0xF700
-GARBLED = "[\uf700-\uf7ff\ufffd]"
-_CODE_PAGES = (*(f"cp{page}" for page in (*range(1250, 1259), 850, 874, 932, 936, 949, 950)), "mac_roman")
-
-
-def _keep_bytes(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    lost = error.object[error.start : error.end]
-    return "".join("\u00a0" if byte == 0xA0 else chr(_KEPT + byte) for byte in lost), error.end
-
-
-codecs.register_error("pdode_keep", _keep_bytes)
-
-
-def spellings(text: str) -> list[str]:
-    """``text``, or if it holds bytes that were not UTF-8, what it says in each legacy code page."""
-    if not re.search(GARBLED, text):
-        return [text]
-    raw = b"".join(
-        bytes([ord(char) & 0xFF]) if char == "\u00a0" or ord(char) >> 8 == _KEPT >> 8 else char.encode()
-        for char in text
-    )
-    return list(dict.fromkeys(raw.decode(page, errors="replace") for page in _CODE_PAGES))
+_SAMPLE = 2**20  # bytes that show the encoding
+_UNICODE = ["ascii", "utf_8", "utf_16", "utf_32"]
+_UNLESS_DECLARED = ["utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 
 
 def printable(text: str) -> str:
-    """``text`` for a message, on one line, and with a mark for each control code or byte not decoded."""
-    return re.sub(f"{GARBLED}|[\x00-\x1f\x7f-\x9f]", "\ufffd", re.sub(r"[\t\r\n]+", " ", text))
+    """``text`` for a message, on one line, and with a mark for each control code."""
+    return re.sub("[\x00-\x1f\x7f-\x9f]", "\ufffd", re.sub(r"[\t\r\n]+", " ", text))
+
+
+def encoding_cure(text: str) -> str:
+    """A sentence to add to a message about a text that matches nothing, if a wrong code page could explain that."""
+    return "" if text.isascii() else ' If its letters look wrong, set encoding to the code page, such as "cp1250".'
 
 
 def find_file(path: Path) -> Path | None:
@@ -71,25 +48,32 @@ def find_file(path: Path) -> Path | None:
 
 def binary_kind(path: Path) -> str | None:
     """What the first bytes say that the file is, such as `PARQUET`; None for text."""
-    return _kind(_head(path))
-
-
-def detect_encoding(path: Path, declared: str | None = None) -> str:
-    """The encoding that a plain text file marks, else ``declared``, else UTF-8."""
-    return _encoding(path.name, _head(path), declared)
+    try:
+        limits.check_bytes(path.name, path.stat().st_size)
+        with path.open("rb") as file:
+            return _kind(file.read(8))
+    except FileNotFoundError:
+        hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")), "Check the path.")
+        raise InputError(f"{path}: there is no such file. {hint}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Give the path of a readable file.") from None
 
 
 def open_text(path: Path, declared: str | None = None) -> TextIO:
-    """A text file, plain or gzipped, in the encoding of `detect_encoding`. Reading past a limit raises."""
-    packed = binary_kind(path) == GZIP
-    with io.BufferedReader(_Guarded(path, packed)) as file:
-        encoding = _encoding(path.name, file.read(_HEAD), declared)
-    return io.TextIOWrapper(io.BufferedReader(_Guarded(path, packed)), encoding=encoding, errors="pdode_keep")
+    """A text file, plain or gzipped. Unless it is Unicode, it is read as ``declared``. Reading past a limit raises."""
+    with open_bytes(path) as file:
+        sample = file.read(_SAMPLE)
+    if kind := _kind(sample):
+        raise InputError(f"{path.name}: the file is {kind}, not text. Save it as CSV.")
+    if len(sample) == _SAMPLE:
+        line_end = max(sample.rfind(b"\n"), sample.rfind(b"\r"))
+        sample = sample[: line_end + line_end % 2]  # so as not to cut a character in two
+    return io.TextIOWrapper(open_bytes(path, in_lines=True), encoding=_encoding(sample, declared), errors="replace")
 
 
-def open_bytes(path: Path) -> io.BufferedReader:
-    """A file, plain or gzipped, whose lines may be of any length. Reading past a limit raises."""
-    return io.BufferedReader(_Guarded(path, binary_kind(path) == GZIP, in_lines=False))
+def open_bytes(path: Path, *, in_lines: bool = False) -> io.BufferedReader:
+    """A file, plain or gzipped, whose lines may be of any length unless ``in_lines``. Reading past a limit raises."""
+    return io.BufferedReader(_Guarded(path, binary_kind(path) == GZIP, in_lines))
 
 
 def file_hash(path: Path) -> str:
@@ -98,31 +82,24 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _head(path: Path) -> bytes:
-    try:
-        limits.check_bytes(path.name, path.stat().st_size)
-        with path.open("rb") as file:
-            return file.read(_HEAD)
-    except FileNotFoundError:
-        hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")), "Check the path.")
-        raise InputError(f"{path}: there is no such file. {hint}") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Give the path of a readable file.") from None
-
-
 def _kind(head: bytes) -> str | None:
     return next((kind for start, kind in _BINARY.items() if head.startswith(start)), None)
 
 
-def _encoding(name: str, head: bytes, declared: str | None) -> str:
-    if kind := _kind(head):
-        raise InputError(f"{name}: the file is {kind}, not text. Save it as CSV.")
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return declared or "utf-8"
+def _encoding(sample: bytes, declared: str | None) -> str:
+    """Of the encodings that can read the sample, the one that gives the largest share of delimiters and line ends.
+
+    The library's own ranking and threshold are made for prose, and take some short UTF-8 tables for other encodings.
+    """
+    found = from_bytes(sample, threshold=math.inf, cp_isolation=_UNICODE + ([] if declared else _UNLESS_DECLARED))
+    best = max(found, key=lambda match: _delimiter_share(str(match)), default=None)
+    if best is None or best.encoding == "ascii":
+        return declared or "utf-8"
+    return "utf-8-sig" if best.encoding == "utf_8" else best.encoding
+
+
+def _delimiter_share(text: str) -> float:
+    return sum(map(text.count, "\n\r\t,; ")) / (len(text) + 1)
 
 
 class _Guarded(io.RawIOBase):
@@ -130,7 +107,7 @@ class _Guarded(io.RawIOBase):
 
     _file: gzip.GzipFile | io.BufferedReader | None = None
 
-    def __init__(self, path: Path, packed: bool, *, in_lines: bool = True) -> None:
+    def __init__(self, path: Path, packed: bool, in_lines: bool) -> None:
         self._name, self._packed, self._in_lines = path.name, packed, in_lines
         self._size = self._line = 0
         self._file = gzip.GzipFile(path) if packed else path.open("rb")
