@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from pdode_pyro.errors import InputError
+from pdode_pyro.io import units
 from pdode_pyro.io.matrices.taz_relations import read_taz_relations
 from pdode_pyro.io.networks.files import find_network, read_network
 from pdode_pyro.io.networks.gmns import ReadNetwork
@@ -16,29 +17,21 @@ from pdode_pyro.io.settings import parse_settings, read_settings
 from pdode_pyro.io.tables.delimited import read_table
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import file_hash, find_file
+from pdode_pyro.network.sources import KINDS
 from pdode_pyro.wording import some
 
-_INPUTS = (
-    "counts",
-    "detectors",
-    "turn_counts",
-    "totals",
-    "matches",
-    "trip_sample",
-    "prior",
-    "od_pairs",
-    "days",
-    "pdode",
+BESIDE_COUNTS = ("detectors", *KINDS, "prior", "od_pairs", "days", "pdode")
+_OF_OTHER_PROGRAMS = re.compile(
+    r"(?:measurement|sensor_data|demand|lane|zone|syn_zone|signal_coordination)\.csv|.*\.(?:tll|add)\.xml(?:\.gz)?"
+    r"|.*\.(?:omx|mtx|fma)"
 )
-BESIDE_COUNTS = _INPUTS[1:]
-_OF_OTHER_PROGRAMS = re.compile(r"(?:measurement|sensor_data)\.csv|.*\.(?:tll|add)\.xml(?:\.gz)?")
 _NO_DATA = re.compile(r".*\.(?:md|py|r|ipynb|png|pdf|html|bak|log|checkpoint)")
 
 
-def _looks_like_input(name: str, read: set[str]) -> bool:
-    """By a name like that of an input which is not among those ``read``, or as in another program's folder."""
-    like = get_close_matches(name.partition(".")[0], [stem for stem in _INPUTS if stem not in read], 1, 0.88)
-    return bool((like and not _NO_DATA.fullmatch(name)) or _OF_OTHER_PROGRAMS.fullmatch(name))
+def _looks_like_input(name: str, given: Collection[str]) -> bool:
+    """By a name like that of an input which is not among those ``given``, or as in another program's folder."""
+    like = get_close_matches(name.partition(".")[0], ("counts", *BESIDE_COUNTS), 1, 0.88)
+    return like[0] not in given and not _NO_DATA.fullmatch(name) if like else bool(_OF_OTHER_PROGRAMS.fullmatch(name))
 
 
 class ProblemFolder:
@@ -63,6 +56,10 @@ class ProblemFolder:
     def network(self) -> ReadNetwork:
         """The network, with the settings that apply to it."""
         read = read_network(self._files, self._settings, self._warnings)
+        if self._settings.time_unit and self._files.format != "tntp":
+            self._warnings.append("time_unit is not used, since it is that of the free-flow times in a TNTP network.")
+        if self._files.format == "sumo" and units.METRES[str(read.settings.length_unit)] != 1:
+            self._warnings.append("length_unit is not used, since the lengths of a SUMO network are in metres.")
         return replace(read, hashes={self._toml.name: file_hash(self._toml)} | read.hashes) if self._toml else read
 
     def pairs(self) -> Table | None:
@@ -79,13 +76,12 @@ class ProblemFolder:
         return matrix.cells
 
     def unread(self, hashes: Mapping[str, str], given: Collection[str]) -> list[str]:
-        """A warning of files that look like inputs, from the names of those that were read and their kinds."""
-        read = {name.partition("/")[0].lower() for name in hashes}
-        stems = {name.partition(".")[0] for name in read} | {*given}
+        """A warning of files that look like inputs, but are neither read nor of a kind that is ``given`` elsewhere."""
+        read = {re.split("[/:]", name)[0].lower() for name in hashes}
         unread = [
             path.name
             for path in sorted(self._files.folder.glob("*"))
-            if (name := path.name.lower()) not in read and self._files.alone and _looks_like_input(name, stems)
+            if (name := path.name.lower()) not in read and self._files.alone and _looks_like_input(name, given)
         ]
         cure = "An input needs its name and format from the manual, such as counts.csv, or to be named by its flag."
         return [f"{some(unread)}: not read. {cure}"] if unread else []

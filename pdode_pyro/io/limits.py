@@ -84,3 +84,10 @@ def check_network(source: str, *, nodes: int = 0, links: int = 0) -> None:
                 f"{source}: there are {number:,} {noun}, and the limit is {most:,}. "
                 "Cut out the area around the counters, or leave out minor roads."
             )
+
+
+def check_matrix(where: str, *, zones: float = 0, cells: int = 0) -> None:
+    """Refuse more zones, or more cells with trips, than the limits."""
+    for noun, number, most in (("zones", zones, MATRIX_ZONES), ("cells", cells, MATRIX_CELLS)):
+        if number > most:
+            raise InputError(f"{where}: there are over {most:,} {noun}. Cut the matrix to the study area.")

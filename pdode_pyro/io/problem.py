@@ -73,21 +73,14 @@ def read_problem(
     source = ProblemFolder(Path(folder), settings, warnings)
     read = source.network()
     counted = source.own(find_counts) if counts is None else Path(counts)
-    others = {
-        kind: source.own(partial(find_source, kind)) if file is None else Path(file)
-        for kind, file in zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True)
-    }
+    named = dict(zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True))
+    others = {kind: source.own(partial(find_source, kind)) if x is None else Path(x) for kind, x in named.items()}
     if counted is None and others[TURNS] is None:
         raise source.no_counts()
-    given = [kind for kind, file in {"counts": counted, "prior": prior, **others}.items() if file is not None]
+    given = [kind for kind, file in {"counts": counts, "prior": prior, **named}.items() if file is not None]
     matrix = source.own(find_prior) if prior is None else Path(prior)
     problem = _assemble(read, counted, source.own(find_detectors), source.pairs(), matrix, others, warnings)
-    try:
-        problem = _with_covariates(problem, source.own(find_days))
-    except InputError as error:
-        if problem.settings.day_effects:
-            raise
-        return replace(problem, warnings=(*problem.warnings, f"The days' covariates are not read. {error}"))
+    problem = _with_covariates(problem, source.own(find_days))
     return replace(problem, warnings=(*problem.warnings, *source.unread(problem.input_hashes, given)))
 
 
@@ -169,14 +162,13 @@ def read_supply(
     source = ProblemFolder(Path(folder), settings, warnings)
     read = source.network()
     hashes = dict(read.hashes)
+    network = read.during(Window.on_weekdays(grid), warnings)
     if pairs is None:
-        chosen = _pairs(source.pairs(), read, warnings, hashes)
+        chosen = _pairs(source.pairs(), replace(read, network=network), warnings, hashes)
     else:
         frame = pd.DataFrame(list(pairs), columns=list(PAIR_COLUMNS[0]))
-        table = Table.from_frame(frame, "the demand's", *PAIR_COLUMNS, replace(read.settings, columns=()))
-        table = replace(table, place=lambda row: f"pair {frame.iat[row, 0]!s} to {frame.iat[row, 1]!s}")
-        chosen = parse_pairs(table, read.network, read.zone_source, None)
-    network = read.during(Window.on_weekdays(grid), warnings)
+        table = Table.made(frame, "the demand's", lambda k: "pair {} to {}".format(*pairs[k]), read.settings)
+        chosen = parse_pairs(table, network, read.zone_source, None)
     warnings += source.unread(hashes, BESIDE_COUNTS) if pairs is None and source.lacks_counts else []
     return Supply(network, find_paths(network, chosen, read.settings.paths), read.settings, tuple(warnings), hashes)
 
@@ -199,15 +191,14 @@ def _assemble(
     others: Given,
     warnings: list[str],
 ) -> Problem:
-    network, settings, hashes = read.network, read.settings, dict(read.hashes)
-    pairs = _pairs(od_pairs, read, warnings, hashes)
+    settings, hashes = read.settings, dict(read.hashes)
     found = None if counts is None else read_counts(counts, detectors, read, warnings, hashes)
     further = SourceReader(others, found, read, warnings, hashes)
     rows = further.link_counts()
     grid = choose_window(settings, rows.name, rows.time[rows.at_counter], rows.spacing, warnings)
     check_intervals(grid.total)
     network = read.during(Window.of(grid, rows.time[rows.at_counter], settings), warnings)
-    paths = find_paths(network, pairs, settings.paths)
+    paths = find_paths(network, _pairs(od_pairs, replace(read, network=network), warnings, hashes), settings.paths)
     longest_trip = paths.total(network.free_time).max()
     grid = replace(grid, warmup=warmup_intervals(settings, grid, longest_trip, rows.time[rows.at_counter]))
     check_intervals(grid.total)
@@ -215,7 +206,7 @@ def _assemble(
     historical = None
     if prior is not None:
         matrix = read_prior(prior, settings, warnings)
-        hashes[matrix.name] = matrix.digest
+        hashes[matrix.name] = matrix.cells.digest
         historical = parse_historical(matrix, list(network.zones), paths.pairs, grid, read.zone_source, warnings)
 
     carrying = observed.links[np.nanmax(observed.values, axis=(0, 2)) > 0]

@@ -82,10 +82,10 @@ def _time_step(value: object) -> float:
     return seconds
 
 
-def _integer(least: int) -> Parser:
+def _integer(least: int, most: float = math.inf) -> Parser:
     def parse(value: object) -> int:
-        if not _float(value) >= least or _float(value) % 1:
-            raise ValueError(f"a whole number, {least} or more")
+        if not least <= _float(value) <= most or _float(value) % 1:
+            raise ValueError(f"a whole number, {least} " + ("or more" if most == math.inf else f"to {most:,}"))
         return int(str(value)) if str(value).isdecimal() else int(_float(value))
 
     return parse
@@ -125,11 +125,15 @@ def _days(value: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names[word] for word in words))
 
 
-def _dates(value: object) -> tuple[str, ...]:
+def _date(value: object) -> str:
     try:
-        return tuple(sorted({dt.datetime.fromisoformat(str(item)).date().isoformat() for item in _items(value)}))
+        return dt.datetime.fromisoformat(str(value)).date().isoformat()
     except ValueError:
-        raise ValueError('dates such as ["2026-01-01", "2026-04-03"]') from None
+        raise ValueError('each date in the form "2026-03-17"') from None
+
+
+def _dates(value: object) -> tuple[str, ...]:
+    return tuple(sorted(set(map(_date, _items(value)))))
 
 
 def _encoding(value: object) -> str:
@@ -207,13 +211,6 @@ def _clock_unit(value: object) -> str:
     return text
 
 
-def _date(value: object) -> str:
-    try:
-        return dt.datetime.fromisoformat(str(value)).date().isoformat()
-    except ValueError:
-        raise ValueError('a date such as "2026-03-17"') from None
-
-
 def _formula(value: object) -> str:
     if not isinstance(value, str):
         raise ValueError('a formula in quotes, such as "rain + weekday"')
@@ -248,8 +245,8 @@ PARSERS: dict[str, Parser] = {
     "warmup": _duration(0),
     "days": _days,
     "exclude_dates": _dates,
-    "paths": _integer(1),
-    "extra_paths": _integer(0),
+    "paths": _integer(1, 1000),
+    "extra_paths": _integer(0, 1000),
     "theta": _number(0),
     "route_choice": _choice(("auto", "equilibrium", "habit")),
     "time_step": _time_step,
@@ -258,17 +255,17 @@ PARSERS: dict[str, Parser] = {
     "loading": _choice(("corrected", "dar")),
     "use_speeds": _switch,
     "keep_capacities": _switch,
-    "factors": _integer(0),
+    "factors": _integer(0, 100),
     "priors": _priors,
     "day_effects": _formula,
     "day_tails": _number(1),
-    "starts": _integer(1),
-    "iterations": _integer(1),
-    "draws": _integer(8),
-    "bootstrap": _integer(0),
+    "starts": _integer(1, 1000),
+    "iterations": _integer(1, 100_000),
+    "draws": _integer(8, 100_000),
+    "bootstrap": _integer(0, 10_000),
     "optimizer": _choice(("lbfgs", "adagrad", "adam", "adadelta", "sgd")),
     "learning_rate": _number(1e-12),
-    "batch_days": _integer(2),
+    "batch_days": _integer(2, 100_000),
     "length_unit": _choice(units.METRES),
     "speed_unit": _choice(units.METRES_PER_SECOND),
     "time_unit": _choice(units.TNTP_SECONDS),
@@ -313,6 +310,7 @@ def read_settings(path: Path) -> Settings:
         raise InputError(f'{path.name}: {error}. Write one setting a line, such as start = "06:00".') from None
     settings = Settings()
     for name, value in given.items():
+        _refuse_misplaced(path.name, text, name, value)
         try:
             # As a text, a bare number is refused for a time: "interval = 15" hardly means 15 seconds.
             settings = parse_settings({name: str(value) if isinstance(value, Real) else value}, settings)
@@ -321,6 +319,31 @@ def read_settings(path: Path) -> Settings:
             line = f" line {len(text[: found.end()].splitlines())}" if found else ""
             raise InputError(f"{path.name}{line}: {error}") from None
     return settings
+
+
+def _refuse_misplaced(source: str, text: str, table: str, entries: object) -> None:
+    """Refuse a setting that is written below the heading ``[table]``, where TOML makes it an entry of that table."""
+    heading = re.search(rf"""^[ \t]*\[[ "']*{re.escape(table)}\b""", text, flags=re.MULTILINE)
+    if heading is None or not isinstance(entries, dict):
+        return
+    for name in (name for name in entries if name in PARSERS):
+        # Some settings share their name with a column or a site. The counts' reader refuses a column that it lacks.
+        shared = name in {"columns": COLUMN_NAMES, "priors": ("warmup",)}.get(table, ())
+        if (table, name) != ("keep", "method") and (not shared or _is_setting(name, entries[name])):
+            found = re.compile(rf"""^[ \t"']*{name}\b""", re.MULTILINE).search(text, heading.end()) or heading
+            raise InputError(
+                f"{source} line {len(text[: found.end()].splitlines())}: the setting {name} is below [{table}], and so "
+                f"is part of that table. Move it above the first line in brackets. If it does belong to {table}, "
+                f"write that table on one line, as {table} = {{ {name} = ... }}."
+            )
+
+
+def _is_setting(name: str, value: object) -> bool:
+    """Whether a value that is not a plain number is one that the setting takes."""
+    try:
+        return not isinstance(value, Real) and PARSERS[name](value) is not None
+    except ValueError:
+        return False
 
 
 def _parse(name: str, value: object) -> Any:

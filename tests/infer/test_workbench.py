@@ -107,7 +107,8 @@ def test_days_csv_is_read_with_care(tmp_path):
     days.assign(rain=["1O", *days["rain"][1:]]).to_csv(folder / "days.csv", index=False)
     with pytest.raises(pdode.InputError, match=r'days\.csv line 2: rain "1O" is not a number'):
         pdode.read_problem(folder, day_effects="rain")
-    assert "covariates are not read" in pdode.read_problem(folder).warnings[-1]
+    with pytest.raises(pdode.InputError, match=r'days\.csv line 2: rain "1O" is not a number'):
+        pdode.read_problem(folder)
 
 
 def test_priors_are_overridden_by_name_from_python_and_from_the_settings_file(tmp_path):

@@ -244,10 +244,12 @@ def test_a_program_that_cannot_be_used_is_reported(tmp_path):
     add(tmp_path / "a.add.xml", green_for(tmp_path, 20).replace('id="C"', 'id="D"'))
     add(tmp_path / "b.add.xml", program(tmp_path, (30, "GGr"), (60, "rrr")))
     (tmp_path / "c.add.xml").write_text("<additional>")
+    with pytest.raises(pdode.InputError, match=r"c\.add\.xml line 1: the XML cannot be read"):
+        read(tmp_path)
+    (tmp_path / "c.add.xml").write_text("<additional></additional>")
     warnings = read(tmp_path)[2]
     assert "a.add.xml: the network lacks 1 signal (D)" in warnings
     assert "a turn from 1 edge (WC) never gets green" in warnings
-    assert "c.add.xml line 1: the XML cannot be read" in warnings
 
 
 @pytest.mark.parametrize("closed", ['allow="bus"', 'disallow="passenger"'])

@@ -216,7 +216,6 @@ def test_a_table_that_is_not_read_is_named_and_an_empty_one_is_no_error(read):
         ),
     ],
 )
-def test_a_bad_row_is_named_and_its_table_is_not_used(read, name, text, message):
-    problem = read({name: text})
-    assert any(message in warning and f"{name} is not used" in warning for warning in problem.warnings)
-    assert (problem.network.turns, problem.network.changes) == (None, ())
+def test_a_bad_row_is_refused(read, name, text, message):
+    with pytest.raises(pdode.InputError, match=f"^{name}.*{message}"):
+        read({name: text})

@@ -35,7 +35,7 @@ def test_every_form_gives_the_same_table(read, text, saved_as):
 
 
 @pytest.mark.parametrize("saved_as", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
-@pytest.mark.parametrize("label", ["é", "Süd", "ÄÖÜ", "Peña", "Østre vei", "l’Étoile", "12°", "€"])
+@pytest.mark.parametrize("label", ["é", "Süd", "ÄÖÜ", "Peña", "Østre vei", "l\u2019Étoile", "12°", "€"])
 @pytest.mark.parametrize("rows", [1, 300])
 def test_unicode_and_the_western_code_page_need_no_setting(read, saved_as, label, rows):
     assert read("link_id\n" + f"{label}\n" * rows, saved_as).labels("link_id") == [label] * rows

@@ -10,8 +10,7 @@ import pandas as pd
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
-from pdode_pyro.io.limits import check_intervals
-from pdode_pyro.io.matrices.matrix import ENDS, Matrix, has_times, stated_lengths
+from pdode_pyro.io.matrices.matrix import ENDS, Matrix, stated_lengths
 from pdode_pyro.io.matrices.prior_files import read_prior
 from pdode_pyro.io.observations.window import find_spacing, find_span
 from pdode_pyro.io.settings import parse_settings
@@ -52,7 +51,7 @@ def read_demand(
     """Read a matrix in any format. One without times is spread evenly over a window.
 
     Args:
-        interval: such as "15min", or seconds. None takes that of the file.
+        interval: such as "15min", or seconds. None takes that of the file. A stated period is split evenly into them.
         cv: a cell's sd as a share of its mean, where the file has no sd. None takes 0.1 without times, else 0.
         defaults: for the encoding, the column names, and the window and interval of a matrix without times.
         **settings: ``start`` and ``end`` of that window, and those for reading files.
@@ -67,11 +66,12 @@ def read_demand(
     parsed = parse_settings(given, Settings(encoding=defaults.encoding, columns=defaults.columns))
     matrix = read_prior(Path(file), parsed, warnings)
     table, volume, sd = matrix.cells, matrix.volume, matrix.sd
-    timed = has_times(table, "start") or has_times(table, "end")
+    timed = bool((table.given("start") | table.given("end")).any())
     if timed:
-        grid, slot = _own_grid(matrix, parsed)
+        grid, slot, parts = _own_grid(matrix, parsed)
     else:
-        grid, slot = _window(parse_settings(given, defaults)), np.zeros(len(volume), dtype=np.int64)
+        grid = _window(parse_settings(given, defaults))
+        slot, parts = np.zeros(len(volume), dtype=np.int64), grid.total
 
     pair, listed = pd.MultiIndex.from_arrays([table.labels(end) for end in ENDS]).factorize()
     if len(listed) * grid.total > limits.MATRIX_CELLS:
@@ -89,12 +89,11 @@ def read_demand(
     if cv is not None and not unstated.any():
         warnings.append(f"{table.name}: every cell has its own sd, so cv is not used.")
     mean, spread = np.zeros((2, len(listed), grid.total))
-    if timed:
-        mean[pair, slot], spread[pair, slot] = volume, np.where(unstated, share * volume, sd)
-    else:
-        # Intervals vary independently, so it is their variances that add up to that of the whole window.
-        mean[pair] = volume[:, None] / grid.total
-        spread[pair] = np.where(unstated, share * volume / grid.total, sd / np.sqrt(grid.total))[:, None]
+    covered = pair[:, None], slot[:, None] + np.arange(parts)
+    mean[covered] = volume[:, None] / parts
+    # Intervals vary independently, so it is their variances that add up to that of a row's period.
+    spread[covered] = np.where(unstated, share * volume / parts, sd / np.sqrt(parts))[:, None]
+    if not timed:
         varying = f" Where it has no sd, a cell varies from day to day by {share:.0%} of its mean (cv)."
         warnings.append(
             f"{table.name}: the matrix has no times, so its {mean[kept].sum():,.0f} trips are spread evenly from "
@@ -104,28 +103,29 @@ def read_demand(
     return DemandTable(tuple(listed[kept]), grid, mean[kept], spread[kept], tuple(warnings))
 
 
-def _own_grid(matrix: Matrix, settings: Settings) -> tuple[TimeGrid, Ints]:
-    """The intervals that the file shows, and (cells,) the position of each cell's."""
+def _own_grid(matrix: Matrix, settings: Settings) -> tuple[TimeGrid, Ints, int]:
+    """The intervals, (cells,) the position of each cell's first, and the number of them that a cell covers."""
     table = matrix.cells
     if unused := [name for name in ("start", "end") if getattr(settings, name) is not None]:
         raise InputError(f"{table.name} has its own times, which set the window. Leave out {', '.join(unused)}.")
-    if has_times(table, "end"):
+    if table.given("end").any():
         length, times = stated_lengths(table), table.times_of_day("start")
         spacing, cure = int(length[0]), "Give every row the start and end of its interval, all of one length."
         table.refuse(length != spacing, "end", f"is not {duration(spacing)} after the start, as in the first row", cure)
     else:
         times = table.times_of_day("start")
         spacing, cure = find_spacing(table, "start", times, settings.interval), ""
-    if settings.interval not in (None, spacing):
+    interval = settings.interval or spacing
+    if spacing % interval or (interval < spacing and not table.given("end").any()):
         raise InputError(
-            f"{table.name}: the rows are {duration(spacing)} apart, but interval is {duration(settings.interval or 0)}"
+            f"{table.name}: the rows are {duration(spacing)} apart, but interval is {duration(interval)}"
             f'. Set interval to "{duration(spacing)}", or list every interval, with zeros where there are no trips.'
         )
     start, end = find_span(np.append(times, [first for first, _ in matrix.periods]).astype(np.int64), spacing)
     slot, late = np.divmod((times - start) % DAY, spacing)
     table.refuse(late > 0, "start", "is out of step with the other rows", cure)
-    check_intervals((end - start) // spacing)
-    return TimeGrid(start, spacing, (end - start) // spacing), slot
+    limits.check_intervals((end - start) // interval)
+    return TimeGrid(start, interval, (end - start) // interval), slot * (spacing // interval), spacing // interval
 
 
 def _window(settings: Settings) -> TimeGrid:
@@ -145,7 +145,7 @@ def _window(settings: Settings) -> TimeGrid:
             f"{window} is not a whole number of intervals of {duration(interval)}. Set end to "
             f"{clock(start + max(length // interval, 1) * interval)}, or change interval."
         )
-    check_intervals(length // interval)
+    limits.check_intervals(length // interval)
     return TimeGrid(start % DAY, interval, length // interval)
 
 

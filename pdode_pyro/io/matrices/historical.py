@@ -8,9 +8,10 @@ from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table, has_times, stated_lengths
+from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table, stated_lengths
 from pdode_pyro.io.observations.window import find_spacing
 from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import encoding_cure
 from pdode_pyro.network.problem import HistoricalMatrix
 from pdode_pyro.network.routing import Pair
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
@@ -45,8 +46,8 @@ def parse_historical(
     covered = np.maximum(total(matched), _spoken_for(matrix, zones, pairs, grid))
     if not covered[:, grid.warmup :].any():
         raise InputError(
-            f"{table.name}: no row for an OD pair of the problem falls in the window {_window(grid)}. Check its start "
-            "column, or remove that column if the volumes are for the whole window."
+            f"{table.name}: no row for an OD pair of the problem falls in the window {_window(grid)}. Check its "
+            "times, or leave them out if the volumes are for the whole window."
         )
     if (rows := np.flatnonzero(matched & (seconds.sum(axis=1)[period] == 0))).size:
         warnings.append(
@@ -93,7 +94,7 @@ def _match_pairs(
     if (pair < 0).all():
         raise InputError(
             f"{table.where(0)}: {ends(0)} is not an OD pair of the problem, and no other row has one. Use the ids of "
-            f'the zones in {node_source}, as in the pair "{pairs[0][0]}" to "{pairs[0][1]}".'
+            f'the zones in {node_source}, as in the pair "{pairs[0][0]}" to "{pairs[0][1]}".' + encoding_cure(ends(0))
         )
     reasons = (
         (~known, f"with a zone that is not in {node_source}"),
@@ -104,7 +105,7 @@ def _match_pairs(
         if (rows := np.flatnonzero(unmatched & ((volume > 0) | (not matrix.zones)))).size:
             row = rows[0]
             label = table.cell("o_zone_id" if origin[row] < 0 else "d_zone_id", row)
-            hint = "" if known[row] else did_you_mean(label, zones)
+            hint = "" if known[row] else did_you_mean(label, zones) + encoding_cure(label)
             warnings.append(
                 f"{table.name}: left out {plural(len(rows), _unit(matrix))} ({volume[rows].sum():,.0f} trips) "
                 f"{reason}, first {ends(row)} on {table.line(row)}. {hint}".strip()
@@ -115,10 +116,10 @@ def _match_pairs(
 def _periods(table: Table, grid: TimeGrid, warnings: list[str]) -> tuple[Ints, Ints]:
     """(rows,) each row's start in seconds after midnight, and the seconds that it covers."""
     rows, window = len(table), grid.reported * grid.interval
-    if has_times(table, "end"):
+    if table.given("end").any():
         length = stated_lengths(table)
         return table.times_of_day("start") % DAY, length
-    if not has_times(table, "start"):
+    if not table.given("start").any():
         return np.full(rows, grid.start % DAY), np.full(rows, window)
     start = table.times_of_day("start") % DAY
     if (start == start[0]).all() and (grid.reported > 1 or start[0] != grid.start % DAY):

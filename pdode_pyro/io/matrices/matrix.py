@@ -39,11 +39,6 @@ class Matrix:
     def name(self) -> str:
         return self.cells.name
 
-    @property
-    def digest(self) -> str:
-        """SHA-256 of the source."""
-        return self.cells.digest
-
 
 def cell_table(
     name: str, digest: str, columns: Mapping[str, tuple[Sequence[str], Ints]], place: Callable[[int], str]
@@ -57,7 +52,7 @@ def cell_table(
     )
     if frame.empty:
         raise InputError(f"{name}: the matrix holds no trips. Give one that does.")
-    return replace(Table.from_frame(frame, name, tuple(columns), (), Settings()), place=place, digest=digest)
+    return replace(Table.made(frame, name, place, Settings()), digest=digest)
 
 
 def stated_lengths(cells: Table) -> Ints:
@@ -70,11 +65,6 @@ def stated_lengths(cells: Table) -> Ints:
     overnight = (end > start) | (length <= DAY // 2) | (end == 0)
     cells.refuse(~overnight, "end", "is before the start", "Correct it, or write 02:00 on the next day as 26:00.")
     return length
-
-
-def has_times(cells: Table, column: str) -> bool:
-    """Whether the column is there and not blank throughout."""
-    return column in cells and any(cells.words(column))
 
 
 def interval_tags(grid: TimeGrid) -> list[str]:

@@ -11,7 +11,9 @@ import pandas as pd
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table
+from pdode_pyro.io.matrices.periods import PERIOD_COLUMNS, with_periods
 from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.delimited import DELIMITERS, read_table
 from pdode_pyro.io.tables.header import TITLE_ROWS, column_name
 from pdode_pyro.io.tables.ids import match_labels
@@ -32,7 +34,7 @@ _Row = tuple[int, list[str]]
 def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings: list[str]) -> Matrix:
     """Read a long or square file, or a long DataFrame. Appends to ``warnings``."""
     if not isinstance(source, Path):
-        return _long(Table.from_frame(source, "prior", ENDS, _OPTIONAL, settings))
+        return _long(Table.from_frame(source, "prior", ENDS, (*_OPTIONAL, *PERIOD_COLUMNS), settings), warnings)
     heads = {mark: _head(source, settings.encoding, mark) for mark in DELIMITERS}
     names = {column_name(text) for head in heads.values() for _, row in head for text in row[1:]}
     if "dest_taz" in names and "d_zone_id" not in names:
@@ -43,10 +45,10 @@ def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings:
             rows, numbers = _without_blank_columns(list(_rows(source, settings.encoding, mark)))
             if rows := _from_square_header(rows):
                 return _square(source, rows, numbers, settings, "." if mark == "," else None, warnings)
-    return _long(read_table(source, ENDS, _OPTIONAL, settings))
+    return _long(read_table(source, ENDS, (*_OPTIONAL, *PERIOD_COLUMNS), settings), warnings)
 
 
-def _long(table: Table) -> Matrix:
+def _long(table: Table, warnings: list[str]) -> Matrix:
     if ("mean" in table) == ("volume" in table):
         what = "there are two columns of trips" if "mean" in table else 'there is no column "volume"'
         raise InputError(f'{table.name}: {what}. The header must name one of "mean" and "volume", and not both.')
@@ -54,11 +56,19 @@ def _long(table: Table) -> Matrix:
     volume, sd = table.numbers(column), table.numbers("sd", optional=True)
     table.refuse(volume < 0, column, "is negative", "Give a number of trips, zero or more.")
     table.refuse(sd < 0, "sd", "is negative", "Give a number of trips, or leave it blank.")
-    frame = table.frame.copy(deep=False)
     for end in ENDS:
-        if any(isinstance(label, str) and original(label) != label for label in frame[end].cat.categories):
-            frame[end] = pd.Categorical([original(x) if isinstance(x, str) else x for x in frame[end]])
-    return Matrix(replace(table, frame=frame), volume, sd, daily_sd=column == "mean")
+        texts, codes = table.distinct(end)
+        table = table.with_columns(**{end: coded([original(text) for text in texts], codes)})
+    warnings += table.unmatched(("volume", "mean", "sd"))
+    table = with_periods(table)
+    used = {"", *(table.titles.get(name) for name in table.read)}
+    unread = [title for title in table.header if title not in used]
+    if unread and column == "volume" and not table.given("start").any():
+        warnings.append(
+            f"{table.name}: {some(unread)}: not read, so the volumes are for the whole window. To state their period, "
+            "give the columns start and end, such as 07:00 and 09:00, or set columns to start=NAME,end=NAME."
+        )
+    return Matrix(table, volume, sd, daily_sd=column == "mean")
 
 
 def _head(path: Path, encoding: str | None, delimiter: str) -> list[_Row]:
@@ -145,4 +155,4 @@ def _square(
         columns,
         lambda k: f"line {body[origin[k]][0]}, column {numbers[destination[k] + 1]}",
     )
-    return _long(replace(table, settings=settings, decimal=decimal))
+    return _long(replace(table, settings=settings, decimal=decimal), warnings)

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import h5py  # type: ignore[import-untyped]
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
+from pdode_pyro.io.matrices.listed import Period
 from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.text import file_hash
@@ -21,8 +23,6 @@ ZONE_MAPPING = "zone_id"
 _CELLS_AT_ONCE = 4_000_000
 _LONGEST_ID = 4096
 
-_Period = tuple[int, int]
-
 
 def read_omx(path: Path, choice: str) -> Matrix:
     """Read the cells that hold trips.
@@ -31,7 +31,8 @@ def read_omx(path: Path, choice: str) -> Matrix:
         choice: "MATRIX", "MATRIX+MATRIX" for their sum, either followed by "@MAPPING", or "" if the file leaves none.
     """
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Given a path, HDF5 would lock the file, or clash with the flags under which the caller has it open.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             return _read(file, path, choice)
     except InputError:
         raise
@@ -51,17 +52,18 @@ def _read(file: h5py.File, path: Path, choice: str) -> Matrix:
     zones = _zones(path, mappings, f"{path}:{wanted}", mapping, size)
 
     spreads = {_period(data): name for name, data in matrices.items() if _attribute(data, "statistic") == "sd"}
-    flats, volumes, sds, room = [], [], [], limits.MATRIX_CELLS
+    flats, volumes, sds, held = [], [], [], 0
     for period, names in layers.items():
-        flat, volume = _trips(path.name, [matrices[name] for name in names], zones, room)
+        flat, volume = _trips(path.name, [matrices[name] for name in names], zones, held)
         sd = np.full(len(flat), np.nan)
         if period and period in spreads and len(names) == 1:
             _size(path.name, {name: matrices[name] for name in (*names, spreads[period])})
-            sd = _at(flat, *_trips(path.name, [matrices[spreads[period]]], zones, room))
+            where, values = _trips(path.name, [matrices[spreads[period]]], zones, held)
+            sd = pd.Series(values, where).reindex(flat, fill_value=0.0).to_numpy()
         flats.append(flat)
         volumes.append(volume)
         sds.append(sd)
-        room -= len(flat)
+        held += len(flat)
 
     layer = np.repeat(np.arange(len(layers)), [len(flat) for flat in flats])
     columns = {end: (zones, ids) for end, ids in zip(ENDS, np.divmod(np.concatenate(flats), size), strict=True)}
@@ -105,13 +107,13 @@ def _attribute(data: h5py.Dataset, name: str) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _period(data: h5py.Dataset) -> _Period | None:
+def _period(data: h5py.Dataset) -> Period | None:
     """The start and end that an export states, in seconds after midnight."""
     start, end = (cells.time_of_day(_attribute(data, name)) for name in ("start", "end"))
     return None if start is None or end is None or end <= start or not _attribute(data, "statistic") else (start, end)
 
 
-def _choose_matrices(path: Path, matrices: dict[str, h5py.Dataset], wanted: str) -> dict[_Period | None, list[str]]:
+def _choose_matrices(path: Path, matrices: dict[str, h5py.Dataset], wanted: str) -> dict[Period | None, list[str]]:
     """By period, the names of the matrices to add up."""
     listed = some(list(matrices), 20)
     if wanted:
@@ -129,7 +131,7 @@ def _choose_matrices(path: Path, matrices: dict[str, h5py.Dataset], wanted: str)
             f"{path.name}: there are {len(matrices)} matrices ({listed}). Name the one that holds the trips, as in "
             f'"{path}:{first}", or several to add up, as in "{path}:{first}+{second}".'
         )
-    layers: dict[_Period | None, list[str]] = {}
+    layers: dict[Period | None, list[str]] = {}
     for name in names:
         if _attribute(matrices[name], "statistic") == "sd":
             raise InputError(f'{path.name}: matrix "{name}" holds standard deviations. Name one that holds trips.')
@@ -197,8 +199,8 @@ def _labels(data: h5py.Dataset, size: int) -> list[str]:
     return [str(int(value)) if float(value).is_integer() else "" for value in values]
 
 
-def _trips(source: str, parts: Sequence[h5py.Dataset], zones: Sequence[str], room: int) -> tuple[Ints, Floats]:
-    """(cells,) the ascending flat position and the value of each cell of the sum that is not zero."""
+def _trips(source: str, parts: Sequence[h5py.Dataset], zones: Sequence[str], held: int) -> tuple[Ints, Floats]:
+    """(cells,) the flat position and the value of each cell of the sum that is not zero, beside ``held``."""
     size, flats, values = len(zones), [], []
     step = max(_CELLS_AT_ONCE // size, 1)
     for top in range(0, size, step):
@@ -216,18 +218,8 @@ def _trips(source: str, parts: Sequence[h5py.Dataset], zones: Sequence[str], roo
                 )
             total += block
         flat = np.flatnonzero(total)
-        if (room := room - len(flat)) < 0:
-            raise InputError(
-                f"{source}: over {limits.MATRIX_CELLS:,} cells hold trips. Cut the matrix to the study area."
-            )
+        held += len(flat)
+        limits.check_matrix(source, cells=held)
         flats.append(flat + top * size)
         values.append(total.ravel()[flat])
     return np.concatenate(flats), np.concatenate(values)
-
-
-def _at(wanted: Ints, flat: Ints, values: Floats) -> Floats:
-    """(wanted,) the values at those flat positions, which are zero if not among ``flat``."""
-    found = np.zeros(len(wanted))
-    _, here, there = np.intersect1d(wanted, flat, assume_unique=True, return_indices=True)
-    found[here] = values[there]
-    return found

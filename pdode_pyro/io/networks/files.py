@@ -1,6 +1,7 @@
 """Finding the files of a network, whatever its format, and reading them."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -8,15 +9,17 @@ from typing import Literal
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.networks import macposts
+from pdode_pyro.io.networks.courses import GEOMETRY_COLUMNS, with_shared_geometry
 from pdode_pyro.io.networks.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
 from pdode_pyro.io.networks.gmns_units import CONFIG_COLUMNS, parse_config
-from pdode_pyro.io.networks.streets import STREET_FILES, or_unused, read_streets
+from pdode_pyro.io.networks.streets import STREET_COLUMNS, UNREAD_FILES, parse_streets
 from pdode_pyro.io.networks.sumo import read_sumo
 from pdode_pyro.io.networks.sumo_files import PROGRAM_FILES, ProgramFiles, find_programs
 from pdode_pyro.io.networks.tntp import read_tntp
 from pdode_pyro.io.networks.zones import NODE_LISTS, ZONE_COLUMNS, members_from_file
-from pdode_pyro.io.tables.delimited import read_table
+from pdode_pyro.io.tables.delimited import read_optional, read_table
 from pdode_pyro.io.tables.header import TITLE_ROWS, column_name
+from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import file_hash, find_file, open_text
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.wording import did_you_mean, some
@@ -24,13 +27,24 @@ from pdode_pyro.wording import did_you_mean, some
 _NET, _NODE = "_net.tntp", "_node.tntp"
 _TNTP_NET, _TNTP_NODE = "network" + _NET, "network" + _NODE
 _ZONE_FILES = ("zone.csv", "syn_zone.csv")
-_USES = "use_group.csv"
-_GMNS = ("node.csv", "link.csv", "config.csv", _USES, *_ZONE_FILES, *STREET_FILES)
+_OPTIONAL = {
+    "config.csv": CONFIG_COLUMNS,
+    "use_group.csv": (("use_group", "uses"), ()),
+    "geometry.csv": GEOMETRY_COLUMNS,
+    **STREET_COLUMNS,
+}
+_GMNS = ("node.csv", "link.csv", *_OPTIONAL, *_ZONE_FILES, *UNREAD_FILES)
 _MACPOSTS = (macposts.LINKS, macposts.NODES, macposts.ZONES, macposts.GRAPH, macposts.DEMAND)
 _SUMO = ("net.xml", "taz.xml")
 NETWORK_FILES = (*_GMNS, _TNTP_NET, _TNTP_NODE, *_MACPOSTS, *_SUMO, *PROGRAM_FILES)
 
 _GIVE = "Give a folder with node.csv and link.csv, a SUMO or MAC-POSTS folder, or a TNTP file named *_net.tntp."
+_OTHER_FORMATS = {
+    r".*\.net": "a VISUM network",
+    r".*\.osm(?:\.xml)?(?:\.gz)?": "OpenStreetMap data",
+    r".*\.shp": "a shapefile",
+    r".*network\.xml(?:\.gz)?": "a MATSim network",
+}
 
 
 @dataclass(frozen=True)
@@ -58,7 +72,7 @@ def find_network(path: Path) -> NetworkFiles:
         raise InputError(f"{path}: there is no such {'file' if path.suffix == '.tntp' else 'folder'}. {hint}")
     if not path.is_dir():
         if not path.name.lower().endswith(_NET):
-            raise InputError(f"{path}: this is neither a folder nor a TNTP network. {_GIVE}")
+            raise InputError(f"{path}: this is neither a folder nor a TNTP network. {_other_format([path])}{_GIVE}")
         others = _tntp_networks(path.parent)[1:] or _present(path.parent, ("link.csv", macposts.LINKS))
         return _tntp(path, alone=not others)
     gmns = _present(path, _GMNS)
@@ -80,7 +94,7 @@ def find_network(path: Path) -> NetworkFiles:
             return _tntp(networks[0], alone=True)
     for name, (columns, _) in (("link.csv", LINK_COLUMNS), ("node.csv", NODE_COLUMNS)):
         if name not in gmns:
-            cure = f"Add it, with the columns {', '.join(columns)}." if gmns else _GIVE
+            cure = f"Add it, with the columns {', '.join(columns)}." if gmns else _other_format(path.glob("*")) + _GIVE
             raise InputError(f"{path / name}: there is no such file. {cure}")
     return NetworkFiles("gmns", gmns, path)
 
@@ -94,31 +108,48 @@ def read_network(found: NetworkFiles, settings: Settings, warnings: list[str]) -
         return read_sumo(files[_SUMO[0]], files.get(_SUMO[1]), found.programs, settings, warnings)
     if found.format == "macposts":
         return macposts.read_macposts(files, settings, warnings)
-    declared, members, hashes = None, None, {}
-    if "config.csv" in files and not (settings.length_unit and settings.speed_unit):
-        config = read_table(files["config.csv"], *CONFIG_COLUMNS, settings)
-        declared, hashes = parse_config(config, settings), {config.name: config.digest}
+    return _read_gmns(files, settings, warnings)
+
+
+def _read_gmns(files: dict[str, Path], settings: Settings, warnings: list[str]) -> ReadNetwork:
+    present = {name: columns for name, columns in _OPTIONAL.items() if name in files}
+    tables = {name: table for name in present if (table := read_optional(files[name], *present[name], settings))}
+    if "config.csv" in files and not (settings.length_unit and settings.speed_unit):  # then it may not be empty
+        tables["config.csv"] = read_table(files["config.csv"], *CONFIG_COLUMNS, settings)
+    declared = parse_config(tables["config.csv"], settings) if "config.csv" in tables else None
     nodes = read_table(files["node.csv"], *NODE_COLUMNS, settings)
     links = read_table(files["link.csv"], *LINK_COLUMNS, settings)
+    if "geometry.csv" in tables:
+        links = with_shared_geometry(links, tables["geometry.csv"])
+    members = None
     for name in _ZONE_FILES:
         if members is None and name in files and _lists_nodes(files[name], settings):
             members = members_from_file(read_table(files[name], *ZONE_COLUMNS, settings), warnings)
-    read = parse_network(nodes, links, members, declared, settings, warnings, _use_groups(files, settings, warnings))
+    groups = _use_groups(tables["use_group.csv"]) if "use_group.csv" in tables else {}
+    read = parse_network(nodes, links, members, declared, settings, warnings, groups, tables.get("link_tod.csv"))
+    if unread := [name for name in UNREAD_FILES if name in files]:
+        warnings.append(f"{some(unread)}: not read. Put any lanes or capacities there into link.csv or link_tod.csv.")
     assert read.streets is not None
-    network, streets = read_streets(files, read.network, read.streets, read.settings, warnings)
-    hashes |= {files[name].name: file_hash(files[name]) for name in (*STREET_FILES, _USES) if name in files}
+    network, streets = parse_streets(tables, read.network, read.streets, warnings)
+    hashes = {files[name].name: file_hash(files[name]) for name in (*present, *unread)}
     return replace(read, network=network, streets=streets, hashes=hashes | read.hashes)
 
 
-def _use_groups(files: dict[str, Path], settings: Settings, warnings: list[str]) -> dict[str, str]:
-    if _USES in files:
-        with or_unused(_USES, warnings):
-            table = read_table(files[_USES], ("use_group", "uses"), (), settings)
-            groups: dict[str, str] = {}
-            for group, uses in zip(table.words("use_group"), table.words("uses"), strict=True):
-                groups[group] = f"{groups.get(group, '')},{uses}"  # a group may have several rows
-            return groups
-    return {}
+def _use_groups(table: Table) -> dict[str, str]:
+    """The uses of each group, which may have several rows."""
+    groups: dict[str, str] = {}
+    for group, uses in zip(table.words("use_group"), table.words("uses"), strict=True):
+        groups[group] = f"{groups.get(group, '')},{uses}"
+    return groups
+
+
+def _other_format(files: Iterable[Path]) -> str:
+    """A sentence that names the first of the files that is a network in a format that is not read, if any is."""
+    for file in sorted(files):
+        for pattern, kind in _OTHER_FORMATS.items():
+            if re.fullmatch(pattern, file.name.lower()):
+                return f"{file.name} looks like {kind}, which is not read. SUMO's netconvert can convert it. "
+    return ""
 
 
 def _sumo_file(folder: Path, name: str) -> Path | None:

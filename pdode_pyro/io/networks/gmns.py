@@ -8,17 +8,11 @@ import numpy as np
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits, units
+from pdode_pyro.io.networks import roads
+from pdode_pyro.io.networks.courses import with_measured
 from pdode_pyro.io.networks.gmns_units import TELLING_COLUMNS, Declared, with_units
-from pdode_pyro.io.networks.roads import (
-    CLASS_COLUMNS,
-    MOST_PER_LANE,
-    USE_COLUMNS,
-    kinds_of,
-    named,
-    open_to_cars,
-    usual_storage,
-    with_defaults,
-)
+from pdode_pyro.io.networks.lanes_by_time import with_timed_lanes
+from pdode_pyro.io.networks.roads import MOST_PER_LANE, named, with_defaults
 from pdode_pyro.io.networks.signals import is_signal
 from pdode_pyro.io.networks.signs import ALL_WAY_STOP, signs_of
 from pdode_pyro.io.networks.streets import REVERSE, Streets
@@ -36,10 +30,20 @@ from pdode_pyro.wording import plural, some
 _MINUTES, _TOTAL_CAPACITY = ("vdf_fftt1", "vdf_fftt"), ("vdf_cap1", "vdf_cap")
 NODE_COLUMNS = ("node_id",), ("zone_id", "x_coord", "y_coord", "node_type", "is_boundary", "ctrl_type")
 LINK_COLUMNS = (
-    ("link_id", "from_node_id", "to_node_id", "length"),
+    ("link_id", "from_node_id", "to_node_id"),
     (
-        *("free_speed", "capacity", "lanes", "jam_density", "directed", "dir_flag", "geometry_id", "geometry"),
-        *(*CLASS_COLUMNS, *USE_COLUMNS, *_MINUTES, *_TOTAL_CAPACITY, *TELLING_COLUMNS),
+        *(
+            "length",
+            "free_speed",
+            "capacity",
+            "lanes",
+            "jam_density",
+            "directed",
+            "dir_flag",
+            "geometry_id",
+            "geometry",
+        ),
+        *(*roads.CLASS_COLUMNS, *roads.USE_COLUMNS, *_MINUTES, *_TOTAL_CAPACITY, *TELLING_COLUMNS),
     ),
 )
 
@@ -87,6 +91,7 @@ def parse_network(
     settings: Settings,
     warnings: list[str],
     groups: Mapping[str, str] | None = None,
+    timed: Table | None = None,
 ) -> ReadNetwork:
     """The network in metres, seconds and vehicles, in the tables' row order. Appends to ``warnings``.
 
@@ -94,31 +99,37 @@ def parse_network(
         members: ``zone_id, node_id``, in place of the zone_id of ``nodes``.
         declared: the units that the source claims, if any. Those of ``settings`` win.
         groups: the uses that each name of use_group.csv stands for.
+        timed: link_tod.csv, which may open a link that is otherwise closed to cars.
     """
     limits.check_network(nodes.name, nodes=len(nodes))
     limits.check_network(links.name, links=len(links))
+    warnings += nodes.unmatched(("zone_id", "node_type", "ctrl_type")) + links.unmatched(LINK_COLUMNS[1])
     links = _with_own_ids(links, warnings)
     node_ids, all_links = nodes.unique_labels("node_id"), links.unique_labels("link_id")
     tail, head = (links.positions(end, node_ids, "node", nodes.name) for end in ("from_node_id", "to_node_id"))
     if loose := [node_ids[node] for node in np.setdiff1d(np.arange(len(node_ids)), [tail, head])]:
         warnings.append(f"{nodes.name}: no link touches {plural(len(loose), 'node')} ({some(loose)}).")
-    kept = open_to_cars(links, groups, warnings)
-    laneless = kept & (links.numbers("lanes", optional=True) == 0)
-    kept &= ~laneless | ~(kept & ~laneless).any()  # if that is all of them, the lanes are refused below
+    for_cars = roads.open_to_cars(links, groups, warnings)
+    laneless = for_cars & (links.numbers("lanes", optional=True) == 0)
+    kept = always_open = for_cars & ~laneless
+    if timed is not None:
+        links, timed, kept = with_timed_lanes(links, timed, for_cars, groups)
     if not kept.any():
-        raise InputError(f'{links.name}: no link is open to cars. Write "auto" or "all" under allowed_uses.')
+        _refuse_not_positive(links, "lanes", laneless)
+        raise InputError(f'{links.name}: no link is open to cars. Add roads, or write "auto" under allowed_uses.')
     if not kept.all():
-        why = f", with lanes 0 on {named(all_links, laneless)}" * bool(laneless.any())
+        why = f", with lanes 0 on {named(all_links, laneless & ~kept)}" if (laneless & ~kept).any() else ""
         warnings.append(f"{links.name}: left out {named(all_links, ~kept)} that cars may not use{why}.")
-        links, tail, head = replace(links, frame=links.frame[kept]), tail[kept], head[kept]
+        links, tail, head = links.only(kept), tail[kept], head[kept]
 
     xy = np.column_stack([nodes.numbers(axis, optional=True) for axis in ("x_coord", "y_coord")])
-    length, minutes = links.numbers("length"), _first_number(links, _MINUTES)
+    length, minutes = links.numbers("length", optional=True), _first_number(links, _MINUTES)
     links.refuse(length < 0, "length", "is negative", "Give the link's length, or 0 for a connector.")
-    distances = Distances(length, xy, tail, head, declared.crs if declared else "")
+    crs = declared.crs if declared else ""
+    distances = Distances(length, xy, tail, head, crs)
     settings = with_units(settings, declared, links, minutes, distances, warnings)
     metres = units.METRES[str(settings.length_unit)]
-    length = metres * length
+    length = with_measured(links, metres * length, xy[np.column_stack([tail, head])], distances.crs, warnings)
     free_time = _free_time(links, length, minutes, units.METRES_PER_SECOND[str(settings.speed_unit)], warnings)
     lanes = with_defaults(links, "lanes", _positive(links, "lanes"), warnings)
     capacity = _capacity(links, lanes, warnings)
@@ -129,7 +140,7 @@ def parse_network(
             f"{links.name}: jam_density is too low to carry the capacity at free speed on {named(link_ids, crowded)}. "
             "Twice the density at capacity is used. Check that it is given per lane and length unit."
         )
-    usual, least = usual_storage(length, lanes, capacity, free_time), least_storage(capacity, free_time)
+    usual, least = roads.usual_storage(length, lanes, capacity, free_time), least_storage(capacity, free_time)
     network = Network(
         node_ids=node_ids,
         node_xy=xy,
@@ -142,7 +153,7 @@ def parse_network(
         free_time=free_time,
         capacity=capacity,
         storage=np.select([np.isnan(storage), crowded], [usual, least], storage),
-        kinds=tuple(kinds_of(links)),
+        kinds=tuple(roads.kinds_of(links)),
     )
     report_loops(network, links.name, warnings)
     network = with_zones(_with_directions(network, links, warnings), nodes, members, warnings)
@@ -155,8 +166,8 @@ def parse_network(
     signs = tuple(at_nodes[node] for node in network.head)
     drawn = zip(link_ids, links.texts_at("geometry", np.arange(len(links))), strict=True)
     geometry = {label + end: text for label, text in drawn if text for end in ("", REVERSE)}
-    crs = declared.crs if declared else ""
-    streets = Streets(links.name, all_links, lanes, is_signal(nodes)[network.head], stated, signs, groups)
+    marked, part_time = is_signal(nodes)[network.head], ~always_open[kept][rows]
+    streets = Streets(links.name, all_links, lanes, marked, stated, signs, part_time, groups, timed)
     return ReadNetwork(network, settings, (members or nodes).name, link_source, hashes, None, streets, geometry, crs)
 
 
@@ -165,11 +176,9 @@ def _with_own_ids(links: Table, warnings: list[str]) -> Table:
     if "dir_flag" not in links or "directed" not in links:
         return links
     ids, tail, head = (links.labels(column) for column in ("link_id", "from_node_id", "to_node_id"))
-    backward = [word in ("-1", "-1.0") for word in links.words("dir_flag")]
+    backward = np.isin(links.words("dir_flag"), ("-1", "-1.0"))
     forward = {(label, b, a) for label, a, b, back in zip(ids, tail, head, backward, strict=True) if not back}
-    second = np.array(
-        [back and row in forward for back, row in zip(backward, zip(ids, tail, head, strict=True), strict=True)]
-    )
+    second = backward & [row in forward for row in zip(ids, tail, head, strict=True)]
     if not second.any():
         return links
     warnings.append(

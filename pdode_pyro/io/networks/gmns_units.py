@@ -11,7 +11,7 @@ from pdode_pyro.io.networks.unit_check import LENGTHS, SPEEDS, Distances, check_
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.settings import Settings
 
-CONFIG_COLUMNS = ("long_length", "speed"), ("crs",)
+CONFIG_COLUMNS = (), ("long_length", "speed", "crs")
 TELLING_COLUMNS = ("osm_way_id", "vdf_length_mi", "vdf_free_speed_mph")
 
 
@@ -21,7 +21,7 @@ class Declared:
 
     Attributes:
         why: completes 'lengths are in "km", ...'.
-        crs: of the coordinates, in lower case; "" if unknown.
+        crs: of the coordinates; "" if unknown.
     """
 
     length_unit: str
@@ -32,19 +32,20 @@ class Declared:
 
 def parse_config(config: Table, settings: Settings) -> Declared:
     """The units of config.csv. One that ``settings`` replaces is not read."""
-    if len(config) > 1:
+    if len(config) > 1 and not (settings.length_unit and settings.speed_unit):
         config.fail(np.arange(1, len(config)), "there is a second row of settings", "Keep one.")
 
     def unit(column: str, known: dict[str, float], examples: str) -> str:
         (word,) = config.words(column)
-        config.refuse(np.array([word not in known]), column, "is not a known unit", f"Write {examples}.")
+        cure = f"Write {examples} in a column {column}."
+        config.refuse(np.array([word not in known]), column, "is not a known unit", cure)
         return word
 
     return Declared(
         settings.length_unit or unit("long_length", units.METRES, "km, m, mile or foot"),
         settings.speed_unit or unit("speed", units.METRES_PER_SECOND, "kph, mph or m/s"),
         f"as {config.name} declares",
-        config.words("crs")[0],
+        config.labels("crs", optional=True)[0],
     )
 
 
@@ -63,7 +64,7 @@ def with_units(
     """
     if settings.length_unit and settings.speed_unit:
         return settings
-    length, speed = links.numbers("length"), links.numbers("free_speed", optional=True)
+    length, speed = (links.numbers(column, optional=True) for column in ("length", "free_speed"))
     if declared is None:
         declared = _shown(settings, links, minutes, distances)
         warnings.append(
@@ -83,7 +84,7 @@ def with_units(
 
 def _shown(settings: Settings, links: Table, minutes: Floats, distances: Distances) -> Declared:
     """The units of a folder without config.csv."""
-    length, speed = links.numbers("length"), links.numbers("free_speed", optional=True)
+    length, speed = (links.numbers(column, optional=True) for column in ("length", "free_speed"))
     osm = "osm_way_id" in links
     if settings.length_unit:
         length_unit, why = settings.length_unit, "going by length_unit"

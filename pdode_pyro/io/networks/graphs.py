@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits, units
-from pdode_pyro.io.networks.gmns import LINK_COLUMNS, NODE_COLUMNS, ReadNetwork, parse_network
+from pdode_pyro.io.networks.gmns import ReadNetwork, parse_network
 from pdode_pyro.io.networks.gmns_units import Declared
 from pdode_pyro.io.networks.roads import bars_cars, road_class
 from pdode_pyro.io.networks.zones import ZoneNodes, members_from_argument
@@ -34,7 +34,7 @@ def read_graph(graph: Any, zones: ZoneNodes | None, settings: Settings, warnings
     osm = any("osmid" in data or "highway" in data for *_, data in graph.edges(data=True))
     if osm and not graph.is_directed() and any(_one_way(data) for *_, data in graph.edges(data=True)):
         raise InputError("graph: it is undirected but has one-way streets. Give the MultiDiGraph that OSMnx made.")
-    crs = str(graph.graph.get("crs", "")).lower()
+    crs = str(graph.graph.get("crs") or "")
     declared = Declared("m", "km/h", "as in OSMnx", crs) if osm else Declared("km", "km/h", "the default", crs)
     km_per_hour = units.METRES_PER_SECOND["km/h"] / units.METRES_PER_SECOND[settings.speed_unit or "km/h"]
 
@@ -55,8 +55,7 @@ def read_graph(graph: Any, zones: ZoneNodes | None, settings: Settings, warnings
         {name: data.get(name) for name in _COPIED} | (_from_tags(data, km_per_hour, tagged) if osm else {}) | ends
         for ends, data in _links(graph)
     ]
-    nodes = _table(node_rows, "node", "node_id", NODE_COLUMNS, settings)
-    links = _table(link_rows, "edge", "link_id", LINK_COLUMNS, settings)
+    nodes, links = _table(node_rows, "node", "node_id", settings), _table(link_rows, "edge", "link_id", settings)
     members = None if zones is None else members_from_argument(zones, graph, settings)
     return parse_network(nodes, links, members, declared, settings, warnings)
 
@@ -73,12 +72,9 @@ def _links(graph: Any) -> Iterator[tuple[dict[str, Any], Attributes]]:
             yield {"link_id": link_id, "from_node_id": str(tail), "to_node_id": str(head), "directed": directed}, data
 
 
-def _table(rows: list[dict[str, Any]], noun: str, key: str, columns: Any, settings: Settings) -> Table:
-    texts = [{name: "" if value is None else str(value) for name, value in row.items()} for row in rows]
-    required, optional = columns
-    plain = replace(settings, columns=(), decimal=".")
-    table = Table.from_frame(pd.DataFrame(texts), f"graph {noun}s", required, optional, plain)
-    return replace(table, place=lambda row: f'at "{rows[row][key]}"')
+def _table(rows: list[dict[str, Any]], noun: str, key: str, settings: Settings) -> Table:
+    frame = pd.DataFrame([{name: "" if value is None else str(value) for name, value in row.items()} for row in rows])
+    return Table.made(frame, f"graph {noun}s", lambda row: f'at "{rows[row][key]}"', replace(settings, decimal="."))
 
 
 def _from_tags(data: Attributes, km_per_hour: float, tagged: bool) -> dict[str, Any]:

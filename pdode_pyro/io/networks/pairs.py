@@ -13,10 +13,16 @@ from pdode_pyro.wording import plural, some
 
 PAIR_COLUMNS = ("o_zone_id", "d_zone_id"), ()
 
-_PASSABLE = (
-    "Routes take only the turns that the network allows, and pass through no centroid. In GMNS, a zone's node is one "
-    'unless it has a node_type such as "intersection"; in TNTP, each node below <FIRST THRU NODE> is.'
-)
+
+def _passable(network: Network) -> str:
+    """What to check where no route joins two zones. Centroids are explained only if the network has any."""
+    turns = "Routes take only the turns that the network allows"
+    if not network.centroid.any():
+        return f"{turns}."
+    return (
+        f"{turns}, and pass through no centroid. In GMNS, a zone's node is one unless it has a node_type such as "
+        '"intersection"; in TNTP, each node below <FIRST THRU NODE> is.'
+    )
 
 
 def default_pairs(network: Network, node_source: str, warnings: list[str]) -> list[Pair]:
@@ -33,7 +39,8 @@ def default_pairs(network: Network, node_source: str, warnings: list[str]) -> li
         )
     pairs = connected_pairs(network)
     if not pairs:
-        raise InputError(f"{node_source}: no route joins any two zones. Check the direction of the links. {_PASSABLE}")
+        cure = f"Check the direction of the links. {_passable(network)}"
+        raise InputError(f"{node_source}: no route joins any two zones. {cure}")
     served = {zone for pair in pairs for zone in pair}
     if idle := [zone for zone in network.zones if zone not in served]:
         warnings.append(f"{node_source}: no route starts or ends in {plural(len(idle), 'zone')} ({some(idle)}).")
@@ -42,7 +49,7 @@ def default_pairs(network: Network, node_source: str, warnings: list[str]) -> li
         if cut := [f"{origin} to {destination}" for origin, destination in sorted({*passable} - {*pairs})]:
             warnings.append(
                 f"{node_source}: left out {plural(len(cut), 'pair')} joined only through a centroid ({some(cut)}). "
-                + _PASSABLE
+                + _passable(network)
             )
     return pairs
 
@@ -63,7 +70,7 @@ def parse_pairs(table: Table, network: Network, node_source: str, warnings: list
     intrazonal = origins == destinations
     if (rows := np.flatnonzero(~intrazonal & ~joined(network, origins, destinations))).size:
         origin, destination = listed[rows[0]]
-        cure = f"Remove the pair, or check the direction of the links. {_PASSABLE}"
+        cure = f"Remove the pair, or check the direction of the links. {_passable(network)}"
         table.fail(rows, f'no route leads from zone "{origin}" to zone "{destination}"', cure)
     pairs = list(dict.fromkeys(pair for pair in listed if pair[0] != pair[1]))
     repeats = len(listed) - int(intrazonal.sum()) - len(pairs)

@@ -77,7 +77,7 @@ def parse_plans(plans: Table, phases: Table, served: Table, sets: Table | None, 
     cycle = np.where(np.isnan(cycle), rings.reindex(range(len(plans))), cycle)
     phases.refuse(green > cycle[plan], "min_green", "is longer than the cycle", "Give both in seconds.")
 
-    served = served.only(np.array(list(map(bool, served.words("mvmt_id")))))  # the others are crosswalks
+    served = served.only(served.given("mvmt_id"))  # the others are crosswalks
     phase = served.positions("timing_phase_id", phases.unique_labels("timing_phase_id"), "phase", phases.name)
     movement = served.positions("mvmt_id", movements.unique_labels("mvmt_id"), "movement", movements.name)
     rows = pd.DataFrame({"phase": phase, "plan": plan[phase], "movement": movement, "link": link[movement]})

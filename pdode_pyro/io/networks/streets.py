@@ -1,65 +1,37 @@
 """The GMNS tables beyond nodes and links: turns, signals, and lanes or capacities by time of day."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pdode_pyro.arrays import Bools, Floats, Ints
-from pdode_pyro.errors import InputError
+from pdode_pyro.io.networks import signals
+from pdode_pyro.io.networks.lanes_by_time import LinkTimes, with_changes
 from pdode_pyro.io.networks.roads import USE_COLUMNS, named, open_to_cars
-from pdode_pyro.io.networks.signals import (
-    PHASE_COLUMNS,
-    PLAN_COLUMNS,
-    SATURATION_FLOW,
-    SERVED_COLUMNS,
-    UNREDUCED,
-    Plans,
-    is_signal,
-    movement_ranks,
-    parse_plans,
-    signal_capacity,
-    with_stop_lines,
-)
 from pdode_pyro.io.networks.signs import Sign, kinds_with_signs, signs_of
-from pdode_pyro.io.networks.timetable import SET_COLUMNS, TIME_COLUMNS, Periods, Window, parse_periods
-from pdode_pyro.io.tables.delimited import read_table
+from pdode_pyro.io.networks.timetable import SET_COLUMNS, TIME_COLUMNS, Window, parse_periods
 from pdode_pyro.io.tables.table import Table
-from pdode_pyro.network.graph import Network, TimedChange, Turns
-from pdode_pyro.network.settings import Settings
-from pdode_pyro.network.timegrid import DAY
-from pdode_pyro.wording import plural, some
+from pdode_pyro.network.graph import Network, Turns
+from pdode_pyro.wording import some
 
 REVERSE = ":reverse"  # ends the id of the second direction of a two-way link
 BANNING_PENALTY = 3600.0  # seconds; programs without bans write such a penalty in place of one
 
-_COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+STREET_COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "movement.csv": (
         ("ib_link_id", "ob_link_id"),
         ("mvmt_id", "node_id", "type", "penalty", "capacity", "ctrl_type", *USE_COLUMNS),
     ),
     "link_tod.csv": (("link_id",), (*TIME_COLUMNS, "lanes", "capacity", "free_speed", *USE_COLUMNS)),
     "time_set_definitions.csv": SET_COLUMNS,
-    "signal_timing_plan.csv": PLAN_COLUMNS,
-    "signal_timing_phase.csv": PHASE_COLUMNS,
-    "signal_phase_mvmt.csv": SERVED_COLUMNS,
+    "signal_timing_plan.csv": signals.PLAN_COLUMNS,
+    "signal_timing_phase.csv": signals.PHASE_COLUMNS,
+    "signal_phase_mvmt.csv": signals.SERVED_COLUMNS,
 }
 _PLAN_FILES = ("signal_timing_plan.csv", "signal_timing_phase.csv", "signal_phase_mvmt.csv")
-_UNREAD = ("movement_tod.csv", "lane_tod.csv", "segment.csv", "segment_tod.csv", "segment_lane_tod.csv")
-STREET_FILES = (*_COLUMNS, *_UNREAD)
-
-
-class LinkTimes(NamedTuple):
-    """The rows of link_tod.csv: (rows, 2) each one's directions or -1, and the factor on their capacity."""
-
-    table: Table
-    periods: Periods
-    links: Ints
-    factor: Floats
+UNREAD_FILES = ("movement_tod.csv", "lane_tod.csv", "segment.csv", "segment_tod.csv", "segment_lane_tod.csv")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +43,9 @@ class Streets:
         lanes, marked: (links,) the second is true where a link ends at a signal.
         stated: (links,) true where the capacity is given, and is not a default.
         signs: (links,) the sign at which each ends, or None.
+        part_time: (links,) true where cars may use a link only while a row of link_tod.csv opens it.
         groups: the uses that each name of use_group.csv stands for.
+        timed, times: link_tod.csv as it is written, and as it applies to the links.
     """
 
     source: str
@@ -80,8 +54,10 @@ class Streets:
     marked: Bools
     stated: Bools
     signs: tuple[Sign | None, ...]
+    part_time: Bools
     groups: Mapping[str, str] | None = None
-    plans: Plans | None = None
+    timed: Table | None = None
+    plans: signals.Plans | None = None
     times: LinkTimes | None = None
 
     def links_of(self, table: Table, column: str, network: Network) -> Ints:
@@ -95,29 +71,25 @@ class Streets:
     def during(self, network: Network, window: Window, warnings: list[str]) -> Network:
         """Appends to ``warnings``."""
         network = self._with_controls(network, window, warnings)
-        if self.times is not None:
-            with or_unused(self.times.table.name, warnings):
-                network = replace(network, changes=_changes(self.times, window, warnings))
-        return network
+        return network if self.times is None else with_changes(network, self.times, self.part_time, window, warnings)
 
     def _with_controls(self, network: Network, window: Window, warnings: list[str]) -> Network:
         """The network with the capacities and delays of its signals and signs. A plan's is Webster's uniform delay."""
         green = cycle = np.full(network.n_links, np.nan)
         if self.plans is not None:
             green, cycle = self.plans.during(window, network.n_links, warnings)
-        capacity, delay = signal_capacity(network, self.lanes, self.stated, green), cycle * (1 - green) ** 2 / 2
-        planned, saturated = np.isfinite(green), SATURATION_FLOW * self.lanes
+        capacity, delay = signals.signal_capacity(network, self.lanes, self.stated, green), cycle * (1 - green) ** 2 / 2
+        planned, saturated = np.isfinite(green), signals.SATURATION_FLOW * self.lanes
         is_road = network.capacity < 2 * saturated  # the others have a dummy capacity, as connectors do
         if (cut := capacity < network.capacity).any():
             warnings.append(
                 f"{self.source}: the capacity of {named(network.link_ids, cut)} is more than the signal's green time "
                 "can pass, and is cut to that."
             )
-        if (high := self.marked & ~planned & is_road & (capacity > UNREDUCED * saturated)).any():
+        if (high := self.marked & ~planned & is_road & (capacity > signals.UNREDUCED * saturated)).any():
             warnings.append(
                 f"{self.source}: the capacity of {named(network.link_ids, high)} does not seem to allow for the signal "
-                "at the end, and there is no timing plan. It is kept. Multiply it by the share of green time, or add "
-                "the plan."
+                "at the end, and there is no timing plan. It is kept. Give a capacity that allows for the red time."
             )
         signalled, names = self.marked | planned, [""] * network.n_links
         for link, sign in enumerate(self.signs):
@@ -134,48 +106,30 @@ class Streets:
                 "must stop or give way, and is cut to that. To keep it, leave that ctrl_type blank."
             )
         network = replace(network, kinds=kinds_with_signs(network.kinds, names))
-        intake = np.where(signed, network.capacity, SATURATION_FLOW * self.lanes)
-        return with_stop_lines(network, signalled | signed, intake, capacity, delay)
+        intake = np.where(signed, network.capacity, signals.SATURATION_FLOW * self.lanes)
+        return signals.with_stop_lines(network, signalled | signed, intake, capacity, delay)
 
 
-def read_streets(
-    files: Mapping[str, Path], network: Network, streets: Streets, settings: Settings, warnings: list[str]
+def parse_streets(
+    tables: Mapping[str, Table], network: Network, streets: Streets, warnings: list[str]
 ) -> tuple[Network, Streets]:
-    """The network with its turns, and ``streets`` with what the other ``files`` add. Appends to ``warnings``."""
-    tables = {}
-    for name in (name for name in _COLUMNS if name in files):
-        with or_unused(name, warnings):
-            tables[name] = read_table(files[name], *_COLUMNS[name], settings)
-    if unread := [name for name in _UNREAD if name in files]:
-        warnings.append(f"{some(unread)}: not read. Put any lanes or capacities there into link.csv or link_tod.csv.")
-    sets, movements, link = tables.get("time_set_definitions.csv"), tables.get("movement.csv"), None
+    """The network with its turns, and ``streets`` with what the ``tables`` add. Appends to ``warnings``."""
+    sets, movements = tables.get("time_set_definitions.csv"), tables.get("movement.csv")
     if movements is not None:
-        with or_unused(movements.name, warnings):
-            network, link = _with_turns(movements, network, streets, warnings)
-            marked = np.isin(range(network.n_links), link[is_signal(movements)])
-            streets = replace(streets, marked=streets.marked | marked, signs=_signs(movements, link, streets))
+        network, link = _with_turns(movements, network, streets, warnings)
+        marked = np.isin(range(network.n_links), link[signals.is_signal(movements)])
+        streets = replace(streets, marked=streets.marked | marked, signs=_signs(movements, link, streets))
     plan, phases, served = (tables.get(name) for name in _PLAN_FILES)
-    if plan and phases and served and movements and link is not None and "mvmt_id" in movements:
-        with or_unused("The signal timing", warnings):
-            streets = replace(streets, plans=parse_plans(plan, phases, served, sets, movements, link))
+    if plan and phases and served and movements and "mvmt_id" in movements:
+        streets = replace(streets, plans=signals.parse_plans(plan, phases, served, sets, movements, link))
     elif plan or phases or served:
         warnings.append(
-            f"The signal timing is not used, so the signals' delay is estimated. It needs {', '.join(_PLAN_FILES)}, "
+            f"The signal timing is not used, so the signals' delay is estimated. It needs {some(_PLAN_FILES)}, "
             "and movement.csv with mvmt_id."
         )
-    if (timed := tables.get("link_tod.csv")) is not None:
-        with or_unused(timed.name, warnings):
-            streets = replace(streets, times=_link_times(timed, sets, network, streets, warnings))
+    if streets.timed:
+        streets = replace(streets, times=_link_times(streets.timed, sets, network, streets, warnings))
     return network, streets
-
-
-@contextmanager
-def or_unused(what: str, warnings: list[str]) -> Iterator[None]:
-    """An error in these tables is a warning, since any folder that the first release opened must still open."""
-    try:
-        yield
-    except InputError as error:
-        warnings.append(f"{error} {what} is not used until then.")
 
 
 def _with_turns(table: Table, network: Network, streets: Streets, warnings: list[str]) -> tuple[Network, Ints]:
@@ -191,7 +145,7 @@ def _with_turns(table: Table, network: Network, streets: Streets, warnings: list
     before, after = (x[np.arange(len(table)), joined.argmax(1)] for x in (inbound, outbound))
     penalty = np.nan_to_num(table.numbers("penalty", optional=True))
     table.refuse(penalty < 0, "penalty", "is negative", "Give it in seconds, or leave it blank.")
-    if not np.isnan(table.numbers("capacity", optional=True)).all():
+    if table.given("capacity").any():
         warnings.append(f"{table.name}: the capacities of movements are not read. A link has one, that of link.csv.")
     allowed = roads & open_to_cars(table, streets.groups, warnings) & (penalty < BANNING_PENALTY)
     rows = pd.DataFrame({"before": before, "after": after, "penalty": np.where(allowed, penalty, np.inf)})[roads]
@@ -211,7 +165,7 @@ def _signs(movements: Table, link: Ints, streets: Streets) -> tuple[Sign | None,
 
     ``link`` (movements,) is the one from which each movement comes, or -1 for one that is not for cars.
     """
-    ranks, of_movements, signs = movement_ranks(movements), signs_of(movements), list(streets.signs)
+    ranks, of_movements, signs = signals.movement_ranks(movements), signs_of(movements), list(streets.signs)
     for k in {int(k) for k, sign in zip(link, of_movements, strict=True) if sign and k >= 0}:
         main = [of_movements[row] for row in np.flatnonzero((link == k) & (ranks == ranks[link == k].min()))]
         if all(main):
@@ -225,30 +179,9 @@ def _link_times(table: Table, sets: Table | None, network: Network, streets: Str
     lanes, per_lane = (table.numbers(column, optional=True) for column in ("lanes", "capacity"))
     for column, values in (("lanes", lanes), ("capacity", per_lane)):
         table.refuse(values < 0, column, "is negative", "Correct it. Zero closes the link.")
-    if not np.isnan(table.numbers("free_speed", optional=True)).all():
+    if table.given("free_speed").any():
         warnings.append(f"{table.name}: free_speed is not read. A link has one, that of {streets.source}.")
     usual = streets.lanes[links[:, 0]]
     lanes = np.nan_to_num(lanes / usual, nan=1.0) * open_to_cars(table, streets.groups, warnings)
     per_lane = np.nan_to_num(per_lane * usual / (3600 * network.capacity[links[:, 0]]), nan=1.0)
     return LinkTimes(table, periods, links, lanes * per_lane)
-
-
-def _changes(times: LinkTimes, window: Window, warnings: list[str]) -> tuple[TimedChange, ...]:
-    """Those that hold on most of the window's days. All days are loaded on one network."""
-    periods, table = times.periods, times.table
-    days = periods.share_of_days(window)
-    mixed = (days > 0) & (days < 1 - 1e-9) & (periods.share_of_hours(window) > 0) & (times.links[:, 0] >= 0)
-    if mixed.any():
-        warnings.append(
-            f"{table.where(int(mixed.argmax()))}: {plural(int(mixed.sum()), 'row')} hold on only some of the days. "
-            "Each is applied to all days if it holds on most, and otherwise to none. Set days to fit them apart."
-        )
-    changes: dict[int, list[TimedChange]] = {}
-    for row in np.flatnonzero(days > 0.5).tolist():
-        start, end = int(periods.start[row]), int(periods.end[row])
-        for link in times.links[row][times.links[row] >= 0].tolist():
-            for other in changes.setdefault(link, []):
-                if (start - other.start) % DAY < other.end - other.start or (other.start - start) % DAY < end - start:
-                    table.fail(np.array([row]), "its period overlaps another of the same link", "Keep one of the two.")
-            changes[link].append(TimedChange(link, start, end, float(times.factor[row])))
-    return tuple(change for of_link in changes.values() for change in of_link)

@@ -31,7 +31,7 @@ def find_programs(net: Path) -> ProgramFiles:
     beside = [file for file in sorted(net.parent.glob("*")) if file.is_file() and not file.name.startswith(".")]
     listings: dict[tuple[Path, ...], Path] = {}
     for configuration in (file for file in beside if file.suffix.lower() == ".sumocfg"):
-        if files := _with_programs(_listed(configuration, net, warnings), warnings):
+        if files := _with_programs(_listed(configuration, net, warnings)):
             listings.setdefault(files, configuration)
     if listings:
         files, chosen = next(iter(listings.items()))
@@ -42,7 +42,7 @@ def find_programs(net: Path) -> ProgramFiles:
             )
     else:
         chosen = None
-        files = _with_programs([file for file in beside if _ADDITIONAL.fullmatch(file.name.lower())], warnings)
+        files = _with_programs([file for file in beside if _ADDITIONAL.fullmatch(file.name.lower())])
     if len(files) > len(PROGRAM_FILES):
         raise InputError(f"{net.parent}: more than {len(PROGRAM_FILES)} files hold signal programs. Join them in one.")
     return ProgramFiles(files, chosen, tuple(dict.fromkeys(warnings)))
@@ -51,13 +51,9 @@ def find_programs(net: Path) -> ProgramFiles:
 def _listed(configuration: Path, net: Path, warnings: list[str]) -> list[Path]:
     """The additional files of a configuration, or none if it is that of another network."""
     options: dict[str, list[str]] = {}
-    try:
-        for element in elements(configuration, configuration.name):
-            value = element.attributes.get("value", element.attributes.get("v", ""))
-            options[element.tag] = [name.strip() for name in value.replace("\\", "/").split(",") if name.strip()]
-    except InputError as error:
-        warnings.append(f"{error} Until then, the files that it lists are not looked for.")
-        return []
+    for element in elements(configuration, configuration.name):
+        value = element.attributes.get("value", element.attributes.get("v", ""))
+        options[element.tag] = [name.strip() for name in value.replace("\\", "/").split(",") if name.strip()]
     nets = [Path(name).name.removesuffix(".gz") for option in _NET_OPTION for name in options.get(option, [])]
     if nets and net.name.removesuffix(".gz") not in nets:
         return []
@@ -68,13 +64,6 @@ def _listed(configuration: Path, net: Path, warnings: list[str]) -> list[Path]:
     return [configuration.parent / name for name in names if name not in missing]
 
 
-def _with_programs(files: list[Path], warnings: list[str]) -> tuple[Path, ...]:
-    """The files that hold a program. Others hold such things as detectors and outlines, and may be beyond reading."""
-    found = []
-    for file in files:
-        try:
-            if any(element.tag in PROGRAM_TAGS for element in elements(file, file.name)):
-                found.append(file)
-        except InputError as error:
-            warnings.append(f"{error} Until then, any signal programs in it are not used.")
-    return tuple(found)
+def _with_programs(files: list[Path]) -> tuple[Path, ...]:
+    """The files that hold a program. Others hold such things as detectors and outlines."""
+    return tuple(file for file in files if any(element.tag in PROGRAM_TAGS for element in elements(file, file.name)))

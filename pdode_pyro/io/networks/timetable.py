@@ -62,17 +62,16 @@ class Periods(NamedTuple):
 def parse_periods(table: Table, sets: Table | None) -> Periods:
     """``sets`` is time_set_definitions.csv, if there is one."""
     days, start, end = np.ones((len(table), 7), bool), np.zeros(len(table), np.int64), np.full(len(table), DAY)
-    texts = table.words("time_day")
-    found = [_TIME_DAY.fullmatch(text) for text in texts]
+    found = [_TIME_DAY.fullmatch(text) for text in table.words("time_day")]
     stated = np.array([match is not None for match in found])
     cure = "Write the days from Sunday to Saturday and a holiday, then the hours: 01111100_0700_0900."
-    table.refuse(~stated & np.array(list(map(bool, texts))), "time_day", "is not a period", cure)
+    table.refuse(~stated & table.given("time_day"), "time_day", "is not a period", cure)
     for row, match in enumerate(found):
         if match:
             days[row] = np.roll([digit == "1" for digit in match[1][:7]], -1)
             start[row], end[row] = (3600 * int(match[k]) + 60 * int(match[k + 1]) for k in (2, 4))
     table.refuse(np.maximum(start, end) > DAY, "time_day", "has an hour beyond 24", cure)
-    if (named := np.array(list(map(bool, table.words("timeday_id")))) & ~stated).any():
+    if (named := table.given("timeday_id") & ~stated).any():
         if sets is None:
             table.refuse(named, "timeday_id", "needs time_set_definitions.csv", "Add that file, or fill in time_day.")
         assert sets is not None

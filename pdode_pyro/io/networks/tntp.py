@@ -9,18 +9,10 @@ import numpy as np
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits, units
+from pdode_pyro.io.networks import unit_check
 from pdode_pyro.io.networks.gmns import ReadNetwork, report_loops
 from pdode_pyro.io.networks.roads import usual_storage
-from pdode_pyro.io.networks.unit_check import (
-    LENGTHS,
-    LONGEST_LINK,
-    Distances,
-    check_lengths,
-    plausible,
-    plausible_units,
-    set_unit,
-    speed_unit_beside,
-)
+from pdode_pyro.io.networks.unit_check import LENGTHS, Distances, plausible, set_unit
 from pdode_pyro.io.tables.spaced import Row, read_lines, spaced_table
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.graph import Network
@@ -134,44 +126,11 @@ def _with_units(
     times = [word for word in re.findall(r"(?:time|fftt)\s*[(\[]\s*(\w+)", heading) if word in units.SECONDS]
     length_unit = given.length_unit or next(iter(lengths), "mile")
     time_unit = given.time_unit or next((_TIME_UNITS[units.SECONDS[word]] for word in times), "min")
-    moving = (length > 0) & (time > 0)
-    if moving.any():
-        pace, metres = float(np.median(length[moving] / time[moving])), units.METRES[length_unit]
-        seconds = units.TNTP_SECONDS[time_unit]
-        speeds = {
-            "length_unit": {name: pace * size / seconds for name, size in LENGTHS.items()},
-            "time_unit": {name: pace * metres / size for name, size in units.TNTP_SECONDS.items()},
-        }
-        cures = [
-            set_unit(setting, unit)
-            for setting, options in speeds.items()
-            if not getattr(given, setting)
-            for unit in plausible_units(options)[:1]
-        ]
-        # A cure that makes the speed plausible by making the links hundreds of miles long would mislead.
-        if not given.length_unit and not given.time_unit and np.median(length[moving]) * metres > LONGEST_LINK:
-            both = {
-                (a, b): pace * x / y
-                for a, x in LENGTHS.items()
-                for b, y in units.TNTP_SECONDS.items()
-                if x < metres / 100
-            }
-            found = sorted((pair for pair in both if plausible(both[pair])), key=lambda pair: pair != ("m", "s"))
-            cures = [f"{set_unit('length_unit', a)} with {set_unit('time_unit', b)}" for a, b in found[:2]] or cures
-        if not plausible(pace * metres / seconds) and given.length_unit and given.time_unit:
-            warnings.append(
-                f"{source}: with the units that are set, the median free speed is {3.6 * pace * metres / seconds:,.3g} "
-                "km/h, "
-                "which is not plausible for a road. Check length_unit and time_unit."
-            )
-        if not plausible(pace * metres / seconds) and (cures or not (given.length_unit or given.time_unit)):
-            raise InputError(
-                f'{source}: with lengths in "{length_unit}" and times in "{time_unit}", the median free speed is '
-                f"{3.6 * pace * metres / seconds:,.1f} km/h, which is not plausible for a road. "
-                f"Set {' or '.join(cures) or 'length_unit and time_unit'}. If you set both, they are believed."
-            )
+    if (moving := (length > 0) & (time > 0)).any():
+        _check_speed(given, source, length[moving], time[moving], length_unit, time_unit, warnings)
     if not given.length_unit:
-        check_lengths(source, length, length_unit, "as its heading says" if lengths else "the default", distances)
+        why = "as its heading says" if lengths else "the default"
+        unit_check.check_lengths(source, length, length_unit, why, distances)
     assumed = [
         f'{setting} = "{unit}"'
         for setting, unit, stated in (("length_unit", length_unit, lengths), ("time_unit", time_unit, times))
@@ -179,5 +138,35 @@ def _with_units(
     ]
     if assumed:
         warnings.append(f"{source}: the file does not state its units. Assumed: {', '.join(assumed)}.")
-    speed_unit = given.speed_unit or speed_unit_beside(length_unit)
+    speed_unit = given.speed_unit or unit_check.speed_unit_beside(length_unit)
     return replace(given, length_unit=length_unit, time_unit=time_unit, speed_unit=speed_unit)
+
+
+def _check_speed(
+    given: Settings, source: str, length: Floats, time: Floats, length_unit: str, time_unit: str, warnings: list[str]
+) -> None:
+    """Refuse units that make the median speed absurd, and name better ones. If both are set, only warn."""
+    pace, metres, seconds = float(np.median(length / time)), units.METRES[length_unit], units.TNTP_SECONDS[time_unit]
+    if plausible(pace * metres / seconds):
+        return
+    fault = (
+        f'{source}: with lengths in "{length_unit}" and times in "{time_unit}", the median free speed is '
+        f"{3.6 * pace * metres / seconds:,.1f} km/h, which is not plausible for a road."
+    )
+    speeds = {
+        "length_unit": {name: pace * size / seconds for name, size in LENGTHS.items()},
+        "time_unit": {name: pace * metres / size for name, size in units.TNTP_SECONDS.items()},
+    }
+    unset = [setting for setting in speeds if not getattr(given, setting)]
+    cures = [set_unit(setting, unit) for setting in unset for unit in unit_check.plausible_units(speeds[setting])[:1]]
+    # A cure that makes the speed plausible by making the links hundreds of miles long would mislead.
+    if len(unset) == 2 and np.median(length) * metres > unit_check.LONGEST_LINK:
+        shorter = [name for name in LENGTHS if LENGTHS[name] < metres / 100]
+        both = [
+            (a, b) for a in shorter for b, size in units.TNTP_SECONDS.items() if plausible(pace * LENGTHS[a] / size)
+        ]
+        cures = [f"{set_unit('length_unit', a)} with {set_unit('time_unit', b)}" for a, b in both[:2]] or cures
+    if cures or len(unset) == 2:
+        cure = " or ".join(cures) or "length_unit and time_unit"
+        raise InputError(f"{fault} Set {cure}. If you set both, they are believed.")
+    warnings.append(f"{fault} Check length_unit and time_unit.")

@@ -16,7 +16,7 @@ _EARTH_RADIUS = 6_371_000.0
 _DETOUR = 0.93, 1.4  # a link's length over the straight line; narrower than a mile is to a kilometre
 _AGREEING = 0.6  # share of links that must be in that range
 _PROJECTED = 100_000  # smaller coordinates may be those of a sketch
-_UTM = re.compile(r"(?:epsg:)?(?:32[67]\d\d|269[0-2]\d|258[23]\d)|.*\butm\b.*")
+_UTM = re.compile(r"(?:epsg:)?(?:32[67]\d\d|269[0-2]\d|258[23]\d)|(?!.*\bf(?:ee|oo)?t).*\butm\b.*", re.IGNORECASE)
 _SHORTEST, LONGEST_LINK = 10.0, 50_000.0  # metres: of the ninth decile of link lengths, and of their median
 _SLOWEST, _USUAL, _FASTEST = 10 / 3.6, 60 / 3.6, 150 / 3.6  # metres per second, of the median link
 _DUMMY_SPEED = 999
@@ -28,14 +28,15 @@ class Distances:
     Attributes:
         fitting: the length units under which most links are about as long as their straight lines.
         certain: whether the scale of the coordinates is known, so that ``fitting`` has at most one unit.
+        crs: the system of the coordinates, as it is given or as they show it; "" if unknown.
     """
 
     def __init__(self, length: Floats, xy: Floats, tail: Ints, head: Ints, crs: str = "") -> None:
-        """From (links,) lengths as written, (nodes, 2) coordinates and (links,) node positions."""
+        """From (links,) lengths as written or NaN, (nodes, 2) coordinates and (links,) node positions."""
         self.fitting: list[str] = []
-        self.certain = False
+        self.certain, self.crs = False, crs
         start, end = xy[tail], xy[head]
-        usable = np.isfinite(start + end).all(axis=1) & (start != end).any(axis=1) & (length > 0)
+        usable = np.isfinite(start + end).all(axis=1) & (start != end).any(axis=1) & (length != 0)
         if not usable.any():
             return
         start, step = start[usable], (end - start)[usable]
@@ -44,14 +45,16 @@ class Distances:
         if (np.abs(points) <= (180, 90)).all() and (crs.endswith("4326") or 4 * extent < min(distance, 20)):
             east = step[:, 0] * np.cos(np.radians(start[:, 1] + step[:, 1] / 2))
             straight, self.certain = _EARTH_RADIUS * np.radians(np.hypot(east, step[:, 1])), True
+            self.crs = crs or "EPSG:4326"
         elif distance >= _PROJECTED:
             straight, self.certain = np.hypot(*step.T), bool(_UTM.fullmatch(crs))
         else:
             return
+        ratio = (length[usable] / straight)[length[usable] > 0]
         for unit, metres in LENGTHS.items():
             for scale in (1.0,) if self.certain else (1.0, LENGTHS["foot"]):
-                detour = length[usable] * metres / (straight * scale)
-                if np.mean((detour >= _DETOUR[0]) & (detour <= _DETOUR[1])) >= _AGREEING:
+                detour = ratio * metres / scale
+                if ratio.size and np.mean((detour >= _DETOUR[0]) & (detour <= _DETOUR[1])) >= _AGREEING:
                     self.fitting.append(unit)
 
 
@@ -75,8 +78,9 @@ def check_lengths(source: str, length: Floats, unit: str, why: str, distances: D
     far = [name for name in LENGTHS if not 0.01 < LENGTHS[name] / metres < 100]
     if better := [name for name in distances.fitting if distances.certain or name in far]:
         fault = "which does not fit the distances between the nodes' coordinates"
-    elif typical * metres > LONGEST_LINK or np.quantile(length, 0.9) * metres < _SHORTEST:
-        fault, better = "which is not plausible for a road", far
+    elif not _like_roads(length * metres):
+        fault = "which is not plausible for a road"
+        better = [name for name in far if _like_roads(length * LENGTHS[name])]
     else:
         return
     better.sort(key=lambda name: speed_unit_beside(name) != speed_unit_beside(unit))
@@ -84,6 +88,10 @@ def check_lengths(source: str, length: Floats, unit: str, why: str, distances: D
         f'{source}: if lengths are in "{unit}", {why}, the median link is {_distance(typical * metres)} long, {fault}. '
         + _cure("length_unit", better, unit)
     )
+
+
+def _like_roads(metres: Floats) -> bool:
+    return bool(np.median(metres) <= LONGEST_LINK and np.quantile(metres, 0.9) >= _SHORTEST)
 
 
 def check_speeds(source: str, speed: Floats, unit: str, why: str) -> None:
@@ -118,7 +126,7 @@ def set_unit(setting: str, unit: str) -> str:
 def _cure(setting: str, better: list[str], unit: str) -> str:
     believed = f'If "{unit}" is right, set {setting} = "{unit}": a setting is believed.'
     if not better:
-        return f"Correct the file. {believed}"
+        return f"No other unit fits, so correct the values in the file. {believed}"
     other = f', or "{better[1]}" if that is the unit' if len(better) > 1 else ""
     return f"Set {set_unit(setting, better[0])}{other}. {believed}"
 

@@ -23,6 +23,7 @@ ZONE_COLUMNS = ("zone_id",), NODE_LISTS
 Zones = dict[str, tuple[int, ...]]
 ZoneNodes = Mapping[Any, Any] | Iterable[Any]
 
+_MEMBER_COLUMNS = ("zone_id", "node_id")
 _OWN_NODE_SHARE = 0.8
 
 
@@ -38,8 +39,9 @@ def members_from_file(zones: Table, warnings: list[str]) -> Table | None:
         return None
     if bare := sorted({*zones.labels("zone_id")} - {zone for _, zone, _ in rows}):
         warnings.append(f"{zones.name}: left out {plural(len(bare), 'zone')} ({some(bare)}) with no node.")
-    members = _members([row[1:] for row in rows], zones.name, zones.settings)
-    return replace(members, place=lambda k: zones.line(rows[k][0]), digest=zones.digest)
+    frame = pd.DataFrame([row[1:] for row in rows], columns=_MEMBER_COLUMNS)
+    members = Table.made(frame, zones.name, lambda k: zones.line(rows[k][0]), zones.settings)
+    return replace(members, digest=zones.digest)
 
 
 def members_from_argument(zones: ZoneNodes, nodes: Iterable[Any], settings: Settings) -> Table:
@@ -55,12 +57,7 @@ def members_from_argument(zones: ZoneNodes, nodes: Iterable[Any], settings: Sett
         rows += [(str(zone), str(node)) for node in of_zone]
     if not rows:
         raise InputError("zones: there is none. Name at least two.")
-    return replace(_members(rows, "zones", settings), place=lambda k: f'entry "{rows[k][0]}"')
-
-
-def _members(rows: list[tuple[str, str]], name: str, settings: Settings) -> Table:
-    columns = ["zone_id", "node_id"]
-    return Table.from_frame(pd.DataFrame(rows, columns=columns), name, columns, (), replace(settings, columns=()))
+    return Table.made(pd.DataFrame(rows, columns=_MEMBER_COLUMNS), "zones", lambda k: f'entry "{rows[k][0]}"', settings)
 
 
 def with_zones(network: Network, nodes: Table, members: Table | None, warnings: list[str]) -> Network:
@@ -89,7 +86,7 @@ def with_zones(network: Network, nodes: Table, members: Table | None, warnings: 
     if len(zones) < 2:
         raise InputError(
             f"{(members or nodes).name}: there must be at least two zones, and zone_id names {len(zones)}. "
-            "Give a zone_id to each node where trips start or end."
+            "Give a zone_id to each node where trips start or end, or pass zones to build_problem."
         )
     return replace(network, zones=zones, centroid=centroid, connector_weight=np.where(declared, 1.0, np.nan))
 

@@ -16,8 +16,7 @@ from pdode_pyro.io.observations.vehicle_classes import SUBTOTAL, summed_rows
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.table import Table
-from pdode_pyro.io.tables.text import encoding_cure
-from pdode_pyro.io.tables.text import printable
+from pdode_pyro.io.tables.text import encoding_cure, printable
 from pdode_pyro.network.graph import Network
 from pdode_pyro.wording import plural, some
 

@@ -17,6 +17,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.categories import Columns
+from pdode_pyro.io.tables.copies import WithCopies, merge_copies
 from pdode_pyro.io.tables.header import TITLE_ROWS, VALUE_COLUMNS, Wanted
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import file_hash, open_text
@@ -39,7 +40,7 @@ class Layout:
     header: list[str]
 
     def body(self) -> TextIO:
-        """The file, opened after its header. Bytes that cannot be decoded matter only in the cells that are read."""
+        """The file, opened after its header."""
         file = open_text(self.path, self.encoding)
         for _ in range(self.skipped):
             file.readline()
@@ -64,27 +65,29 @@ class Layout:
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str], settings: Settings) -> Table:
     """Read the named columns of a CSV-like file, which may be gzipped; other columns are ignored."""
-    wanted = Wanted(required, optional, settings)
-    layout = find_layout(path, path.name, wanted)
-    if layout is None:
+    table = _read_named(path, WithCopies(required, optional, settings))
+    if table is None:
         raise InputError(f"{path.name}: the file is empty. It needs a header with {', '.join(required or optional)}.")
-    return read_layout(layout, wanted).without_blank_rows()
+    return table.without_blank_rows()
+
+
+def read_optional(path: Path, required: Sequence[str], optional: Sequence[str], settings: Settings) -> Table | None:
+    """As `read_table`, but None if the file has no rows, as when a program writes every table of a standard."""
+    table = _read_named(path, WithCopies(required, optional, settings))
+    return table.without_blank_rows() if table is not None and table.filled().any() else None
+
+
+def _read_named(path: Path, wanted: Wanted) -> Table | None:
+    layout = find_layout(path, path.name, wanted)
+    return None if layout is None else merge_copies(read_layout(layout, wanted))
 
 
 def read_layout(layout: Layout, wanted: Wanted) -> Table:
     """The table under a header, with its blank rows."""
     columns = _read_body(layout, wanted.pick(layout.name, layout.header), wanted.settings.decimal)
     decimal = "." if layout.delimiter == "," else None
-    return Table(
-        layout.name,
-        columns.frame(),
-        layout.place,
-        file_hash(layout.path),
-        wanted.settings,
-        decimal,
-        (*layout.header,),
-        columns.titles,
-    )
+    digest, header = file_hash(layout.path), tuple(layout.header)
+    return Table(layout.name, columns.frame(), layout.place, digest, wanted.settings, decimal, header, columns.titles)
 
 
 def find_layout(path: Path, name: str, wanted: Wanted) -> Layout | None:

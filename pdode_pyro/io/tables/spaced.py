@@ -38,6 +38,6 @@ def spaced_table(path: Path, rows: Sequence[Row], columns: Sequence[str], settin
                 f"Give {', '.join(columns)}, with spaces or tabs between them."
             )
     frame = pd.DataFrame([values[: len(columns)] for _, values in rows], columns=list(columns), dtype=object)
-    table = Table.from_frame(frame, path.name, columns, (), replace(settings, columns=(), decimal="."))
     numbers = [number for number, _ in rows]
-    return replace(table, place=lambda row: f"line {numbers[row]}", digest=file_hash(path))
+    table = Table.made(frame, path.name, lambda row: f"line {numbers[row]}", replace(settings, decimal="."))
+    return replace(table, digest=file_hash(path))

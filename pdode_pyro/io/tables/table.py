@@ -17,7 +17,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.tables import cells, stamps
 from pdode_pyro.io.tables.categories import Columns, first_rows, native_numbers
-from pdode_pyro.io.tables.header import SPARE, Wanted, is_untimed
+from pdode_pyro.io.tables.header import SPARE, Wanted, column_name, is_untimed
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.text import encoding_cure, printable
 from pdode_pyro.network.settings import Settings
@@ -75,6 +75,12 @@ class Table:
         digest = hashlib.sha256(pd.util.hash_pandas_object(read, index=False).to_numpy().tobytes()).hexdigest()
         return cls(name, read, lambda row: f"row {row}", digest, wanted.settings, header=header, titles=columns.titles)
 
+    @classmethod
+    def made(cls, frame: pd.DataFrame, name: str, place: Callable[[int], str], settings: Settings) -> "Table":
+        """A table that a reader has put together under our column names, so that the setting columns is not applied."""
+        table = cls.from_frame(frame, name, tuple(frame.columns), (), replace(settings, columns=()))
+        return replace(table, place=place)
+
     def __len__(self) -> int:
         return len(self.frame)
 
@@ -99,6 +105,15 @@ class Table:
         """What the source calls a column."""
         return printable(cells.clean(self.titles.get(column, column)))
 
+    def unmatched(self, columns: Sequence[str]) -> list[str]:
+        """A warning for each of ``columns`` that the setting columns maps to a name that the source lacks."""
+        titles = {"none", *map(column_name, self.header)}
+        return [
+            f'{self.name}: there is no column "{theirs}", which the setting columns gives for {ours}.'
+            for ours, theirs in self.settings.columns
+            if ours in columns and column_name(theirs) not in titles
+        ]
+
     def with_columns(self, **columns: Any) -> "Table":
         """With some columns added or replaced: categories, or one text for all rows. None removes one."""
         frame = self.frame.drop(columns=[name for name, x in columns.items() if x is None], errors="ignore")
@@ -116,6 +131,11 @@ class Table:
         """The distinct texts that some row has."""
         texts, codes = self.distinct(column)
         return list(dict.fromkeys(texts[np.bincount(codes, minlength=len(texts)) > 0]))
+
+    def given(self, column: str) -> Bools:
+        """(rows,) false where the value is missing or the column is absent."""
+        texts, codes = self.distinct(column)
+        return ~cells.is_missing(texts)[codes]
 
     def texts_at(self, column: str, rows: Ints) -> list[str]:
         """Those of some rows."""

@@ -15,12 +15,13 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.wording import did_you_mean
 
-ZIP, GZIP, PARQUET = "a workbook or zip archive", "compressed", "a Parquet file"
+ZIP, GZIP, PARQUET, HDF5 = "a workbook or zip archive", "compressed", "a Parquet file", "an HDF5 or OMX file"
 OLD_WORKBOOK = "an old or password-protected Excel workbook"
 _BINARY = {
     b"PK\x03\x04": ZIP,
     b"\x1f\x8b": GZIP,
     b"PAR1": PARQUET,
+    b"\x89HDF": HDF5,
     b"\xd0\xcf\x11\xe0": OLD_WORKBOOK,
     b"%PDF-": "a PDF document",
 }

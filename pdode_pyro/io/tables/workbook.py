@@ -137,16 +137,8 @@ def _read_sheet(sheet: _Stored, name: str, digest: str, wanted: Wanted) -> Sheet
     columns, rows = Columns(name, header, picked), chain(top[at + 1 :], rows)
     while block := list(islice(rows, _CELLS_AT_ONCE // len(header) + 1)):
         columns.add(len(block), partial(values, block))
-    table = Table(
-        name,
-        columns.frame(),
-        lambda row: f"row {row + at + 2}",
-        digest,
-        wanted.settings,
-        None,
-        (*header,),
-        columns.titles,
-    )
+    frame, titles = columns.frame(), columns.titles
+    table = Table(name, frame, lambda row: f"row {row + at + 2}", digest, wanted.settings, None, (*header,), titles)
     return Sheet(sheet.title, sheet.hidden, top, table)
 
 
