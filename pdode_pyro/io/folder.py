@@ -23,7 +23,7 @@ from pdode_pyro.wording import some
 BESIDE_COUNTS = ("detectors", *KINDS, "prior", "od_pairs", "days", "pdode")
 _OF_OTHER_PROGRAMS = re.compile(
     r"(?:measurement|sensor_data|demand|lane|zone|syn_zone|signal_coordination)\.csv|.*\.(?:tll|add)\.xml(?:\.gz)?"
-    r"|.*\.(?:omx|mtx|fma)"
+    r"|.*\.(?:omx|mtx|fma|od)"
 )
 _NO_DATA = re.compile(r".*\.(?:md|py|r|ipynb|png|pdf|html|bak|log|checkpoint)")
 

@@ -24,6 +24,14 @@ XML_DEPTH = 32  # of elements within each other. Their number is limited as rows
 XML_ELEMENT_BYTES = 2 * 10**7  # between the starts of two elements
 
 _LESS = "Keep only the days and counters that you need."
+SMALLER_NETWORK = "Cut out the area around the counters, or leave out minor roads."
+SMALLER_MATRIX = "Cut the matrix to the study area."
+
+
+def check(where: str, number: float, most: int, noun: str, cure: str) -> None:
+    """Refuse a ``number`` of things that is above the limit ``most``."""
+    if number > most:
+        raise InputError(f"{where}: there are {number:,.0f} {noun}, and the limit is {most:,}. {cure}")
 
 
 def check_bytes(name: str, size: int, *, unpacked: bool = False, workbook: bool = False) -> None:
@@ -38,9 +46,7 @@ def check_bytes(name: str, size: int, *, unpacked: bool = False, workbook: bool 
 
 def check_line(name: str, size: int) -> None:
     if size > LINE_BYTES:
-        raise InputError(
-            f"{name}: a line is longer than the limit of {LINE_BYTES / 1e6:g} MB. Give a table with one row a line."
-        )
+        raise InputError(f"{name}: a line is longer than the limit of {LINE_BYTES / 1e6:g} MB. Give one row a line.")
 
 
 def check_files(name: str, files: int) -> None:
@@ -49,10 +55,7 @@ def check_files(name: str, files: int) -> None:
 
 
 def check_columns(name: str, columns: int) -> None:
-    if columns > COLUMNS:
-        raise InputError(
-            f"{name}: there are {columns:,} columns, and the limit is {COLUMNS:,}. Keep only those that you need."
-        )
+    check(name, columns, COLUMNS, "columns", "Keep only those that you need.")
 
 
 def check_rows(name: str, rows: int, noun: str = "rows") -> None:
@@ -61,33 +64,20 @@ def check_rows(name: str, rows: int, noun: str = "rows") -> None:
 
 
 def check_cells(name: str, days: int, links: int, intervals: int) -> None:
-    if days * links * intervals > CELLS:
-        raise InputError(
-            f"{name}: {days:,} days of {links:,} links and {intervals:,} intervals make more than the limit of "
-            f"{CELLS:,} counts. Set a longer interval, a shorter window or fewer days."
-        )
+    noun = f"counts in {days:,} days of {links:,} links and {intervals:,} intervals"
+    check(name, days * links * intervals, CELLS, noun, "Set a longer interval, a shorter window or fewer days.")
 
 
 def check_intervals(intervals: int) -> None:
-    if intervals > INTERVALS:
-        raise InputError(
-            f"The window and its warm-up have {intervals:,} intervals, and the limit is {INTERVALS:,}. Set a longer "
-            "interval, or a shorter window or warm-up."
-        )
+    cure = "Set a longer interval, or a shorter window or warm-up."
+    check("The window and its warm-up", intervals, INTERVALS, "intervals", cure)
 
 
 def check_network(source: str, *, nodes: int = 0, links: int = 0) -> None:
-    """Refuse more nodes or links than the limits."""
-    for noun, number, most in (("nodes", nodes, NODES), ("links", links, LINKS)):
-        if number > most:
-            raise InputError(
-                f"{source}: there are {number:,} {noun}, and the limit is {most:,}. "
-                "Cut out the area around the counters, or leave out minor roads."
-            )
+    check(source, nodes, NODES, "nodes", SMALLER_NETWORK)
+    check(source, links, LINKS, "links", SMALLER_NETWORK)
 
 
 def check_matrix(where: str, *, zones: float = 0, cells: int = 0) -> None:
-    """Refuse more zones, or more cells with trips, than the limits."""
-    for noun, number, most in (("zones", zones, MATRIX_ZONES), ("cells", cells, MATRIX_CELLS)):
-        if number > most:
-            raise InputError(f"{where}: there are over {most:,} {noun}. Cut the matrix to the study area.")
+    check(where, zones, MATRIX_ZONES, "zones", SMALLER_MATRIX)
+    check(where, cells, MATRIX_CELLS, "cells or more", SMALLER_MATRIX)

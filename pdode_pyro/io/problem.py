@@ -79,8 +79,8 @@ def read_problem(
         raise source.no_counts()
     given = [kind for kind, file in {"counts": counts, "prior": prior, **named}.items() if file is not None]
     matrix = source.own(find_prior) if prior is None else Path(prior)
-    problem = _assemble(read, counted, source.own(find_detectors), source.pairs(), matrix, others, warnings)
-    problem = _with_covariates(problem, source.own(find_days))
+    detectors, days = source.own(find_detectors), source.own(find_days)
+    problem = _assemble(read, counted, detectors, source.pairs(), matrix, days, others, warnings)
     return replace(problem, warnings=(*problem.warnings, *source.unread(problem.input_hashes, given)))
 
 
@@ -140,7 +140,7 @@ def build_problem(
         raise InputError("build_problem needs one network. Give either nodes and links, or graph.")
     listed = None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed)
     others = dict(zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True))
-    return _with_covariates(_assemble(read, counts, detectors, listed, prior, others, warnings), covariates)
+    return _assemble(read, counts, detectors, listed, prior, covariates, others, warnings)
 
 
 def read_supply(
@@ -188,6 +188,7 @@ def _assemble(
     detectors: Path | pd.DataFrame | None,
     od_pairs: Table | None,
     prior: Path | pd.DataFrame | None,
+    days: Path | pd.DataFrame | None,
     others: Given,
     warnings: list[str],
 ) -> Problem:
@@ -210,9 +211,8 @@ def _assemble(
         historical = parse_historical(matrix, list(network.zones), paths.pairs, grid, read.zone_source, warnings)
 
     carrying = observed.links[np.nanmax(observed.values, axis=(0, 2)) > 0]
-    paths = with_routes_through(
-        network, with_deterrence(network, paths), carrying, unused_only=settings.paths is not None
-    )
+    paths = with_deterrence(network, paths)
+    paths = with_routes_through(network, paths, carrying, unused_only=settings.paths is not None)
     if unrouted := [network.link_ids[link] for link in np.setdiff1d(carrying, paths.links)]:
         warnings.append(
             f"{rows.name}: no route uses {plural(len(unrouted), 'link')} with counted traffic ({some(unrouted)}), "
@@ -238,24 +238,16 @@ def _assemble(
         reading=None if found is None else account(rows, found.sums + found.movements, network, grid, found.snapped),
     )
     sources = further.sources(problem, rows)
-    return replace(problem, sources=sources, warnings=merged(warnings), input_hashes=hashes)
-
-
-def _with_covariates(problem: Problem, days: Path | pd.DataFrame | None) -> Problem:
-    if days is not None:
-        warnings, hashes = list(problem.warnings), dict(problem.input_hashes)
-        table = read_days(days, problem.settings, warnings, hashes)
-        problem = replace(problem, covariates=table, warnings=tuple(warnings), input_hashes=hashes)
-    if formula := problem.settings.day_effects:
-        DayDesign.of(formula, problem.counts.dates, problem.covariates)  # so that `check` finds its faults
-    return problem
+    covariates = None if days is None else read_days(days, settings, warnings, hashes)
+    if settings.day_effects:
+        DayDesign.of(settings.day_effects, observed.dates, covariates)  # so that `check` finds its faults
+    return replace(problem, sources=sources, covariates=covariates, warnings=merged(warnings), input_hashes=hashes)
 
 
 def _capacity_warnings(name: str, given: Network, raised: Network, counts: Observations, interval: int) -> list[str]:
     before, after, ids = 3600 * given.capacity, 3600 * raised.capacity, given.link_ids
-    over = counts.links[
-        np.nanmax(counts.values, axis=(0, 2)) > given.peak_capacity[counts.links] * interval * (1 + 1e-9)
-    ]
+    highest = np.nanmax(counts.values, axis=(0, 2))
+    over = counts.links[highest > given.peak_capacity[counts.links] * interval * (1 + 1e-9)]
     warnings = []
     if changed := [f"{ids[k]} from {before[k]:.0f} to {after[k]:.0f}" for k in np.flatnonzero(after > before)]:
         warnings.append(

@@ -17,7 +17,7 @@ from typing import Any
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import units
-from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.cells import plain_number, time_of_day
 from pdode_pyro.io.tables.compass import direction_of
 from pdode_pyro.io.tables.header import COLUMN_NAMES, column_name
 from pdode_pyro.io.tables.text import open_text
@@ -33,23 +33,14 @@ DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday",
 DAY_GROUPS = {"all": DAY_NAMES, "weekdays": DAY_NAMES[:5], "weekends": DAY_NAMES[5:]}
 
 
-def _float(value: object) -> float:
-    """The value as a finite number, else NaN."""
-    try:
-        number = float(str(value))
-    except ValueError:
-        return math.nan
-    return number if math.isfinite(number) else math.nan
-
-
 def seconds_of(value: object) -> float:
     """Seconds in a text with a unit, a timedelta or a number; NaN if unreadable."""
     if isinstance(value, dt.timedelta):
         return value.total_seconds()
-    if isinstance(value, Real) or _float(value) == 0:
-        return _float(value)
+    if isinstance(value, Real) or plain_number(value) == 0:
+        return plain_number(value)
     match = re.fullmatch(r"([\d.]+)\s*([a-z]+)", str(value).strip().lower())
-    return round(_float(match[1]) * units.SECONDS.get(match[2], math.nan), 6) if match else math.nan
+    return round(plain_number(match[1]) * units.SECONDS.get(match[2], math.nan), 6) if match else math.nan
 
 
 def _items(value: object) -> list[object]:
@@ -59,7 +50,7 @@ def _items(value: object) -> list[object]:
 
 
 def _clock(value: object) -> int:
-    seconds = _float(value) if isinstance(value, Real) else cells.time_of_day(str(value))
+    seconds = plain_number(value) if isinstance(value, Real) else time_of_day(str(value))
     if seconds is None or not 0 <= seconds <= 2 * DAY or seconds % 1:
         raise ValueError('a time of day, such as "06:00"')
     return int(seconds)
@@ -76,7 +67,7 @@ def _duration(least: int) -> Parser:
 
 
 def _time_step(value: object) -> float:
-    seconds = seconds_of(value) if math.isnan(_float(value)) else _float(value)
+    seconds = seconds_of(value) if math.isnan(plain_number(value)) else plain_number(value)
     if not seconds > 0:
         raise ValueError('a positive duration, such as "5s"')
     return seconds
@@ -84,26 +75,26 @@ def _time_step(value: object) -> float:
 
 def _integer(least: int, most: float = math.inf) -> Parser:
     def parse(value: object) -> int:
-        if not least <= _float(value) <= most or _float(value) % 1:
+        if not least <= plain_number(value) <= most or plain_number(value) % 1:
             raise ValueError(f"a whole number, {least} " + ("or more" if most == math.inf else f"to {most:,}"))
-        return int(str(value)) if str(value).isdecimal() else int(_float(value))
+        return int(str(value)) if str(value).isdecimal() else int(plain_number(value))
 
     return parse
 
 
 def _number(least: float) -> Parser:
     def parse(value: object) -> float:
-        if not _float(value) >= least:
+        if not plain_number(value) >= least:
             raise ValueError(f"a number, {least:g} or more")
-        return _float(value)
+        return plain_number(value)
 
     return parse
 
 
-def _word(value: object) -> str:
-    if not isinstance(value, str) or not value.strip():
-        raise ValueError("a name in quotes")
-    return value.strip().lower()
+def _quoted(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError('a text in quotes, such as "svi" or "rain + weekday"')
+    return value.strip()
 
 
 def _choice(options: Collection[str]) -> Parser:
@@ -149,9 +140,8 @@ def _pairs(value: object, between: str, form: str) -> list[tuple[str, Any]]:
     items = [text for text in re.split(between, value) if text.strip()] if isinstance(value, str) else value
     if not isinstance(items, Iterable):
         raise ValueError(form)
-    pairs = [
-        x.split("=", 1) if isinstance(x, str) else x for x in (items.items() if isinstance(items, Mapping) else items)
-    ]
+    listed = items.items() if isinstance(items, Mapping) else items
+    pairs = [x.split("=", 1) if isinstance(x, str) else x for x in listed]
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 and str(pair[0]).strip() for pair in pairs):
         raise ValueError(form)
     return [(str(name).strip(), given) for name, given in pairs]
@@ -198,7 +188,7 @@ def _directions(value: object) -> tuple[tuple[str, str], ...]:
 
 
 def _codes(value: object) -> tuple[float, ...]:
-    if any(map(math.isnan, codes := tuple(map(_float, _items(value))))):
+    if any(map(math.isnan, codes := tuple(map(plain_number, _items(value))))):
         raise ValueError('numbers, such as "-1023,9999"')
     return codes
 
@@ -209,12 +199,6 @@ def _clock_unit(value: object) -> str:
     if text != "hhmm" and not (seconds_of(text) >= 1 and seconds_of(text) % 1 == 0):
         raise ValueError('what a time of 1 stands for, such as "1h", "1min", "1s" or "15min"; or "hhmm"')
     return text
-
-
-def _formula(value: object) -> str:
-    if not isinstance(value, str):
-        raise ValueError('a formula in quotes, such as "rain + weekday"')
-    return value.strip()
 
 
 def _time_zone(value: object) -> str:
@@ -228,7 +212,7 @@ def _time_zone(value: object) -> str:
 
 
 def _percent(value: object) -> float:
-    percent = _float(str(value).removesuffix("%"))
+    percent = plain_number(str(value).removesuffix("%"))
     if not (percent == 0 or 1 <= percent <= 100):
         raise ValueError("a percentage from 1 to 100, such as 90, or 0 to keep every row")
     return percent
@@ -250,14 +234,14 @@ PARSERS: dict[str, Parser] = {
     "theta": _number(0),
     "route_choice": _choice(("auto", "equilibrium", "habit")),
     "time_step": _time_step,
-    "method": _word,
+    "method": lambda value: _quoted(value).lower(),
     "seed": _integer(0),
     "loading": _choice(("corrected", "dar")),
     "use_speeds": _switch,
     "keep_capacities": _switch,
     "factors": _integer(0, 100),
     "priors": _priors,
-    "day_effects": _formula,
+    "day_effects": _quoted,
     "day_tails": _number(1),
     "starts": _integer(1, 1000),
     "iterations": _integer(1, 100_000),
@@ -295,9 +279,8 @@ def parse_settings(given: Mapping[str, object], base: Settings | None = None) ->
 
     Times and durations are texts ("06:00", "15min"), `datetime` objects or numbers of seconds.
     """
-    return replace(
-        base or Settings(), **{name: value for name in given if (value := _parse(name, given[name])) is not None}
-    )
+    parsed = {name: _parse(name, value) for name, value in given.items()}
+    return replace(base or Settings(), **{name: value for name, value in parsed.items() if value is not None})
 
 
 def read_settings(path: Path) -> Settings:
@@ -310,40 +293,38 @@ def read_settings(path: Path) -> Settings:
         raise InputError(f'{path.name}: {error}. Write one setting a line, such as start = "06:00".') from None
     settings = Settings()
     for name, value in given.items():
-        _refuse_misplaced(path.name, text, name, value)
+        # Below a heading such as [columns], TOML makes every line an entry of that table.
+        has_heading = isinstance(value, dict) and re.search(rf"""(?m)^[ \t]*\[[ "']*{re.escape(name)}\b""", text)
+        for key in (key for key in (value if has_heading else ()) if _is_misplaced(name, key, value[key])):
+            raise InputError(
+                f"{_where(path, text, key)}: the setting {key} is below [{name}], and so is part of that table. Move "
+                f"it above the first line in brackets. If it is an entry of {name}, write {name} = {{ {key} = ... }}."
+            )
         try:
             # As a text, a bare number is refused for a time: "interval = 15" hardly means 15 seconds.
             settings = parse_settings({name: str(value) if isinstance(value, Real) else value}, settings)
         except InputError as error:
-            found = re.search(rf"""^[ \t\["']*{re.escape(name)}\b""", text, flags=re.MULTILINE)
-            line = f" line {len(text[: found.end()].splitlines())}" if found else ""
-            raise InputError(f"{path.name}{line}: {error}") from None
+            raise InputError(f"{_where(path, text, name)}: {error}") from None
     return settings
 
 
-def _refuse_misplaced(source: str, text: str, table: str, entries: object) -> None:
-    """Refuse a setting that is written below the heading ``[table]``, where TOML makes it an entry of that table."""
-    heading = re.search(rf"""^[ \t]*\[[ "']*{re.escape(table)}\b""", text, flags=re.MULTILINE)
-    if heading is None or not isinstance(entries, dict):
-        return
-    for name in (name for name in entries if name in PARSERS):
-        # Some settings share their name with a column or a site. The counts' reader refuses a column that it lacks.
-        shared = name in {"columns": COLUMN_NAMES, "priors": ("warmup",)}.get(table, ())
-        if (table, name) != ("keep", "method") and (not shared or _is_setting(name, entries[name])):
-            found = re.compile(rf"""^[ \t"']*{name}\b""", re.MULTILINE).search(text, heading.end()) or heading
-            raise InputError(
-                f"{source} line {len(text[: found.end()].splitlines())}: the setting {name} is below [{table}], and so "
-                f"is part of that table. Move it above the first line in brackets. If it does belong to {table}, "
-                f"write that table on one line, as {table} = {{ {name} = ... }}."
-            )
+def _where(path: Path, text: str, key: str) -> str:
+    """The file's name, with the first line that sets ``key``."""
+    found = re.search(rf"""(?m)^[ \t\["']*{re.escape(key)}\b""", text)
+    return f"{path.name} line {len(text[: found.end()].splitlines())}" if found else path.name
 
 
-def _is_setting(name: str, value: object) -> bool:
-    """Whether a value that is not a plain number is one that the setting takes."""
-    try:
-        return not isinstance(value, Real) and PARSERS[name](value) is not None
-    except ValueError:
+def _is_misplaced(table: str, key: str, value: object) -> bool:
+    """Whether an entry of a table is a setting. Where a column or a site has the same name, the value decides."""
+    if key not in PARSERS or (table, key) == ("keep", "method"):
         return False
+    if (table, key) == ("priors", "warmup") or (table == "columns" and key in COLUMN_NAMES):
+        try:
+            PARSERS[key](value)
+        except ValueError:
+            return False
+        return not isinstance(value, Real)
+    return True
 
 
 def _parse(name: str, value: object) -> Any:
@@ -353,6 +334,5 @@ def _parse(name: str, value: object) -> Any:
     try:
         return None if value is None else PARSERS[name](value)
     except ValueError as expected:
-        raise InputError(
-            f'{name} cannot be "{value}". Give {expected}{"" if str(expected).endswith("?") else "."}'
-        ) from None
+        stop = "" if str(expected).endswith("?") else "."
+        raise InputError(f'{name} cannot be "{value}". Give {expected}{stop}') from None

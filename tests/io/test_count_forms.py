@@ -197,6 +197,13 @@ def test_numbers_in_cells_are_not_read_by_the_decimal_mark_of_texts(read):
     assert_array_equal(read({"counts.xlsx": workbook(a=[HEADER, *rows])}).counts.values[0, 0], [1200.5, 1.125])
 
 
+def test_an_error_value_in_a_workbook_is_a_missing_speed(read):
+    rows = [(*row, speed) for row, speed in zip(ROWS, ["#DIV/0!", "#N/A", "#VALUE!", *[50] * 5], strict=True)]
+    problem = read({"counts.xlsx": workbook(a=[(*HEADER, "speed"), *rows])})
+    assert_array_equal(problem.counts.values, TRUTH)
+    assert_allclose(problem.travel_times.values[0], [[np.nan, np.nan], [np.nan, 36]])
+
+
 def test_what_is_left_out_is_named(read):
     sheets = {"cover": [["Date", "today"], ["By", "me"]], "notes": [["Hello"]], "hidden": [HEADER, (12, TIMES[0], 1)]}
     problem = read(

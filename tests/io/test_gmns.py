@@ -212,3 +212,17 @@ def test_the_examples_in_feet_say_so(shared_data, name, pair, links, zones, feet
     network = read_supply(folder, pairs=[pair], length_unit="foot").network
     assert (network.n_links, len(network.zones)) == (links, zones)
     assert network.length[0] == pytest.approx(0.3048 * feet)
+
+
+def test_lengths_that_no_unit_explains_get_no_unit_as_a_cure(read):
+    with pytest.raises(InputError, match=r"180 km long.* No other unit fits, so correct the values"):
+        read(f"{HEAD}\nx,1,2,180000\ny,2,3,180000\n", config="m,kph")
+    assert_allclose(read(f"{HEAD}\nx,1,2,180\ny,2,3,180\n", config="m,kph").network.length, 180)
+
+
+def test_a_column_may_come_twice_if_the_two_agree(read):
+    nodes = "node_id,ctrl_type,zone_id,ctrl_type,zone_id\n1,,a,,\n2,traffic_signals,,signal,\n3,,,,b\n"
+    network = read(f"{HEAD}\nx,1,2,1\ny,2,3,1\n", nodes).network
+    assert (network.signals.links.tolist(), list(network.zones)) == ([0], ["a", "b"])
+    with pytest.raises(InputError, match='line 3: lanes "2" differs from a second column'):
+        read(f"{HEAD},lanes,lanes\nx,1,2,1,2,2\ny,2,3,1,2,3\n", nodes)

@@ -15,8 +15,8 @@ NAN = np.nan
 
 @pytest.fixture
 def read(folder):
-    def with_prior(columns, *rows, **given):
-        (folder / "prior.csv").write_text("\n".join([f"o_zone_id,d_zone_id,{columns}", *rows]), encoding="utf-8")
+    def with_prior(header, *rows, **given):
+        (folder / "prior.csv").write_text("\n".join([f"o_zone_id,d_zone_id,{header}", *rows]), encoding="utf-8")
         return read_problem(folder, **given)
 
     return with_prior
@@ -102,3 +102,33 @@ def test_rows_that_match_no_pair_are_reported(read):
 def test_bad_input_names_the_place(read, lines, message):
     with pytest.raises(InputError, match=f"prior.csv.*{message}"):
         read(*lines)
+
+
+@pytest.mark.parametrize(
+    ("columns", "period"),
+    [
+        ("start_time,end_time", "06:00,10:00"),
+        ("Begin,End Time", "2026-03-12 06:00:00,2026-03-12 10:00:00"),
+        ("time_period", "0600_1000"),
+        ("Period", "06:00 - 10:00"),
+        ("start,end,time_period", ",,6:00 AM to 10:00 AM"),
+        ("period,from_time,to_time", "AM,06:00,10:00"),
+    ],
+)
+def test_the_period_is_read_under_other_names(read, columns, period):
+    problem = read(f"{columns},volume", f"Zürich,20,{period},1600", f"Zürich,30,{period},800")
+    assert_allclose(problem.historical.volume, [[100] * 6, [50] * 6])
+    assert problem.warnings == ()
+
+
+def test_a_column_that_may_be_a_period_is_named_until_it_is_mapped(read):
+    rows = "von,bis,period,volume", "Zürich,20,06:00,10:00,AM,1600", "Zürich,30,06:00,10:00,AM,0"
+    assert "von, bis, period: not read" in read(*rows).warnings[0]
+    problem = read(*rows, columns="start=von,end=bis")
+    assert (problem.historical.volume[0, -1], problem.warnings) == (100, ())
+
+
+def test_a_mapping_that_cannot_be_followed_is_not_passed_over(read):
+    assert 'there is no column "Trips"' in read("volume", "Zürich,20,4", columns="volume=Trips").warnings[0]
+    with pytest.raises(InputError, match="several for volume"):
+        read("car,van", "Zürich,20,4,1", columns="volume=car+van")

@@ -68,7 +68,7 @@ def test_a_blank_in_a_square_is_unknown(folder):
         ("m.tntp", "2 : 5;\n", "line 1: .* not part of a TNTP trip table"),
         ("m.tntp", "Origin 1\n2 : -5;\n", 'line 2: "-5" is not a number from 0 up'),
         ("m.tntp", "Origin 1\n2 : 5;\n2 : 6;\n", "line 3: .* listed twice"),
-        ("m.tntp", "<NUMBER OF ZONES> 99999999999\nOrigin 1\n2 : 5;\n", "over 50,000 zones"),
+        ("m.tntp", "<NUMBER OF ZONES> 99999999999\nOrigin 1\n2 : 5;\n", "zones, and the limit is 50,000"),
         ("m.tntp", "", "holds no trips"),
         ("m.omx", "text", "is damaged, or is not OMX"),
     ],
@@ -119,7 +119,7 @@ def test_among_several_matrices_and_mappings_the_user_chooses(folder):
         (TRIPS * np.nan, {"taz": [7, 8, 9]}, "nan from zone"),
         (h5py.ExternalLink("other.omx", "/data/am"), {"taz": ZONES}, "not followed"),
         ({"shape": (3, 3), "external": [("other.bin", 0, 72)]}, {"taz": ZONES}, "not followed"),
-        ({"shape": (10**7, 10**7), "chunks": (1, 10)}, {"taz": ZONES}, "too many to read"),
+        ({"shape": (10**7, 10**7), "chunks": (1, 10)}, {"taz": ZONES}, "10,000,000 zones, and the limit is 50,000"),
     ],
 )
 def test_bad_omx_is_refused(tmp_path, matrix, mappings, message):
@@ -176,3 +176,11 @@ def test_every_format_gives_the_same_trips(tmp_path_factory, zones, seed):
 def test_published_matrices(shared_data, name, pair, trips, total):
     demand = read_demand(shared_data / "formats" / name)
     assert_allclose([demand.mean[demand.pairs.index(pair)].sum(), demand.mean.sum()], [trips, total])
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_omx_is_read_while_the_caller_has_it_open(folder, mode):
+    with h5py.File(folder / "prior.omx", "w") as file:
+        file["data/am"], file["lookup/zone_id"] = [[0.0, 400], [0, 0]], ["Zürich", "20"]
+    with h5py.File(folder / "prior.omx", mode):
+        assert read_problem(folder).historical.volume[0, -1] == 100

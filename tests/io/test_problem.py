@@ -171,3 +171,28 @@ def test_freeway_counts_match_the_reference_moments(shared_data):
     ids = [problem.network.link_ids[link] for link in problem.counts.links]
     means = np.nanmean(problem.counts.values[:, :, problem.grid.warmup :], axis=0)
     assert_allclose(means, expected.loc[ids, problem.grid.labels], atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["demand.csv", "lane.csv", "am.mtx", "prior.xlsx", "counts.xml"])
+def test_a_file_that_is_not_read_is_named(folder, name):
+    (folder / name).write_text("a,b\n1,2\n")
+    assert read_problem(folder).warnings[-1].startswith(f"{name}: not read")
+
+
+def test_a_setting_that_does_not_apply_is_named(folder):
+    assert "time_unit is not used" in read_problem(folder, time_unit="h").warnings[0]
+    assert 'link.csv: there is no column "CAP"' in read_problem(folder, columns="capacity=CAP").warnings[0]
+
+
+def test_a_broken_list_of_days_is_refused(folder):
+    (folder / "days.csv").write_text("day of year,rain\n3,1\n")
+    with pytest.raises(InputError, match=r'days\.csv: there is no column "date"'):
+        read_problem(folder)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("town.net", "VISUM"), ("output_network.xml.gz", "MATSim")])
+def test_a_network_in_another_format_is_named(tmp_path, name, kind):
+    (tmp_path / name).write_text("")
+    for path in (tmp_path, tmp_path / name):
+        with pytest.raises(InputError, match=f"The {kind} format of {name} is not read"):
+            read_problem(path)

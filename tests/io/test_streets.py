@@ -219,3 +219,35 @@ def test_a_table_that_is_not_read_is_named_and_an_empty_one_is_no_error(read):
 def test_a_bad_row_is_refused(read, name, text, message):
     with pytest.raises(pdode.InputError, match=f"^{name}.*{message}"):
         read({name: text})
+
+
+def test_a_broken_list_of_groups_is_refused(read):
+    with pytest.raises(pdode.InputError, match=r'use_group\.csv: there is no column "uses"'):
+        read({"use_group.csv": "use_group,members\nactive,walk\n"})
+
+
+PART_TIME = {
+    "lanes": (LINKS.replace("b,2,3,true,1,2", "b,2,3,true,1,0"), "2"),
+    "allowed_uses": (LINKS.replace("capacity", "capacity,allowed_uses").replace("1800\nc", "1800,bus\nc"), "auto"),
+}
+
+
+@pytest.mark.parametrize("column", PART_TIME)
+@pytest.mark.parametrize("movements", ["", "a,b\na,c\n"])
+def test_a_period_opens_a_link_that_is_otherwise_closed(read, column, movements):
+    links, value = PART_TIME[column]
+
+    def opened(period):
+        timed = f"link_id,time_day,{column}\nb,{period},{value}\n"
+        return read({"link.csv": links, "link_tod.csv": timed, "movement.csv": f"ib_link_id,ob_link_id\n{movements}"})
+
+    problem = opened("11111111_0600_1000")
+    assert routes(problem) == ["ab", "acd"]
+    assert problem.network.capacity[1] == pytest.approx(1)
+    assert problem.network.changes == ((1, 6 * 3600, 10 * 3600, 1), (1, 10 * 3600, 30 * 3600, 0))
+    assert load(problem, [100] * 4).loading.path_time[0, 0] == pytest.approx(120)
+    for period in ("11111111_1600_1900", "10000010_0600_1000"):
+        problem = opened(period)
+        assert routes(problem) == ["acd"]
+        assert load(problem, [100] * 4).loading.path_time == pytest.approx(180)
+        assert any("cars may not use 1 link (b) at any time in the window" in text for text in problem.warnings)

@@ -74,11 +74,8 @@ def read_demand(
         slot, parts = np.zeros(len(volume), dtype=np.int64), grid.total
 
     pair, listed = pd.MultiIndex.from_arrays([table.labels(end) for end in ENDS]).factorize()
-    if len(listed) * grid.total > limits.MATRIX_CELLS:
-        raise InputError(
-            f"{table.name}: {plural(len(listed), 'pair')} over {plural(grid.total, 'interval')} are more than "
-            f"{limits.MATRIX_CELLS:,} cells. Take longer intervals, or cut the matrix to the study area."
-        )
+    cure = "Take longer intervals, or cut the matrix to the study area."
+    limits.check(table.name, len(listed) * grid.total, limits.MATRIX_CELLS, "cells of a pair and an interval", cure)
     if (twice := np.flatnonzero(pd.Index(pair * grid.total + slot).duplicated())).size:
         when = f" at {table.cell('start', twice[0])}" if timed else ""
         what = 'the pair "{}" to "{}"'.format(*listed[pair[twice[0]]])

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table, stated_lengths
+from pdode_pyro.io.matrices.matrix import ENDS, Matrix, stated_lengths
 from pdode_pyro.io.observations.window import find_spacing
+from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import encoding_cure
 from pdode_pyro.network.problem import HistoricalMatrix
@@ -71,8 +72,7 @@ def _spoken_for(matrix: Matrix, zones: Sequence[str], pairs: Sequence[Pair], gri
     """(pairs, intervals with warm-up) seconds for which a cell that the matrix leaves out is known to be zero."""
     if not matrix.zones:
         return np.zeros((len(pairs), grid.total))
-    listed = cell_table(matrix.name, "", {"zone_id": (matrix.zones, np.arange(len(matrix.zones)))}, str)
-    known = {zones[k] for k in listed.matches("zone_id", zones) if k >= 0}
+    known = {zones[k] for k in match_labels(matrix.zones, zones) if k >= 0}
     start, end = np.array(matrix.periods or [(grid.start, grid.start + grid.reported * grid.interval)]).T
     seconds = np.minimum(_seconds_in_intervals(start % DAY, end - start, grid).sum(axis=0), grid.interval)
     return np.outer([o in known and d in known for o, d in pairs], seconds)

@@ -1,6 +1,5 @@
 """Collecting the cells of a matrix from a file that lists them one by one, as TNTP, VISUM and SUMO do."""
 
-import math
 from array import array
 from collections.abc import Iterable
 from dataclasses import replace
@@ -12,6 +11,7 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table
+from pdode_pyro.io.tables.cells import plain_number
 from pdode_pyro.io.tables.text import file_hash, printable
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import clock, late_clock
@@ -29,15 +29,9 @@ class ListedCells:
 
     def amount(self, text: str, line: int) -> float:
         """The number in a text, which must be finite, and zero or more."""
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not 0 <= value < math.inf:
-            raise InputError(
-                f'{self._path.name} line {line}: "{printable(text[:40])}" is not a number from 0 up. '
-                "Write a plain one, such as 1200 or 0.5."
-            )
+        if not (value := plain_number(text)) >= 0:
+            what = f'"{printable(text[:40])}" is not a number from 0 up'
+            raise InputError(f"{self._path.name} line {line}: {what}. Write a plain one, such as 1200 or 0.5.")
         return value
 
     def add(self, line: int, origin: str, destination: str, trips: float, period: Period | None = None) -> None:

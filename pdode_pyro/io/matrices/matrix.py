@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY, TimeGrid
@@ -44,12 +44,7 @@ def cell_table(
     name: str, digest: str, columns: Mapping[str, tuple[Sequence[str], Ints]], place: Callable[[int], str]
 ) -> Table:
     """A table of cells. Each column is given as texts, and (cells,) the position of each cell's among them."""
-    frame = pd.DataFrame(
-        {
-            column: pd.Categorical(np.array(texts, dtype=object)).take(codes)
-            for column, (texts, codes) in columns.items()
-        }
-    )
+    frame = pd.DataFrame({column: coded(texts, codes) for column, (texts, codes) in columns.items()})
     if frame.empty:
         raise InputError(f"{name}: the matrix holds no trips. Give one that does.")
     return replace(Table.made(frame, name, place, Settings()), digest=digest)

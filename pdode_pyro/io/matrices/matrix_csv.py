@@ -1,6 +1,5 @@
 """OD matrices as tables: long, with a row per cell, or square, with a row per origin and a column per destination."""
 
-import csv
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -14,28 +13,27 @@ from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table
 from pdode_pyro.io.matrices.periods import PERIOD_COLUMNS, with_periods
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.categories import coded
-from pdode_pyro.io.tables.delimited import DELIMITERS, read_table
+from pdode_pyro.io.tables.delimited import DELIMITERS, Layout, read_table
 from pdode_pyro.io.tables.header import TITLE_ROWS, column_name
 from pdode_pyro.io.tables.ids import match_labels
+from pdode_pyro.io.tables.spaced import Row
 from pdode_pyro.io.tables.spreadsheet import original
 from pdode_pyro.io.tables.table import Table
-from pdode_pyro.io.tables.text import file_hash, open_text
+from pdode_pyro.io.tables.text import file_hash
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.wording import some
 
-_OPTIONAL = ("volume", "mean", "start", "end", "sd")
+_COLUMNS = ENDS, ("volume", "mean", "start", "end", "sd", *PERIOD_COLUMNS)
 _GMNS_EXAMPLE = {"o_zone_id": "orig_taz", "d_zone_id": "dest_taz", "volume": "total"}
-_LONG_NAMES = {*ENDS, *_OPTIONAL, "orig_taz", "dest_taz"}
+_LONG_NAMES = {*ENDS, "volume", "mean", "start", "end", "sd", "orig_taz", "dest_taz"}
 _MARGINS = {"total", "totals", "sum", "all", "grand total"}
-
-_Row = tuple[int, list[str]]
 
 
 def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings: list[str]) -> Matrix:
     """Read a long or square file, or a long DataFrame. Appends to ``warnings``."""
     if not isinstance(source, Path):
-        return _long(Table.from_frame(source, "prior", ENDS, (*_OPTIONAL, *PERIOD_COLUMNS), settings), warnings)
-    heads = {mark: _head(source, settings.encoding, mark) for mark in DELIMITERS}
+        return _long(Table.from_frame(source, "prior", *_COLUMNS, settings), warnings)
+    heads = {mark: list(islice(_rows(source, settings.encoding, mark), TITLE_ROWS)) for mark in DELIMITERS}
     names = {column_name(text) for head in heads.values() for _, row in head for text in row[1:]}
     if "dest_taz" in names and "d_zone_id" not in names:
         aliases = {ours: theirs for ours, theirs in _GMNS_EXAMPLE.items() if ours not in names}
@@ -45,7 +43,7 @@ def read_matrix_table(source: Path | pd.DataFrame, settings: Settings, warnings:
             rows, numbers = _without_blank_columns(list(_rows(source, settings.encoding, mark)))
             if rows := _from_square_header(rows):
                 return _square(source, rows, numbers, settings, "." if mark == "," else None, warnings)
-    return _long(read_table(source, ENDS, (*_OPTIONAL, *PERIOD_COLUMNS), settings), warnings)
+    return _long(read_table(source, *_COLUMNS, settings), warnings)
 
 
 def _long(table: Table, warnings: list[str]) -> Matrix:
@@ -71,36 +69,20 @@ def _long(table: Table, warnings: list[str]) -> Matrix:
     return Matrix(table, volume, sd, daily_sd=column == "mean")
 
 
-def _head(path: Path, encoding: str | None, delimiter: str) -> list[_Row]:
-    """The first rows; none if the file cannot be split so, which the reader of long tables then explains."""
-    try:
-        return list(islice(_rows(path, encoding, delimiter), TITLE_ROWS))
-    except InputError:
-        return []
-
-
-def _rows(path: Path, encoding: str | None, delimiter: str) -> Iterator[_Row]:
+def _rows(path: Path, encoding: str | None, delimiter: str) -> Iterator[Row]:
     """The line and the trimmed texts of each row that holds anything."""
-    with open_text(path, encoding) as file:
-        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
-        try:
-            for row in reader:
-                if any(texts := [cells.clean(text).lstrip("\ufeff") for text in row]):
-                    yield reader.line_num, texts
-        except csv.Error:
-            raise InputError(
-                f"{path.name} line {reader.line_num}: the file cannot be split into rows up to here. Look for a "
-                "quote that is never closed."
-            ) from None
+    for line, row in Layout(path, path.name, encoding, delimiter, 0, []).rows():
+        if any(texts := [cells.clean(text).lstrip("\ufeff") for text in row]):
+            yield line, texts
 
 
-def _without_blank_columns(rows: list[_Row]) -> tuple[list[_Row], list[int]]:
+def _without_blank_columns(rows: list[Row]) -> tuple[list[Row], list[int]]:
     """The rows, and the number in the file of each column that is left."""
     kept = sorted({k for _, row in rows for k, text in enumerate(row) if text})
     return [(line, [row[k] for k in kept if k < len(row)]) for line, row in rows], [k + 1 for k in kept]
 
 
-def _from_square_header(rows: list[_Row]) -> list[_Row]:
+def _from_square_header(rows: list[Row]) -> list[Row]:
     """The rows from the header of a square matrix on; none if no line names zones as the first column does."""
     for k, (line, header) in enumerate(rows[:TITLE_ROWS]):
         origins = {cells.loose_label(row[0]) for _, row in rows[k + 1 :]}
@@ -115,7 +97,7 @@ def _from_square_header(rows: list[_Row]) -> list[_Row]:
 
 
 def _square(
-    path: Path, rows: list[_Row], numbers: list[int], settings: Settings, decimal: str | None, warnings: list[str]
+    path: Path, rows: list[Row], numbers: list[int], settings: Settings, decimal: str | None, warnings: list[str]
 ) -> Matrix:
     """Origins are rows. A blank cell is not listed."""
     (top, header), *body = rows
@@ -144,15 +126,7 @@ def _square(
     same = match_labels(named, origins)
     if len({*same[same >= 0]}) == (same >= 0).sum():  # one spelling for a zone, unless that would merge two
         named = [origins[k] if k >= 0 else text for k, text in zip(same, named, strict=True)]
-    columns = {
-        ENDS[0]: (origins, origin),
-        ENDS[1]: (named, destination),
-        "volume": (texts.tolist(), codes[filled]),
-    }
-    table = cell_table(
-        path.name,
-        file_hash(path),
-        columns,
-        lambda k: f"line {body[origin[k]][0]}, column {numbers[destination[k] + 1]}",
-    )
+    columns = {ENDS[0]: (origins, origin), ENDS[1]: (named, destination), "volume": (texts.tolist(), codes[filled])}
+    line_of, column_of = np.array([line for line, _ in body])[origin], np.array(numbers)[destination + 1]
+    table = cell_table(path.name, file_hash(path), columns, lambda k: f"line {line_of[k]}, column {column_of[k]}")
     return _long(replace(table, settings=settings, decimal=decimal), warnings)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py  # type: ignore[import-untyped]
 import numpy as np
@@ -79,27 +80,21 @@ def _read(file: h5py.File, path: Path, choice: str) -> Matrix:
 def _members(file: h5py.File, group: str, source: str) -> dict[str, h5py.Dataset]:
     """The arrays of a group. Nothing that points elsewhere is opened, since it could name any file."""
 
-    def refuse(name: str) -> InputError:
-        return InputError(
-            f"{source}: {name} is a link to data held elsewhere, which is not followed. Save the file with the "
-            "matrices and mappings themselves in it."
-        )
+    def held(parent: h5py.Group, name: str) -> Any:
+        member = parent[name] if isinstance(parent.get(name, getlink=True), h5py.HardLink) else None
+        if member is None or (isinstance(member, h5py.Dataset) and (member.is_virtual or member.external)):
+            raise InputError(
+                f"{source}: {parent.name.rstrip('/')}/{name} is a link to data held elsewhere, which is not followed. "
+                "Save the file with the matrices and mappings themselves in it."
+            )
+        return member
 
-    if group not in list(file):
-        return {}
-    if not isinstance(file.get(group, getlink=True), h5py.HardLink):
-        raise refuse(f"/{group}")
-    members = {}
-    for name in file[group]:
-        if not isinstance(file[group].get(name, getlink=True), h5py.HardLink):
-            raise refuse(f"/{group}/{name}")
-        if isinstance(data := file[group][name], h5py.Dataset):
-            if data.is_virtual or data.external:
-                raise refuse(data.name)
-            if data.chunks and np.prod(data.chunks, dtype=float) * data.dtype.itemsize > limits.OMX_CHUNK_BYTES:
-                raise InputError(f"{source}: {data.name} has chunks of over 1 GB. Save it with smaller ones.")
-            members[name] = data
-    return members
+    members = {name: held(file[group], name) for name in held(file, group)} if group in list(file) else {}
+    arrays = {name: data for name, data in members.items() if isinstance(data, h5py.Dataset)}
+    for data in arrays.values():
+        size = np.prod(data.chunks or 0, dtype=float) * data.dtype.itemsize
+        limits.check(source, size, limits.OMX_CHUNK_BYTES, f"bytes in the chunks of {data.name}", "Save smaller ones.")
+    return arrays
 
 
 def _attribute(data: h5py.Dataset, name: str) -> str:
@@ -150,11 +145,8 @@ def _size(source: str, matrices: dict[str, h5py.Dataset]) -> int:
                 f'{source}: matrix "{name}" has shape {data.shape} and type {data.dtype}. Give square matrices of '
                 "numbers, all of one size."
             )
-    if first[0] > limits.MATRIX_ZONES or len(matrices) * first[0] ** 2 > limits.OMX_CELLS:
-        raise InputError(
-            f"{source}: {first[0]:,} zones are too many to read: the limits are {limits.MATRIX_ZONES:,} zones and "
-            f"{limits.OMX_CELLS:,} cells in all. Cut the matrix to the study area."
-        )
+    limits.check_matrix(source, zones=first[0])
+    limits.check(source, len(matrices) * first[0] ** 2, limits.OMX_CELLS, "cells in all", limits.SMALLER_MATRIX)
     return int(first[0])
 
 
@@ -183,9 +175,7 @@ def _zones(path: Path, mappings: dict[str, h5py.Dataset], chosen: str, wanted: s
         )
     zone, times = Counter(zones).most_common(1)[0]
     if times > 1:
-        raise InputError(
-            f'{path.name}: mapping "{names[0]}" has the zone "{zone}" {times} times. Give each row its own.'
-        )
+        raise InputError(f'{path.name}: mapping "{names[0]}" has the zone "{zone}" {times} times. List each once.')
     return zones
 
 

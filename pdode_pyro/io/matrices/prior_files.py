@@ -21,25 +21,22 @@ _CHOICE = re.compile(r"(.*\.omx):(.*)", re.IGNORECASE)
 _OTHER_FORMATS = {
     r"\s*\$VISION": "a VISUM network or attribute file",
     r"\s*\$[ES][MNR]*\s*[;\n]": "a VISUM matrix in the format E or S",
-    r".{0,4}\$B[IKL]": "a binary VISUM matrix",
     r"%%MatrixMarket": "a Matrix Market file",
     r"(?:c .*\n)*t matrices": "an Emme matrix",
 }
-_BINARY_SUFFIXES = {".mat": "a matrix of Cube", ".ufm": "a matrix of SATURN", ".mtx": "a matrix of TransCAD"}
+_BINARY_WRITERS = {".mat": "Cube", ".ufm": "SATURN", ".mtx": "VISUM or TransCAD"}
 
 
 def find_prior(folder: Path) -> Path | None:
     """The folder's one historical matrix, if it has any."""
-    for names in _NAMES:
-        found = [file for name in names if (file := find_file(folder / name))]
-        if len(found) > 1:
-            raise InputError(
-                f"{folder} has several historical matrices: {', '.join(file.name for file in found)}. Keep one, or "
-                "name the one to use with --prior (prior= in Python)."
-            )
-        if found:
-            return found[0]
-    return None
+    groups = ([file for name in names if (file := find_file(folder / name))] for names in _NAMES)
+    found = next(filter(None, groups), [])
+    if len(found) > 1:
+        raise InputError(
+            f"{folder} has several historical matrices: {', '.join(file.name for file in found)}. Keep one, or name "
+            "the one to use with --prior (prior= in Python)."
+        )
+    return found[0] if found else None
 
 
 def read_prior(source: Path | pd.DataFrame, settings: Settings, warnings: list[str]) -> Matrix:
@@ -60,7 +57,8 @@ def read_prior(source: Path | pd.DataFrame, settings: Settings, warnings: list[s
         return read_visum(path, visum[1].upper(), settings, warnings)
     if "<NUMBER OF ZONES>" in head.upper() or path.name.lower().endswith((".tntp", ".tntp.gz")):
         return read_tntp_trips(path, settings, warnings)
-    binary = _BINARY_SUFFIXES.get(path.suffix.lower()) if "\0" in head or "\n" not in head else None
+    writer = _BINARY_WRITERS.get(path.suffix.lower())
+    binary = f"a binary matrix of {writer}" if writer and ("\0" in head or "\n" not in head) else None
     if other := next((kind for start, kind in _OTHER_FORMATS.items() if re.match(start, head)), binary):
         raise InputError(
             f"{path.name}: the file looks like {other}, which is not read. Export the matrix as OMX, as CSV, or in "

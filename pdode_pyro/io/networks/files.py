@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from pathlib import Path
 from typing import Literal
 
@@ -16,11 +15,11 @@ from pdode_pyro.io.networks.streets import STREET_COLUMNS, UNREAD_FILES, parse_s
 from pdode_pyro.io.networks.sumo import read_sumo
 from pdode_pyro.io.networks.sumo_files import PROGRAM_FILES, ProgramFiles, find_programs
 from pdode_pyro.io.networks.tntp import read_tntp
-from pdode_pyro.io.networks.zones import NODE_LISTS, ZONE_COLUMNS, members_from_file
-from pdode_pyro.io.tables.delimited import read_optional, read_table
-from pdode_pyro.io.tables.header import TITLE_ROWS, column_name
+from pdode_pyro.io.networks.zones import ZONE_COLUMNS, members_from_file
+from pdode_pyro.io.tables.delimited import find_layout, has_rows, read_table
+from pdode_pyro.io.tables.header import Wanted
 from pdode_pyro.io.tables.table import Table
-from pdode_pyro.io.tables.text import file_hash, find_file, open_text
+from pdode_pyro.io.tables.text import file_hash, find_file
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.wording import did_you_mean, some
 
@@ -39,12 +38,7 @@ _SUMO = ("net.xml", "taz.xml")
 NETWORK_FILES = (*_GMNS, _TNTP_NET, _TNTP_NODE, *_MACPOSTS, *_SUMO, *PROGRAM_FILES)
 
 _GIVE = "Give a folder with node.csv and link.csv, a SUMO or MAC-POSTS folder, or a TNTP file named *_net.tntp."
-_OTHER_FORMATS = {
-    r".*\.net": "a VISUM network",
-    r".*\.osm(?:\.xml)?(?:\.gz)?": "OpenStreetMap data",
-    r".*\.shp": "a shapefile",
-    r".*network\.xml(?:\.gz)?": "a MATSim network",
-}
+_OTHER_FORMATS = {".net": "VISUM", ".osm": "OpenStreetMap", ".shp": "shapefile", "network.xml": "MATSim"}
 
 
 @dataclass(frozen=True)
@@ -79,13 +73,13 @@ def find_network(path: Path) -> NetworkFiles:
     if "link.csv" not in gmns:
         if find_file(path / macposts.LINKS):
             return _macposts(path)
-        if not _tntp_networks(path) and _SUMO[0] in (
-            sumo := {name: file for name in _SUMO if (file := _sumo_file(path, name))}
-        ):
+        networks = _tntp_networks(path)
+        if not networks and _sumo_file(path, _SUMO[0]):
+            sumo = {name: file for name in _SUMO if (file := _sumo_file(path, name))}
             programs = find_programs(sumo[_SUMO[0]])
             sumo.update(zip(PROGRAM_FILES, programs.files, strict=False))
             return NetworkFiles("sumo", sumo, path, programs=programs)
-        if len(networks := _tntp_networks(path)) > 1:
+        if len(networks) > 1:
             raise InputError(
                 f"{path}: there are {len(networks)} TNTP networks ({some([file.name for file in networks])}). "
                 f"Name one in place of the folder, such as {networks[0]}."
@@ -112,10 +106,10 @@ def read_network(found: NetworkFiles, settings: Settings, warnings: list[str]) -
 
 
 def _read_gmns(files: dict[str, Path], settings: Settings, warnings: list[str]) -> ReadNetwork:
-    present = {name: columns for name, columns in _OPTIONAL.items() if name in files}
-    tables = {name: table for name in present if (table := read_optional(files[name], *present[name], settings))}
-    if "config.csv" in files and not (settings.length_unit and settings.speed_unit):  # then it may not be empty
-        tables["config.csv"] = read_table(files["config.csv"], *CONFIG_COLUMNS, settings)
+    present = [name for name in _OPTIONAL if name in files]
+    needed = [] if settings.length_unit and settings.speed_unit else ["config.csv"]
+    filled = [name for name in present if name in needed or has_rows(files[name], settings)]
+    tables = {name: read_table(files[name], *_OPTIONAL[name], settings) for name in filled}
     declared = parse_config(tables["config.csv"], settings) if "config.csv" in tables else None
     nodes = read_table(files["node.csv"], *NODE_COLUMNS, settings)
     links = read_table(files["link.csv"], *LINK_COLUMNS, settings)
@@ -146,17 +140,16 @@ def _use_groups(table: Table) -> dict[str, str]:
 def _other_format(files: Iterable[Path]) -> str:
     """A sentence that names the first of the files that is a network in a format that is not read, if any is."""
     for file in sorted(files):
-        for pattern, kind in _OTHER_FORMATS.items():
-            if re.fullmatch(pattern, file.name.lower()):
-                return f"{file.name} looks like {kind}, which is not read. SUMO's netconvert can convert it. "
+        for ending, kind in _OTHER_FORMATS.items():
+            if file.name.lower().removesuffix(".gz").endswith(ending):
+                return f"The {kind} format of {file.name} is not read, but SUMO's netconvert can convert it. "
     return ""
 
 
 def _sumo_file(folder: Path, name: str) -> Path | None:
     """For example net.xml or *.net.xml, which may be gzipped."""
-    found = [
-        file for file in sorted(folder.glob("*")) if re.fullmatch(rf"(?:[^.].*\.)?{name}(?:\.gz)?", file.name.lower())
-    ]
+    pattern = rf"(?:[^.].*\.)?{name}(?:\.gz)?"
+    found = [file for file in sorted(folder.glob("*")) if re.fullmatch(pattern, file.name.lower())]
     if len(found) > 1:
         raise InputError(f"{folder}: it is not clear which of {some([file.name for file in found])} to read. Keep one.")
     return found[0] if found else None
@@ -187,6 +180,5 @@ def _macposts(folder: Path) -> NetworkFiles:
 
 def _lists_nodes(path: Path, settings: Settings) -> bool:
     """Whether a zone file has a column of nodes. The standard's own has only outlines, which are not needed."""
-    with open_text(path, settings.encoding) as file:
-        top = column_name("".join(islice(file, TITLE_ROWS)))
-    return any(column in top for column in NODE_LISTS)
+    layout = find_layout(path, path.name, wanted := Wanted(*ZONE_COLUMNS, settings))
+    return layout is not None and not {*wanted.names(layout.header)}.isdisjoint(wanted.optional)

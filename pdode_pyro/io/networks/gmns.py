@@ -1,11 +1,11 @@
 """GMNS node and link tables to a `Network`, in the standard's form or that of osm2gmns, Path4GMNS and DTALite."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from pdode_pyro.arrays import Bools, Floats
+from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits, units
 from pdode_pyro.io.networks import roads
@@ -141,25 +141,26 @@ def parse_network(
             "Twice the density at capacity is used. Check that it is given per lane and length unit."
         )
     usual, least = roads.usual_storage(length, lanes, capacity, free_time), least_storage(capacity, free_time)
+    storage, kinds = np.select([np.isnan(storage), crowded], [usual, least], storage), roads.kinds_of(links)
+    directed_ids, rows, tail, head = _with_directions(links, link_ids, tail, head, warnings)
     network = Network(
         node_ids=node_ids,
         node_xy=xy,
         centroid=np.zeros(len(node_ids), dtype=bool),
         zones={},
-        link_ids=link_ids,
+        link_ids=directed_ids,
         tail=tail,
         head=head,
-        length=length,
-        free_time=free_time,
-        capacity=capacity,
-        storage=np.select([np.isnan(storage), crowded], [usual, least], storage),
-        kinds=tuple(roads.kinds_of(links)),
+        length=length[rows],
+        free_time=free_time[rows],
+        capacity=capacity[rows],
+        storage=storage[rows],
+        kinds=tuple(kinds[row] for row in rows),
     )
     report_loops(network, links.name, warnings)
-    network = with_zones(_with_directions(network, links, warnings), nodes, members, warnings)
+    network = with_zones(network, nodes, members, warnings)
     hashes = {table.name: table.digest for table in (nodes, links, members) if table is not None}
     link_source = links.name if kept.all() else f"{links.name} as a link for cars"
-    rows = np.append(np.arange(len(links)), np.flatnonzero(_directions(links)[0]))  # the row of each direction
     lanes, stated = lanes[rows], links.numbers("capacity", optional=True)[rows] > 0
     # Any other sign of a node does not say which of its approaches give way.
     at_nodes = [sign if sign == ALL_WAY_STOP else None for sign in signs_of(nodes)]
@@ -245,10 +246,12 @@ def _directions(links: Table) -> tuple[Bools, Bools]:
     return np.isin(flag, (0, 2)), flag == -1
 
 
-def _with_directions(network: Network, links: Table, warnings: list[str]) -> Network:
-    """Turn the links that are written backwards, and add the opposite direction of two-way links after all others."""
-    ids, (two_way, turned) = network.link_ids, _directions(links)
-    tail, head = np.where(turned, network.head, network.tail), np.where(turned, network.tail, network.head)
+def _with_directions(
+    links: Table, ids: tuple[str, ...], tail: Ints, head: Ints, warnings: list[str]
+) -> tuple[tuple[str, ...], Ints, Ints, Ints]:
+    """The id, row, tail and head of each direction. The second directions of two-way links come after all others."""
+    two_way, turned = _directions(links)
+    tail, head = np.where(turned, head, tail), np.where(turned, tail, head)
     if turned.any():
         warnings.append(
             f"{links.name}: dir_flag is -1 on {named(ids, turned)}, so traffic runs from to_node_id to from_node_id, "
@@ -261,24 +264,15 @@ def _with_directions(network: Network, links: Table, warnings: list[str]) -> Net
             f"{links.name}: both directions are open on {named(ids, two_way)}. The link's id means the direction from "
             f'from_node_id to to_node_id, and the id followed by "{REVERSE}" means the other.'
         )
-    size = len(network.node_ids)
+    size = max(tail.max(), head.max()) + 1
     if (doubled := two_way & (tail != head) & np.isin(head * size + tail, tail * size + head)).any():
         warnings.append(
             f"{links.name}: another row gives the opposite direction of two-way {named(ids, doubled)}, so that "
             "direction has two parallel links. If each row is one direction, set directed to true."
         )
-    rows = np.concatenate([np.arange(len(ids)), np.flatnonzero(two_way)])
-    return replace(
-        network,
-        link_ids=ids + tuple(ids[link] + REVERSE for link in np.flatnonzero(two_way)),
-        tail=np.concatenate([tail, head[two_way]]),
-        head=np.concatenate([head, tail[two_way]]),
-        length=network.length[rows],
-        free_time=network.free_time[rows],
-        capacity=network.capacity[rows],
-        storage=network.storage[rows],
-        kinds=tuple(network.kinds[row] for row in rows),
-    )
+    back = np.flatnonzero(two_way)
+    ids += tuple(ids[link] + REVERSE for link in back)
+    return ids, np.append(np.arange(len(links)), back), np.append(tail, head[back]), np.append(head, tail[back])
 
 
 def _first_number(links: Table, columns: tuple[str, ...]) -> Floats:

@@ -75,11 +75,8 @@ def with_units(
         check_lengths(links.name, length, declared.length_unit, declared.why, distances)
     if not settings.speed_unit:
         check_speeds(links.name, speed, declared.speed_unit, declared.why)
-    return replace(
-        settings,
-        length_unit=settings.length_unit or declared.length_unit,
-        speed_unit=settings.speed_unit or declared.speed_unit,
-    )
+    length_unit, speed_unit = settings.length_unit or declared.length_unit, settings.speed_unit or declared.speed_unit
+    return replace(settings, length_unit=length_unit, speed_unit=speed_unit)
 
 
 def _shown(settings: Settings, links: Table, minutes: Floats, distances: Distances) -> Declared:

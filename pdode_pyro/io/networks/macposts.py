@@ -17,13 +17,8 @@ from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import find_file
 from pdode_pyro.network.settings import Settings
 
-LINKS, NODES, ZONES, GRAPH, DEMAND = (
-    "MNM_input_link",
-    "MNM_input_node",
-    "MNM_input_od",
-    "Snap_graph",
-    "MNM_input_demand",
-)
+LINKS, NODES, ZONES, DEMAND = (f"MNM_input_{part}" for part in ("link", "node", "od", "demand"))
+GRAPH = "Snap_graph"
 _LINK_COLUMNS = ("link_id", "model", "length", "free_speed", "capacity", "jam_density", "lanes")
 _TWO_CLASSES = 11  # values in a link's row, with those of trucks
 
@@ -84,9 +79,6 @@ def _members(path: Path, settings: Settings) -> Table:
             f'{path.name}: origins cannot be told from destinations. Put the line "# origins" above the first, '
             '"# destinations" above the second, and no other comment between rows.'
         )
-    rows = [
-        (line, [side + values[0], *values[1:]])
-        for side, block in zip("OD", blocks, strict=True)
-        for line, values in block
-    ]
+    sides = zip("OD", blocks, strict=True)
+    rows = [(line, [side + zone, *others]) for side, block in sides for line, (zone, *others) in block]
     return spaced_table(path, rows, ("zone_id", "node_id"), settings)

@@ -13,16 +13,15 @@ from pdode_pyro.wording import plural, some
 
 PAIR_COLUMNS = ("o_zone_id", "d_zone_id"), ()
 
+_CENTROIDS = (
+    " No route passes through a centroid. In GMNS, a zone's node is one unless it has a node_type such as "
+    '"intersection"; in TNTP, each node below <FIRST THRU NODE> is.'
+)
 
-def _passable(network: Network) -> str:
+
+def _no_route(network: Network) -> str:
     """What to check where no route joins two zones. Centroids are explained only if the network has any."""
-    turns = "Routes take only the turns that the network allows"
-    if not network.centroid.any():
-        return f"{turns}."
-    return (
-        f"{turns}, and pass through no centroid. In GMNS, a zone's node is one unless it has a node_type such as "
-        '"intersection"; in TNTP, each node below <FIRST THRU NODE> is.'
-    )
+    return "Check the direction of the links, and the turns." + (_CENTROIDS if network.centroid.any() else "")
 
 
 def default_pairs(network: Network, node_source: str, warnings: list[str]) -> list[Pair]:
@@ -33,24 +32,20 @@ def default_pairs(network: Network, node_source: str, warnings: list[str]) -> li
     )
     if (possible := len(starts) * len(ends) - len(starts & ends)) > limits.DEFAULT_PAIRS:
         raise InputError(
-            f"{node_source}: {len(network.zones):,} zones make up to {possible:,} OD pairs, and without a list of "
-            f"pairs the limit is {limits.DEFAULT_PAIRS:,}. List the pairs that have trips in od_pairs.csv, or give "
-            "fewer zones."
+            f"{node_source}: {len(network.zones):,} zones make up to {possible:,} OD pairs, and without a list the "
+            f"limit is {limits.DEFAULT_PAIRS:,}. List the pairs that have trips in od_pairs.csv, or give fewer zones."
         )
     pairs = connected_pairs(network)
     if not pairs:
-        cure = f"Check the direction of the links. {_passable(network)}"
-        raise InputError(f"{node_source}: no route joins any two zones. {cure}")
+        raise InputError(f"{node_source}: no route joins any two zones. {_no_route(network)}")
     served = {zone for pair in pairs for zone in pair}
     if idle := [zone for zone in network.zones if zone not in served]:
         warnings.append(f"{node_source}: no route starts or ends in {plural(len(idle), 'zone')} ({some(idle)}).")
     if len(pairs) < possible and network.centroid.any():
         passable = connected_pairs(replace(network, centroid=np.zeros_like(network.centroid)))
         if cut := [f"{origin} to {destination}" for origin, destination in sorted({*passable} - {*pairs})]:
-            warnings.append(
-                f"{node_source}: left out {plural(len(cut), 'pair')} joined only through a centroid ({some(cut)}). "
-                + _passable(network)
-            )
+            what = f"{plural(len(cut), 'pair')} joined only through a centroid ({some(cut)})"
+            warnings.append(f"{node_source}: left out {what}.{_CENTROIDS}")
     return pairs
 
 
@@ -59,25 +54,19 @@ def parse_pairs(table: Table, network: Network, node_source: str, warnings: list
 
     Repeated and intrazonal pairs are left out with a line in ``warnings``, or refused if that is None.
     """
-    if len(table) > limits.PAIRS:
-        raise InputError(
-            f"{table.where(limits.PAIRS)}: there are {len(table):,} OD pairs, and the limit is {limits.PAIRS:,}. "
-            "Leave out those with next to no trips, or merge zones."
-        )
+    limits.check(table.name, len(table), limits.PAIRS, "OD pairs", "Leave out those with few trips, or merge zones.")
     zones = list(network.zones)
     origins, destinations = (table.positions(column, zones, "zone", node_source) for column in PAIR_COLUMNS[0])
     listed = [(zones[origin], zones[destination]) for origin, destination in zip(origins, destinations, strict=True)]
     intrazonal = origins == destinations
     if (rows := np.flatnonzero(~intrazonal & ~joined(network, origins, destinations))).size:
         origin, destination = listed[rows[0]]
-        cure = f"Remove the pair, or check the direction of the links. {_passable(network)}"
+        cure = f"Remove the pair if it has no trips. {_no_route(network)}"
         table.fail(rows, f'no route leads from zone "{origin}" to zone "{destination}"', cure)
     pairs = list(dict.fromkeys(pair for pair in listed if pair[0] != pair[1]))
     repeats = len(listed) - int(intrazonal.sum()) - len(pairs)
     if warnings is None or not pairs:
-        table.refuse(
-            intrazonal, "o_zone_id", "is also the destination", "Remove trips within a zone: they use no link."
-        )
+        table.refuse(intrazonal, "o_zone_id", "is also the destination", "Remove trips within a zone, using no link.")
         if repeats:
             raise InputError(f"{table.name}: {plural(repeats, 'pair')} listed twice. List each pair once.")
         return pairs

@@ -64,9 +64,8 @@ class Streets:
         """(rows, 2) the link that each row names, and its other direction; -1 where cars have no such link."""
         known = list(dict.fromkeys([*network.link_ids, *self.ids]))
         labels = np.array(known, object)[table.positions(column, known, "link", self.source)]
-        return np.column_stack(
-            [pd.Index(network.link_ids).get_indexer(pd.Index(labels + end)) for end in ("", REVERSE)]
-        )
+        ids = pd.Index(network.link_ids)
+        return np.column_stack([ids.get_indexer(pd.Index(labels + end)) for end in ("", REVERSE)])
 
     def during(self, network: Network, window: Window, warnings: list[str]) -> Network:
         """Appends to ``warnings``."""
@@ -96,9 +95,8 @@ class Streets:
             if sign is not None and is_road[link] and not signalled[link]:
                 names[link] = sign.name
                 capacity[link] = min(capacity[link], sign.lane_capacity * self.lanes[link])
-                delay[link] = sign.delay(
-                    network.length[link] / network.free_time[link] if network.free_time[link] else 0
-                )
+                speed = network.length[link] / network.free_time[link] if network.free_time[link] else 0
+                delay[link] = sign.delay(speed)
         signed = np.array(names) != ""
         if (cut := signed & (capacity < network.capacity)).any():
             warnings.append(

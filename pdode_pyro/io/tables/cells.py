@@ -1,5 +1,6 @@
 """Numbers, ids and times of day as people spell them. Each function works on a column's distinct texts."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -55,6 +56,15 @@ def numbers(texts: "pd.Series[str]", decimal: str) -> Floats:
     if decimal == ",":
         texts = texts.mask(texts.str.contains(".", regex=False), "").str.replace(",", ".")
     return np.array(pd.to_numeric(texts, errors="coerce"), dtype=np.float64)
+
+
+def plain_number(value: object) -> float:
+    """The value as a finite number with a decimal point, else NaN."""
+    try:
+        number = float(str(value))
+    except ValueError:
+        return math.nan
+    return number if math.isfinite(number) else math.nan
 
 
 def labels(texts: Iterable[str]) -> list[str]:

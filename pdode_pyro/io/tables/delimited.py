@@ -55,8 +55,8 @@ class Layout:
                 for row in reader:
                     yield line, row
                     line = self.skipped + reader.line_num + 1
-            except csv.Error:  # a field too long for the csv module
-                yield line, []
+            except csv.Error:  # a field too long for the csv module, as after a quote that is never closed
+                yield line, ["..."]
 
     def place(self, row: int) -> str:
         line, _ = next(islice(self.rows(), row, None), (self.skipped + row + 1, []))
@@ -65,21 +65,17 @@ class Layout:
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str], settings: Settings) -> Table:
     """Read the named columns of a CSV-like file, which may be gzipped; other columns are ignored."""
-    table = _read_named(path, WithCopies(required, optional, settings))
-    if table is None:
-        raise InputError(f"{path.name}: the file is empty. It needs a header with {', '.join(required or optional)}.")
-    return table.without_blank_rows()
-
-
-def read_optional(path: Path, required: Sequence[str], optional: Sequence[str], settings: Settings) -> Table | None:
-    """As `read_table`, but None if the file has no rows, as when a program writes every table of a standard."""
-    table = _read_named(path, WithCopies(required, optional, settings))
-    return table.without_blank_rows() if table is not None and table.filled().any() else None
-
-
-def _read_named(path: Path, wanted: Wanted) -> Table | None:
+    wanted = WithCopies(required, optional, settings)
     layout = find_layout(path, path.name, wanted)
-    return None if layout is None else merge_copies(read_layout(layout, wanted))
+    if layout is None:
+        raise InputError(f"{path.name}: the file is empty. It needs a header with {', '.join(required or optional)}.")
+    return merge_copies(read_layout(layout, wanted)).without_blank_rows()
+
+
+def has_rows(path: Path, settings: Settings) -> bool:
+    """Whether a file holds more than a header. Some programs write every table of a standard, even without rows."""
+    with open_text(path, settings.encoding) as file:
+        return len(list(islice((line for line in file if re.search(r"\w", line)), 2))) == 2
 
 
 def read_layout(layout: Layout, wanted: Wanted) -> Table:

@@ -17,12 +17,8 @@ Row = tuple[int, list[str]]  # a line's number and its values
 
 def read_lines(path: Path, settings: Settings) -> list[tuple[int, str]]:
     """The number and the trimmed text of each line that is not blank."""
-    if path.is_file() and (size := path.stat().st_size) > limits.SPACED_BYTES:
-        raise InputError(
-            f"{path.name}: the file has {size / 1e6:,.0f} MB, "
-            f"and the limit for a network is {limits.SPACED_BYTES / 1e6:.0f}. "
-            "Cut out the area around the counters."
-        )
+    size = path.stat().st_size if path.is_file() else 0
+    limits.check(path.name, size, limits.SPACED_BYTES, "bytes", limits.SMALLER_NETWORK)
     with open_text(path, settings.encoding) as file:
         return [(number, text) for number, line in enumerate(file, start=1) if (text := line.strip("\0\x1a").strip())]
 

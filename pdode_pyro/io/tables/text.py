@@ -74,7 +74,8 @@ def open_text(path: Path, declared: str | None = None) -> TextIO:
 
 def open_bytes(path: Path, *, in_lines: bool = False) -> io.BufferedReader:
     """A file, plain or gzipped, whose lines may be of any length unless ``in_lines``. Reading past a limit raises."""
-    return io.BufferedReader(_Guarded(path, binary_kind(path) == GZIP, in_lines))
+    file = gzip.GzipFile(path) if binary_kind(path) == GZIP else path.open("rb")
+    return io.BufferedReader(_Guarded(path.name, file, in_lines))
 
 
 def file_hash(path: Path) -> str:
@@ -106,18 +107,14 @@ def _delimiter_share(text: str) -> float:
 class _Guarded(io.RawIOBase):
     """A file's bytes, unpacked if need be, and counted against the limits as they pass."""
 
-    _file: gzip.GzipFile | io.BufferedReader | None = None
-
-    def __init__(self, path: Path, packed: bool, in_lines: bool) -> None:
-        self._name, self._packed, self._in_lines = path.name, packed, in_lines
+    def __init__(self, name: str, file: io.BufferedIOBase, in_lines: bool) -> None:
+        self._name, self._file, self._in_lines = name, file, in_lines
         self._size = self._line = 0
-        self._file = gzip.GzipFile(path) if packed else path.open("rb")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        assert self._file is not None
         try:
             block = self._file.read(len(buffer))
         except (OSError, EOFError, zlib.error) as error:
@@ -127,12 +124,11 @@ class _Guarded(io.RawIOBase):
         self._size += len(block)
         end = max(block.rfind(b"\n"), block.rfind(b"\r"))
         self._line = self._line + len(block) if end < 0 else len(block) - end
-        limits.check_bytes(self._name, self._size, unpacked=self._packed)
+        limits.check_bytes(self._name, self._size, unpacked=isinstance(self._file, gzip.GzipFile))
         limits.check_line(self._name, self._line * self._in_lines)
         buffer[: len(block)] = block
         return len(block)
 
     def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
+        self._file.close()
         super().close()

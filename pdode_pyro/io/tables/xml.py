@@ -7,6 +7,7 @@ from xml.parsers import expat
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
+from pdode_pyro.io.tables.cells import plain_number
 from pdode_pyro.io.tables.text import GZIP, binary_kind, open_bytes, open_text, printable
 
 _BLOCK = 2**18  # bytes
@@ -33,12 +34,9 @@ class Element(NamedTuple):
         """Finite, and zero or more."""
         if default is not None and name not in self.attributes:
             return default
-        try:
-            if 0 <= (value := float(self.text(name))) < float("inf"):
-                return value
-        except ValueError:
-            pass
-        self.fail(f'{name} "{self.text(name)}" of <{self.tag}> is not a number of zero or more', "Correct it.")
+        if not (value := plain_number(self.text(name))) >= 0:
+            self.fail(f'{name} "{self.text(name)}" of <{self.tag}> is not a number of zero or more', "Correct it.")
+        return value
 
     def seconds(self, name: str) -> float:
         """A time as SUMO writes it: seconds, H:M:S or D:H:M:S."""
@@ -64,9 +62,8 @@ def elements(path: Path, name: str) -> Iterator[Element]:
     within: list[Element] = []
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        found.append(
-            element := Element(name, parser.CurrentLineNumber, tag, attributes, within[-1] if within else None)
-        )
+        element = Element(name, parser.CurrentLineNumber, tag, attributes, within[-1] if within else None)
+        found.append(element)
         within.append(element)
         if len(within) > limits.XML_DEPTH:
             element.fail(f"elements lie deeper in each other than the limit of {limits.XML_DEPTH}", "Check the file.")
@@ -77,7 +74,7 @@ def elements(path: Path, name: str) -> Iterator[Element]:
     parser.StartElementHandler, parser.EndElementHandler = start, lambda _: within.pop()
     parser.EntityDeclHandler = entity
     with open_bytes(path) as file:
-        for block in iter(lambda: file.read(_BLOCK) or None, None):
+        while block := file.read(_BLOCK):
             _parse(parser, block, name)
             unparsed = 0 if found else unparsed + len(block)
             if unparsed > limits.XML_ELEMENT_BYTES:
