@@ -57,7 +57,7 @@ def read_prior(source: Path | pd.DataFrame, settings: Settings, warnings: list[s
         return read_visum(path, visum[1].upper(), settings, warnings)
     if "<NUMBER OF ZONES>" in head.upper() or path.name.lower().endswith((".tntp", ".tntp.gz")):
         return read_tntp_trips(path, settings, warnings)
-    writer = _BINARY_WRITERS.get(path.suffix.lower())
+    writer = _BINARY_WRITERS.get(path.suffix.lower()) if head else None
     binary = f"a binary matrix of {writer}" if writer and ("\0" in head or "\n" not in head) else None
     if other := next((kind for start, kind in _OTHER_FORMATS.items() if re.match(start, head)), binary):
         raise InputError(
