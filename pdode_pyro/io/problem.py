@@ -73,21 +73,14 @@ def read_problem(
     source = ProblemFolder(Path(folder), settings, warnings)
     read = source.network()
     counted = source.own(find_counts) if counts is None else Path(counts)
-    others = {
-        kind: source.own(partial(find_source, kind)) if file is None else Path(file)
-        for kind, file in zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True)
-    }
+    named = dict(zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True))
+    others = {kind: source.own(partial(find_source, kind)) if x is None else Path(x) for kind, x in named.items()}
     if counted is None and others[TURNS] is None:
         raise source.no_counts()
-    given = [kind for kind, file in {"counts": counted, "prior": prior, **others}.items() if file is not None]
+    given = [kind for kind, file in {"counts": counts, "prior": prior, **named}.items() if file is not None]
     matrix = source.own(find_prior) if prior is None else Path(prior)
-    problem = _assemble(read, counted, source.own(find_detectors), source.pairs(), matrix, others, warnings)
-    try:
-        problem = _with_covariates(problem, source.own(find_days))
-    except InputError as error:
-        if problem.settings.day_effects:
-            raise
-        return replace(problem, warnings=(*problem.warnings, f"The days' covariates are not read. {error}"))
+    detectors, days = source.own(find_detectors), source.own(find_days)
+    problem = _assemble(read, counted, detectors, source.pairs(), matrix, days, others, warnings)
     return replace(problem, warnings=(*problem.warnings, *source.unread(problem.input_hashes, given)))
 
 
@@ -147,7 +140,7 @@ def build_problem(
         raise InputError("build_problem needs one network. Give either nodes and links, or graph.")
     listed = None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed)
     others = dict(zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True))
-    return _with_covariates(_assemble(read, counts, detectors, listed, prior, others, warnings), covariates)
+    return _assemble(read, counts, detectors, listed, prior, covariates, others, warnings)
 
 
 def read_supply(
@@ -169,14 +162,13 @@ def read_supply(
     source = ProblemFolder(Path(folder), settings, warnings)
     read = source.network()
     hashes = dict(read.hashes)
+    network = read.during(Window.on_weekdays(grid), warnings)
     if pairs is None:
-        chosen = _pairs(source.pairs(), read, warnings, hashes)
+        chosen = _pairs(source.pairs(), replace(read, network=network), warnings, hashes)
     else:
         frame = pd.DataFrame(list(pairs), columns=list(PAIR_COLUMNS[0]))
-        table = Table.from_frame(frame, "the demand's", *PAIR_COLUMNS, replace(read.settings, columns=()))
-        table = replace(table, place=lambda row: f"pair {frame.iat[row, 0]!s} to {frame.iat[row, 1]!s}")
-        chosen = parse_pairs(table, read.network, read.zone_source, None)
-    network = read.during(Window.on_weekdays(grid), warnings)
+        table = Table.made(frame, "the demand's", lambda k: "pair {} to {}".format(*pairs[k]), read.settings)
+        chosen = parse_pairs(table, network, read.zone_source, None)
     warnings += source.unread(hashes, BESIDE_COUNTS) if pairs is None and source.lacks_counts else []
     return Supply(network, find_paths(network, chosen, read.settings.paths), read.settings, tuple(warnings), hashes)
 
@@ -196,18 +188,18 @@ def _assemble(
     detectors: Path | pd.DataFrame | None,
     od_pairs: Table | None,
     prior: Path | pd.DataFrame | None,
+    days: Path | pd.DataFrame | None,
     others: Given,
     warnings: list[str],
 ) -> Problem:
-    network, settings, hashes = read.network, read.settings, dict(read.hashes)
-    pairs = _pairs(od_pairs, read, warnings, hashes)
+    settings, hashes = read.settings, dict(read.hashes)
     found = None if counts is None else read_counts(counts, detectors, read, warnings, hashes)
     further = SourceReader(others, found, read, warnings, hashes)
     rows = further.link_counts()
     grid = choose_window(settings, rows.name, rows.time[rows.at_counter], rows.spacing, warnings)
     check_intervals(grid.total)
     network = read.during(Window.of(grid, rows.time[rows.at_counter], settings), warnings)
-    paths = find_paths(network, pairs, settings.paths)
+    paths = find_paths(network, _pairs(od_pairs, replace(read, network=network), warnings, hashes), settings.paths)
     longest_trip = paths.total(network.free_time).max()
     grid = replace(grid, warmup=warmup_intervals(settings, grid, longest_trip, rows.time[rows.at_counter]))
     check_intervals(grid.total)
@@ -215,13 +207,12 @@ def _assemble(
     historical = None
     if prior is not None:
         matrix = read_prior(prior, settings, warnings)
-        hashes[matrix.name] = matrix.digest
+        hashes[matrix.name] = matrix.cells.digest
         historical = parse_historical(matrix, list(network.zones), paths.pairs, grid, read.zone_source, warnings)
 
     carrying = observed.links[np.nanmax(observed.values, axis=(0, 2)) > 0]
-    paths = with_routes_through(
-        network, with_deterrence(network, paths), carrying, unused_only=settings.paths is not None
-    )
+    paths = with_deterrence(network, paths)
+    paths = with_routes_through(network, paths, carrying, unused_only=settings.paths is not None)
     if unrouted := [network.link_ids[link] for link in np.setdiff1d(carrying, paths.links)]:
         warnings.append(
             f"{rows.name}: no route uses {plural(len(unrouted), 'link')} with counted traffic ({some(unrouted)}), "
@@ -247,24 +238,16 @@ def _assemble(
         reading=None if found is None else account(rows, found.sums + found.movements, network, grid, found.snapped),
     )
     sources = further.sources(problem, rows)
-    return replace(problem, sources=sources, warnings=merged(warnings), input_hashes=hashes)
-
-
-def _with_covariates(problem: Problem, days: Path | pd.DataFrame | None) -> Problem:
-    if days is not None:
-        warnings, hashes = list(problem.warnings), dict(problem.input_hashes)
-        table = read_days(days, problem.settings, warnings, hashes)
-        problem = replace(problem, covariates=table, warnings=tuple(warnings), input_hashes=hashes)
-    if formula := problem.settings.day_effects:
-        DayDesign.of(formula, problem.counts.dates, problem.covariates)  # so that `check` finds its faults
-    return problem
+    covariates = None if days is None else read_days(days, settings, warnings, hashes)
+    if settings.day_effects:
+        DayDesign.of(settings.day_effects, observed.dates, covariates)  # so that `check` finds its faults
+    return replace(problem, sources=sources, covariates=covariates, warnings=merged(warnings), input_hashes=hashes)
 
 
 def _capacity_warnings(name: str, given: Network, raised: Network, counts: Observations, interval: int) -> list[str]:
     before, after, ids = 3600 * given.capacity, 3600 * raised.capacity, given.link_ids
-    over = counts.links[
-        np.nanmax(counts.values, axis=(0, 2)) > given.peak_capacity[counts.links] * interval * (1 + 1e-9)
-    ]
+    highest = np.nanmax(counts.values, axis=(0, 2))
+    over = counts.links[highest > given.peak_capacity[counts.links] * interval * (1 + 1e-9)]
     warnings = []
     if changed := [f"{ids[k]} from {before[k]:.0f} to {after[k]:.0f}" for k in np.flatnonzero(after > before)]:
         warnings.append(

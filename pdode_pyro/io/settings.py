@@ -17,10 +17,10 @@ from typing import Any
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import units
-from pdode_pyro.io.tables import cells
+from pdode_pyro.io.tables.cells import plain_number, time_of_day
 from pdode_pyro.io.tables.compass import direction_of
 from pdode_pyro.io.tables.header import COLUMN_NAMES, column_name
-from pdode_pyro.io.tables.text import detect_encoding
+from pdode_pyro.io.tables.text import open_text
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import did_you_mean
@@ -33,23 +33,14 @@ DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday",
 DAY_GROUPS = {"all": DAY_NAMES, "weekdays": DAY_NAMES[:5], "weekends": DAY_NAMES[5:]}
 
 
-def _float(value: object) -> float:
-    """The value as a finite number, else NaN."""
-    try:
-        number = float(str(value))
-    except ValueError:
-        return math.nan
-    return number if math.isfinite(number) else math.nan
-
-
 def seconds_of(value: object) -> float:
     """Seconds in a text with a unit, a timedelta or a number; NaN if unreadable."""
     if isinstance(value, dt.timedelta):
         return value.total_seconds()
-    if isinstance(value, Real) or _float(value) == 0:
-        return _float(value)
+    if isinstance(value, Real) or plain_number(value) == 0:
+        return plain_number(value)
     match = re.fullmatch(r"([\d.]+)\s*([a-z]+)", str(value).strip().lower())
-    return round(_float(match[1]) * units.SECONDS.get(match[2], math.nan), 6) if match else math.nan
+    return round(plain_number(match[1]) * units.SECONDS.get(match[2], math.nan), 6) if match else math.nan
 
 
 def _items(value: object) -> list[object]:
@@ -59,7 +50,7 @@ def _items(value: object) -> list[object]:
 
 
 def _clock(value: object) -> int:
-    seconds = _float(value) if isinstance(value, Real) else cells.time_of_day(str(value))
+    seconds = plain_number(value) if isinstance(value, Real) else time_of_day(str(value))
     if seconds is None or not 0 <= seconds <= 2 * DAY or seconds % 1:
         raise ValueError('a time of day, such as "06:00"')
     return int(seconds)
@@ -76,34 +67,34 @@ def _duration(least: int) -> Parser:
 
 
 def _time_step(value: object) -> float:
-    seconds = seconds_of(value) if math.isnan(_float(value)) else _float(value)
+    seconds = seconds_of(value) if math.isnan(plain_number(value)) else plain_number(value)
     if not seconds > 0:
         raise ValueError('a positive duration, such as "5s"')
     return seconds
 
 
-def _integer(least: int) -> Parser:
+def _integer(least: int, most: float = math.inf) -> Parser:
     def parse(value: object) -> int:
-        if not _float(value) >= least or _float(value) % 1:
-            raise ValueError(f"a whole number, {least} or more")
-        return int(str(value)) if str(value).isdecimal() else int(_float(value))
+        if not least <= plain_number(value) <= most or plain_number(value) % 1:
+            raise ValueError(f"a whole number, {least} " + ("or more" if most == math.inf else f"to {most:,}"))
+        return int(str(value)) if str(value).isdecimal() else int(plain_number(value))
 
     return parse
 
 
 def _number(least: float) -> Parser:
     def parse(value: object) -> float:
-        if not _float(value) >= least:
+        if not plain_number(value) >= least:
             raise ValueError(f"a number, {least:g} or more")
-        return _float(value)
+        return plain_number(value)
 
     return parse
 
 
-def _word(value: object) -> str:
-    if not isinstance(value, str) or not value.strip():
-        raise ValueError("a name in quotes")
-    return value.strip().lower()
+def _quoted(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError('a text in quotes, such as "svi" or "rain + weekday"')
+    return value.strip()
 
 
 def _choice(options: Collection[str]) -> Parser:
@@ -125,11 +116,15 @@ def _days(value: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names[word] for word in words))
 
 
-def _dates(value: object) -> tuple[str, ...]:
+def _date(value: object) -> str:
     try:
-        return tuple(sorted({dt.datetime.fromisoformat(str(item)).date().isoformat() for item in _items(value)}))
+        return dt.datetime.fromisoformat(str(value)).date().isoformat()
     except ValueError:
-        raise ValueError('dates such as ["2026-01-01", "2026-04-03"]') from None
+        raise ValueError('each date in the form "2026-03-17"') from None
+
+
+def _dates(value: object) -> tuple[str, ...]:
+    return tuple(sorted(set(map(_date, _items(value)))))
 
 
 def _encoding(value: object) -> str:
@@ -145,9 +140,8 @@ def _pairs(value: object, between: str, form: str) -> list[tuple[str, Any]]:
     items = [text for text in re.split(between, value) if text.strip()] if isinstance(value, str) else value
     if not isinstance(items, Iterable):
         raise ValueError(form)
-    pairs = [
-        x.split("=", 1) if isinstance(x, str) else x for x in (items.items() if isinstance(items, Mapping) else items)
-    ]
+    listed = items.items() if isinstance(items, Mapping) else items
+    pairs = [x.split("=", 1) if isinstance(x, str) else x for x in listed]
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 and str(pair[0]).strip() for pair in pairs):
         raise ValueError(form)
     return [(str(name).strip(), given) for name, given in pairs]
@@ -194,7 +188,7 @@ def _directions(value: object) -> tuple[tuple[str, str], ...]:
 
 
 def _codes(value: object) -> tuple[float, ...]:
-    if any(map(math.isnan, codes := tuple(map(_float, _items(value))))):
+    if any(map(math.isnan, codes := tuple(map(plain_number, _items(value))))):
         raise ValueError('numbers, such as "-1023,9999"')
     return codes
 
@@ -205,19 +199,6 @@ def _clock_unit(value: object) -> str:
     if text != "hhmm" and not (seconds_of(text) >= 1 and seconds_of(text) % 1 == 0):
         raise ValueError('what a time of 1 stands for, such as "1h", "1min", "1s" or "15min"; or "hhmm"')
     return text
-
-
-def _date(value: object) -> str:
-    try:
-        return dt.datetime.fromisoformat(str(value)).date().isoformat()
-    except ValueError:
-        raise ValueError('a date such as "2026-03-17"') from None
-
-
-def _formula(value: object) -> str:
-    if not isinstance(value, str):
-        raise ValueError('a formula in quotes, such as "rain + weekday"')
-    return value.strip()
 
 
 def _time_zone(value: object) -> str:
@@ -231,7 +212,7 @@ def _time_zone(value: object) -> str:
 
 
 def _percent(value: object) -> float:
-    percent = _float(str(value).removesuffix("%"))
+    percent = plain_number(str(value).removesuffix("%"))
     if not (percent == 0 or 1 <= percent <= 100):
         raise ValueError("a percentage from 1 to 100, such as 90, or 0 to keep every row")
     return percent
@@ -248,27 +229,27 @@ PARSERS: dict[str, Parser] = {
     "warmup": _duration(0),
     "days": _days,
     "exclude_dates": _dates,
-    "paths": _integer(1),
-    "extra_paths": _integer(0),
+    "paths": _integer(1, 1000),
+    "extra_paths": _integer(0, 1000),
     "theta": _number(0),
     "route_choice": _choice(("auto", "equilibrium", "habit")),
     "time_step": _time_step,
-    "method": _word,
+    "method": lambda value: _quoted(value).lower(),
     "seed": _integer(0),
     "loading": _choice(("corrected", "dar")),
     "use_speeds": _switch,
     "keep_capacities": _switch,
-    "factors": _integer(0),
+    "factors": _integer(0, 100),
     "priors": _priors,
-    "day_effects": _formula,
+    "day_effects": _quoted,
     "day_tails": _number(1),
-    "starts": _integer(1),
-    "iterations": _integer(1),
-    "draws": _integer(8),
-    "bootstrap": _integer(0),
+    "starts": _integer(1, 1000),
+    "iterations": _integer(1, 100_000),
+    "draws": _integer(8, 100_000),
+    "bootstrap": _integer(0, 10_000),
     "optimizer": _choice(("lbfgs", "adagrad", "adam", "adadelta", "sgd")),
     "learning_rate": _number(1e-12),
-    "batch_days": _integer(2),
+    "batch_days": _integer(2, 100_000),
     "length_unit": _choice(units.METRES),
     "speed_unit": _choice(units.METRES_PER_SECOND),
     "time_unit": _choice(units.TNTP_SECONDS),
@@ -298,28 +279,52 @@ def parse_settings(given: Mapping[str, object], base: Settings | None = None) ->
 
     Times and durations are texts ("06:00", "15min"), `datetime` objects or numbers of seconds.
     """
-    return replace(
-        base or Settings(), **{name: value for name in given if (value := _parse(name, given[name])) is not None}
-    )
+    parsed = {name: _parse(name, value) for name, value in given.items()}
+    return replace(base or Settings(), **{name: value for name, value in parsed.items() if value is not None})
 
 
 def read_settings(path: Path) -> Settings:
     """The settings of a pdode.toml file."""
-    text = path.read_text(encoding=detect_encoding(path), errors="replace")
+    with open_text(path) as file:
+        text = file.read()
     try:
         given = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f'{path.name}: {error}. Write one setting a line, such as start = "06:00".') from None
     settings = Settings()
     for name, value in given.items():
+        # Below a heading such as [columns], TOML makes every line an entry of that table.
+        has_heading = isinstance(value, dict) and re.search(rf"""(?m)^[ \t]*\[[ "']*{re.escape(name)}\b""", text)
+        for key in (key for key in (value if has_heading else ()) if _is_misplaced(name, key, value[key])):
+            raise InputError(
+                f"{_where(path, text, key)}: the setting {key} is below [{name}], and so is part of that table. Move "
+                f"it above the first line in brackets. If it is an entry of {name}, write {name} = {{ {key} = ... }}."
+            )
         try:
             # As a text, a bare number is refused for a time: "interval = 15" hardly means 15 seconds.
             settings = parse_settings({name: str(value) if isinstance(value, Real) else value}, settings)
         except InputError as error:
-            found = re.search(rf"""^[ \t\["']*{re.escape(name)}\b""", text, flags=re.MULTILINE)
-            line = f" line {len(text[: found.end()].splitlines())}" if found else ""
-            raise InputError(f"{path.name}{line}: {error}") from None
+            raise InputError(f"{_where(path, text, name)}: {error}") from None
     return settings
+
+
+def _where(path: Path, text: str, key: str) -> str:
+    """The file's name, with the first line that sets ``key``."""
+    found = re.search(rf"""(?m)^[ \t\["']*{re.escape(key)}\b""", text)
+    return f"{path.name} line {len(text[: found.end()].splitlines())}" if found else path.name
+
+
+def _is_misplaced(table: str, key: str, value: object) -> bool:
+    """Whether an entry of a table is a setting. Where a column or a site has the same name, the value decides."""
+    if key not in PARSERS or (table, key) == ("keep", "method"):
+        return False
+    if (table, key) == ("priors", "warmup") or (table == "columns" and key in COLUMN_NAMES):
+        try:
+            PARSERS[key](value)
+        except ValueError:
+            return False
+        return not isinstance(value, Real)
+    return True
 
 
 def _parse(name: str, value: object) -> Any:
@@ -329,6 +334,5 @@ def _parse(name: str, value: object) -> Any:
     try:
         return None if value is None else PARSERS[name](value)
     except ValueError as expected:
-        raise InputError(
-            f'{name} cannot be "{value}". Give {expected}{"" if str(expected).endswith("?") else "."}'
-        ) from None
+        stop = "" if str(expected).endswith("?") else "."
+        raise InputError(f'{name} cannot be "{value}". Give {expected}{stop}') from None

@@ -178,15 +178,30 @@ def test_data_frames_may_be_wide_and_zoned(folder):
     assert "Set time_zone" in build_problem(nodes=nodes, links=links, counts=counts).warnings[0]
 
 
-@pytest.mark.parametrize(("label", "page"), [("Süd", "cp1252"), ("Łódź", "cp1250"), ("Юг", "cp1251")])
-def test_a_code_page_needs_no_setting_where_the_network_confirms_the_id(read, edit, label, page):
+def test_the_western_code_page_needs_no_setting(read, edit):
+    edit("link.csv", "407,", "Süd,")
+    check(read(CLEAN.replace("407", "Süd").encode("cp1252")))
+
+
+@pytest.mark.parametrize(("label", "page"), [("Łódź", "cp1250"), ("Юг", "cp1251"), ("東京", "cp932")])
+def test_another_code_page_is_asked_for_and_leaves_the_unicode_files_alone(read, edit, label, page):
     edit("link.csv", "407,", f"{label},")
-    check(read(CLEAN.replace("407", label).encode(page)))
+    counts = CLEAN.replace("407", label).encode(page)
+    with pytest.raises(InputError, match=r"line 2: link .* is not in link.csv.*set encoding"):
+        read(counts)
+    check(read(counts, encoding=page))
 
 
 def test_numbers_in_cells_are_not_read_by_the_decimal_mark_of_texts(read):
     rows = [(*ROWS[0][:2], "1.200,5"), (*ROWS[1][:2], 1.125), *ROWS[2:]]
     assert_array_equal(read({"counts.xlsx": workbook(a=[HEADER, *rows])}).counts.values[0, 0], [1200.5, 1.125])
+
+
+def test_an_error_value_in_a_workbook_is_a_missing_speed(read):
+    rows = [(*row, speed) for row, speed in zip(ROWS, ["#DIV/0!", "#N/A", "#VALUE!", *[50] * 5], strict=True)]
+    problem = read({"counts.xlsx": workbook(a=[(*HEADER, "speed"), *rows])})
+    assert_array_equal(problem.counts.values, TRUTH)
+    assert_allclose(problem.travel_times.values[0], [[np.nan, np.nan], [np.nan, 36]])
 
 
 def test_what_is_left_out_is_named(read):

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
+from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY, TimeGrid
@@ -39,25 +39,15 @@ class Matrix:
     def name(self) -> str:
         return self.cells.name
 
-    @property
-    def digest(self) -> str:
-        """SHA-256 of the source."""
-        return self.cells.digest
-
 
 def cell_table(
     name: str, digest: str, columns: Mapping[str, tuple[Sequence[str], Ints]], place: Callable[[int], str]
 ) -> Table:
     """A table of cells. Each column is given as texts, and (cells,) the position of each cell's among them."""
-    frame = pd.DataFrame(
-        {
-            column: pd.Categorical(np.array(texts, dtype=object)).take(codes)
-            for column, (texts, codes) in columns.items()
-        }
-    )
+    frame = pd.DataFrame({column: coded(texts, codes) for column, (texts, codes) in columns.items()})
     if frame.empty:
         raise InputError(f"{name}: the matrix holds no trips. Give one that does.")
-    return replace(Table.from_frame(frame, name, tuple(columns), (), Settings()), place=place, digest=digest)
+    return replace(Table.made(frame, name, place, Settings()), digest=digest)
 
 
 def stated_lengths(cells: Table) -> Ints:
@@ -70,11 +60,6 @@ def stated_lengths(cells: Table) -> Ints:
     overnight = (end > start) | (length <= DAY // 2) | (end == 0)
     cells.refuse(~overnight, "end", "is before the start", "Correct it, or write 02:00 on the next day as 26:00.")
     return length
-
-
-def has_times(cells: Table, column: str) -> bool:
-    """Whether the column is there and not blank throughout."""
-    return column in cells and any(cells.words(column))
 
 
 def interval_tags(grid: TimeGrid) -> list[str]:

@@ -3,13 +3,16 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py  # type: ignore[import-untyped]
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
+from pdode_pyro.io.matrices.listed import Period
 from pdode_pyro.io.matrices.matrix import ENDS, Matrix, cell_table
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.text import file_hash
@@ -21,8 +24,6 @@ ZONE_MAPPING = "zone_id"
 _CELLS_AT_ONCE = 4_000_000
 _LONGEST_ID = 4096
 
-_Period = tuple[int, int]
-
 
 def read_omx(path: Path, choice: str) -> Matrix:
     """Read the cells that hold trips.
@@ -31,7 +32,8 @@ def read_omx(path: Path, choice: str) -> Matrix:
         choice: "MATRIX", "MATRIX+MATRIX" for their sum, either followed by "@MAPPING", or "" if the file leaves none.
     """
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Given a path, HDF5 would lock the file, or clash with the flags under which the caller has it open.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             return _read(file, path, choice)
     except InputError:
         raise
@@ -51,17 +53,18 @@ def _read(file: h5py.File, path: Path, choice: str) -> Matrix:
     zones = _zones(path, mappings, f"{path}:{wanted}", mapping, size)
 
     spreads = {_period(data): name for name, data in matrices.items() if _attribute(data, "statistic") == "sd"}
-    flats, volumes, sds, room = [], [], [], limits.MATRIX_CELLS
+    flats, volumes, sds, held = [], [], [], 0
     for period, names in layers.items():
-        flat, volume = _trips(path.name, [matrices[name] for name in names], zones, room)
+        flat, volume = _trips(path.name, [matrices[name] for name in names], zones, held)
         sd = np.full(len(flat), np.nan)
         if period and period in spreads and len(names) == 1:
             _size(path.name, {name: matrices[name] for name in (*names, spreads[period])})
-            sd = _at(flat, *_trips(path.name, [matrices[spreads[period]]], zones, room))
+            where, values = _trips(path.name, [matrices[spreads[period]]], zones, held)
+            sd = pd.Series(values, where).reindex(flat, fill_value=0.0).to_numpy()
         flats.append(flat)
         volumes.append(volume)
         sds.append(sd)
-        room -= len(flat)
+        held += len(flat)
 
     layer = np.repeat(np.arange(len(layers)), [len(flat) for flat in flats])
     columns = {end: (zones, ids) for end, ids in zip(ENDS, np.divmod(np.concatenate(flats), size), strict=True)}
@@ -77,27 +80,21 @@ def _read(file: h5py.File, path: Path, choice: str) -> Matrix:
 def _members(file: h5py.File, group: str, source: str) -> dict[str, h5py.Dataset]:
     """The arrays of a group. Nothing that points elsewhere is opened, since it could name any file."""
 
-    def refuse(name: str) -> InputError:
-        return InputError(
-            f"{source}: {name} is a link to data held elsewhere, which is not followed. Save the file with the "
-            "matrices and mappings themselves in it."
-        )
+    def held(parent: h5py.Group, name: str) -> Any:
+        member = parent[name] if isinstance(parent.get(name, getlink=True), h5py.HardLink) else None
+        if member is None or (isinstance(member, h5py.Dataset) and (member.is_virtual or member.external)):
+            raise InputError(
+                f"{source}: {parent.name.rstrip('/')}/{name} is a link to data held elsewhere, which is not followed. "
+                "Save the file with the matrices and mappings themselves in it."
+            )
+        return member
 
-    if group not in list(file):
-        return {}
-    if not isinstance(file.get(group, getlink=True), h5py.HardLink):
-        raise refuse(f"/{group}")
-    members = {}
-    for name in file[group]:
-        if not isinstance(file[group].get(name, getlink=True), h5py.HardLink):
-            raise refuse(f"/{group}/{name}")
-        if isinstance(data := file[group][name], h5py.Dataset):
-            if data.is_virtual or data.external:
-                raise refuse(data.name)
-            if data.chunks and np.prod(data.chunks, dtype=float) * data.dtype.itemsize > limits.OMX_CHUNK_BYTES:
-                raise InputError(f"{source}: {data.name} has chunks of over 1 GB. Save it with smaller ones.")
-            members[name] = data
-    return members
+    members = {name: held(file[group], name) for name in held(file, group)} if group in list(file) else {}
+    arrays = {name: data for name, data in members.items() if isinstance(data, h5py.Dataset)}
+    for data in arrays.values():
+        size = np.prod(data.chunks or 0, dtype=float) * data.dtype.itemsize
+        limits.check(source, size, limits.OMX_CHUNK_BYTES, f"bytes in the chunks of {data.name}", "Save smaller ones.")
+    return arrays
 
 
 def _attribute(data: h5py.Dataset, name: str) -> str:
@@ -105,13 +102,13 @@ def _attribute(data: h5py.Dataset, name: str) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _period(data: h5py.Dataset) -> _Period | None:
+def _period(data: h5py.Dataset) -> Period | None:
     """The start and end that an export states, in seconds after midnight."""
     start, end = (cells.time_of_day(_attribute(data, name)) for name in ("start", "end"))
     return None if start is None or end is None or end <= start or not _attribute(data, "statistic") else (start, end)
 
 
-def _choose_matrices(path: Path, matrices: dict[str, h5py.Dataset], wanted: str) -> dict[_Period | None, list[str]]:
+def _choose_matrices(path: Path, matrices: dict[str, h5py.Dataset], wanted: str) -> dict[Period | None, list[str]]:
     """By period, the names of the matrices to add up."""
     listed = some(list(matrices), 20)
     if wanted:
@@ -129,7 +126,7 @@ def _choose_matrices(path: Path, matrices: dict[str, h5py.Dataset], wanted: str)
             f"{path.name}: there are {len(matrices)} matrices ({listed}). Name the one that holds the trips, as in "
             f'"{path}:{first}", or several to add up, as in "{path}:{first}+{second}".'
         )
-    layers: dict[_Period | None, list[str]] = {}
+    layers: dict[Period | None, list[str]] = {}
     for name in names:
         if _attribute(matrices[name], "statistic") == "sd":
             raise InputError(f'{path.name}: matrix "{name}" holds standard deviations. Name one that holds trips.')
@@ -148,11 +145,8 @@ def _size(source: str, matrices: dict[str, h5py.Dataset]) -> int:
                 f'{source}: matrix "{name}" has shape {data.shape} and type {data.dtype}. Give square matrices of '
                 "numbers, all of one size."
             )
-    if first[0] > limits.MATRIX_ZONES or len(matrices) * first[0] ** 2 > limits.OMX_CELLS:
-        raise InputError(
-            f"{source}: {first[0]:,} zones are too many to read: the limits are {limits.MATRIX_ZONES:,} zones and "
-            f"{limits.OMX_CELLS:,} cells in all. Cut the matrix to the study area."
-        )
+    limits.check_matrix(source, zones=first[0])
+    limits.check(source, len(matrices) * first[0] ** 2, limits.OMX_CELLS, "cells in all", limits.SMALLER_MATRIX)
     return int(first[0])
 
 
@@ -181,9 +175,7 @@ def _zones(path: Path, mappings: dict[str, h5py.Dataset], chosen: str, wanted: s
         )
     zone, times = Counter(zones).most_common(1)[0]
     if times > 1:
-        raise InputError(
-            f'{path.name}: mapping "{names[0]}" has the zone "{zone}" {times} times. Give each row its own.'
-        )
+        raise InputError(f'{path.name}: mapping "{names[0]}" has the zone "{zone}" {times} times. List each once.')
     return zones
 
 
@@ -197,8 +189,8 @@ def _labels(data: h5py.Dataset, size: int) -> list[str]:
     return [str(int(value)) if float(value).is_integer() else "" for value in values]
 
 
-def _trips(source: str, parts: Sequence[h5py.Dataset], zones: Sequence[str], room: int) -> tuple[Ints, Floats]:
-    """(cells,) the ascending flat position and the value of each cell of the sum that is not zero."""
+def _trips(source: str, parts: Sequence[h5py.Dataset], zones: Sequence[str], held: int) -> tuple[Ints, Floats]:
+    """(cells,) the flat position and the value of each cell of the sum that is not zero, beside ``held``."""
     size, flats, values = len(zones), [], []
     step = max(_CELLS_AT_ONCE // size, 1)
     for top in range(0, size, step):
@@ -216,18 +208,8 @@ def _trips(source: str, parts: Sequence[h5py.Dataset], zones: Sequence[str], roo
                 )
             total += block
         flat = np.flatnonzero(total)
-        if (room := room - len(flat)) < 0:
-            raise InputError(
-                f"{source}: over {limits.MATRIX_CELLS:,} cells hold trips. Cut the matrix to the study area."
-            )
+        held += len(flat)
+        limits.check_matrix(source, cells=held)
         flats.append(flat + top * size)
         values.append(total.ravel()[flat])
     return np.concatenate(flats), np.concatenate(values)
-
-
-def _at(wanted: Ints, flat: Ints, values: Floats) -> Floats:
-    """(wanted,) the values at those flat positions, which are zero if not among ``flat``."""
-    found = np.zeros(len(wanted))
-    _, here, there = np.intersect1d(wanted, flat, assume_unique=True, return_indices=True)
-    found[here] = values[there]
-    return found
