@@ -31,7 +31,7 @@ from pdode_pyro.loading.protocol import Loading
 from pdode_pyro.model.builtin import default_model
 from pdode_pyro.model.handlers import Model
 from pdode_pyro.network.problem import Problem
-from pdode_pyro.network.settings import READING
+from pdode_pyro.network.settings import READING, Settings
 from pdode_pyro.results.record import FitRecord
 from pdode_pyro.runtime.budget import refuse_if_too_large
 from pdode_pyro.runtime.checkpoint import Checkpoint, CheckpointFolder
@@ -93,7 +93,20 @@ def fit(
                 else in_part(progress, f"Window {k + 1} of {len(windows)}. ", k, len(windows))
             )
             records.append(_fit_window(window.problem, model, method, rng, report, executor, stages, lasting))
-    return make_estimate(problem, join(problem, windows, records))
+    record = join(problem, windows, records)
+    return make_estimate(problem, replace(record, warnings=[*record.warnings, *_unused(problem, model)]))
+
+
+def _unused(problem: Problem, model: Model) -> list[str]:
+    """A warning for each thing that the user gave and that this fit has no use for."""
+    settings, warnings = problem.settings, []
+    if settings.draws is not None and settings.method not in BAYESIAN:
+        warnings.append(f'draws is not used by the method "{settings.method}". For its intervals, set bootstrap.')
+    if settings.batch_days != Settings().batch_days and settings.optimizer == "lbfgs":
+        warnings.append('batch_days is not used. It is for the paper\'s algorithm, such as the optimizer "adagrad".')
+    if problem.covariates is not None and not settings.day_effects and model is default_model:
+        warnings.append("The days' covariates are not used. To use them, name their columns in day_effects.")
+    return warnings
 
 
 def _fit_window(

@@ -131,8 +131,8 @@ def _with_calendar(table: pd.DataFrame, first: str) -> pd.DataFrame:
     """With what the dates of its index give, unless it has a column of that name. The trend is in weeks."""
     dates = pd.to_datetime(table.index)
     calendar: dict[str, Any] = {
-        "weekday": np.array(WEEKDAYS)[dates.dayofweek],
-        "weekend": (dates.dayofweek >= WEEKDAYS.index("Saturday")).astype(float),
+        "weekday": np.array(WEEKDAYS)[dates.day_of_week],
+        "weekend": (dates.day_of_week >= WEEKDAYS.index("Saturday")).astype(float),
         "month": dates.strftime("%m"),
         "trend": (dates - pd.Timestamp(first)).days / 7,
     }

@@ -68,3 +68,9 @@ def test_observed_delays_narrow_the_interval_behind_a_bottleneck():
     assert width(timed, "mean").mean() < 0.9 * width(untimed, "mean").mean()
     assert np.abs(timed.demand["mean"] - 500).max() < 4 * 50 / np.sqrt(100)
     assert timed.links["link_id"].unique().tolist() == ["approach", "bottleneck"]
+
+
+def test_settings_that_the_method_has_no_use_for_are_named(fit_fork):
+    warnings = " ".join(fit_fork(25, method="deterministic", draws=50, batch_days=5).warnings)
+    assert "draws is not used" in warnings and "batch_days is not used" in warnings
+    assert "not used" not in " ".join(fit_fork(25, method="w2").warnings)
