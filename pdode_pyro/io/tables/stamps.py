@@ -1,9 +1,8 @@
 """Dates and times as people spell them. Each function works on a column's distinct texts."""
 
-import datetime as dt
 import re
 from collections.abc import Iterable
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -20,12 +19,13 @@ _PERIOD = re.compile(r"(.+?)(?:\s+-\s+|\s*\u2013\s*|\s+to\s+)\d{1,2}:\d\d.*")
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # days of a spreadsheet, from 1954 to 2119
 _UNIX = re.compile(r"([1-3]\d{9})(?:000)?(?:\.0+)?")
 _SERIAL_1970 = 25569
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d{1,2})\2(\d{1,2})")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+")
+_WEEKDAY = re.compile(r"\(?\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,)]?\s*")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)\.?")
 _SIX_DIGITS = re.compile(r"(\d\d)(\d\d)(\d\d)(?![\d.,])")
 
+_BETWEEN_PARTS = re.compile(r"[-/.,_\s年月日년월일]+|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b")
+_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y")
+_ORDERED = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
 _UNREAD = np.nan, np.nan
 
 FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
@@ -37,8 +37,6 @@ def timestamps(texts: Iterable[str], date_order: str) -> tuple[Floats, Floats]:
     Args:
         date_order: "dmy", "mdy" or "ymd", for dates such as 03/04/26.
     """
-    days: dict[str, float] = {}
-    times: dict[str, tuple[float, float]] = {}
 
     def read(text: str) -> tuple[float, float]:
         if _SERIAL.fullmatch(text):
@@ -50,15 +48,16 @@ def timestamps(texts: Iterable[str], date_order: str) -> tuple[Floats, Floats]:
             text = f"{match[1]} {match[2]}:{match[3]}:{match[4] or '00'}{match[5] or ''}"
         if not (match := _STAMP.fullmatch(text)):
             return _UNREAD
-        day, time = match[1], match[2] or "0:00"
-        if day not in days:
-            date = _date(_WEEKDAY.sub("", day), date_order)
-            days[day] = (date - dt.date(1970, 1, 1)).days if date else np.nan
-        if time not in times:
-            times[time] = _time(time)
-        return days[day] * DAY + times[time][0], times[time][1]
+        seconds, offset = _time(match[2] or "0:00")
+        return _midnight(match[1], date_order) + seconds, offset
 
     return _pairs(read(text.lower()) for text in texts)
+
+
+def offset_in(title: str) -> float:
+    """The seconds from UTC that a column's name states, as timestamp_utc and "Time (GMT+1)" do; NaN for any other."""
+    match = re.search(r"(?:utc|gmt)(?![a-z]) ?([+-]\d[\d:]*)?", title.lower())
+    return _time(f"0:00{match[1] or 'z'}")[1] if match else np.nan
 
 
 def is_serial(text: str) -> bool:
@@ -116,10 +115,11 @@ def in_clock_change(times: Ints, zone: str) -> Bools:
 
 
 def _pairs(pairs: Iterable[tuple[float, float]]) -> tuple[Floats, Floats]:
-    values: Any = np.fromiter(pairs, dtype=np.dtype((np.float64, 2)))
+    values = np.array(list(pairs), dtype=np.float64).reshape(-1, 2)
     return values[:, 0], values[:, 1]
 
 
+@lru_cache(maxsize=4096)
 def _time(text: str) -> tuple[float, float]:
     text = period[1] if (period := _PERIOD.fullmatch(text)) else text
     text = re.sub(r"^(\d\d?)(?=\s*[ap]\.?m)", r"\1:00", re.sub(r"^(\d\d?)h(?=\d\d)", r"\1:", text))
@@ -133,21 +133,13 @@ def _time(text: str) -> tuple[float, float]:
     return seconds, -offset if match["sign"] == "-" else offset
 
 
-def _date(text: str, date_order: str) -> dt.date | None:
-    months = [k + 1 for word in re.findall("[a-z]{3,}", text) for k, name in enumerate(_MONTHS) if word[:3] == name]
-    digits = re.findall(r"\d+", text)
-    if (match := _YEAR_FIRST.fullmatch(text)) and (match[2] or len(text) == 8):
-        year, month, day = int(match[1]), int(match[3]), int(match[4])
-    elif match := _YEAR_LAST.fullmatch(text) or _SIX_DIGITS.fullmatch(text):
-        year, month, day = (int(match[date_order.index(part) + 1]) for part in "ymd")
-    elif match := re.fullmatch(r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]", text):
-        year, month, day = map(int, match.groups())
-    elif len(months) == 1 and len(digits) == 2:
-        month, (day, year) = months[0], map(int, digits[::-1] if len(digits[0]) == 4 else digits)
-    else:
-        return None
-    try:
-        date = dt.date(year if year > 99 else year + (2000 if year < 70 else 1900), month, day)
-    except (ValueError, OverflowError):
-        return None
-    return date if 1900 <= date.year <= 2200 else None
+@lru_cache(maxsize=4096)
+def _midnight(date: str, date_order: str) -> float:
+    """Seconds since 1970 at the start of a date; NaN if it is none. A month's name is known by three letters."""
+    date = re.sub(r"^(\d{4}|\d\d)(\d\d)(\d\d)$", r"\1 \2 \3", _WEEKDAY.sub("", date))
+    parts = _BETWEEN_PARTS.sub(" ", re.sub(r"([a-z]{3})[^\W\d]*", r" \1 ", date)).split()
+    for form in (*_FORMATS, *_ORDERED[date_order]) if len(parts) == 3 else ():
+        found = pd.to_datetime(" ".join(parts), format=form, errors="coerce")
+        if 1900 <= found.year <= 2200:
+            return found.timestamp()
+    return np.nan
