@@ -143,7 +143,11 @@ def test_a_reader_without_a_match_all_day_was_off(read):
             'line 6: link "13" does not end where link "407" begins',
         ),
         ("turn_counts.csv", TURNS.replace("407,13", "4O7,13"), 'Did you mean "407"?'),
-        ("turn_counts.csv", TURNS + "407,12,2026-04-02 07:00,5\n", "line 10: an earlier row has another count"),
+        (
+            "turn_counts.csv",
+            TURNS + "407,12,2026-04-02 07:00,5\n",
+            'line 10: movement "407 -> 12" at 2026-04-02 07:00 already has a different count, on line 2',
+        ),
         ("turn_counts.csv", TURNS.replace("count", "flow"), 'there is no column "count"'),
         ("turn_counts.csv", TURNS.replace(",57", ",-57"), 'line 5: count "-57" is negative'),
         ("totals.csv", "link_id,timestamp,count\n12+14,2026-03-12,5\n", 'line 2: link "14" is not in link.csv'),

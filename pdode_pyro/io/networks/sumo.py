@@ -49,6 +49,7 @@ class _Net:
 
     edges: dict[str, Element] = field(default_factory=dict)
     lanes: defaultdict[str, dict[str, Element]] = field(default_factory=lambda: defaultdict(dict))
+    is_open: dict[str, dict[str, bool]] = field(default_factory=dict)  # to cars, by edge and index of the lane
     junctions: dict[str, tuple[float, float]] = field(default_factory=dict)
     connections: list[Element] = field(default_factory=list)
     inner_lanes: dict[str, Element] = field(default_factory=dict)  # those within junctions, by id
@@ -107,6 +108,7 @@ def read_sumo(
         crs=crs * (len(crs) > 1),
         offset=offset,
         closed=tuple(closed),
+        lanes=net.is_open,
     )
 
 
@@ -122,6 +124,7 @@ def _parse(file: Path) -> _Net:
                 element.fail(f'edge "{label}" is already on line {net.edges[label].line}', "Give each its own id.")
             limits.check_network(file.name, links=len(net.edges))
         elif tag == "lane" and net.edges.get(label := parent.attributes.get("id", "")) is parent:
+            net.is_open.setdefault(label, {})[element.text("index")] = _allows_cars(element)
             if _allows_cars(element):
                 net.lanes[label][element.text("index")] = element
         elif tag == "lane" and parent.attributes.get("function") == "internal":

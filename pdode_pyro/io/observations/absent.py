@@ -18,7 +18,7 @@ _FEW_VEHICLES, _SOME_GAPS = 2, 5  # a counter with that median would read zero o
 
 def with_zeros(rows: CountRows, warnings: list[str]) -> CountRows:
     """With a zero for each link and lane that lacks a row, on the days and at the times of day of any other row."""
-    plain = rows.at_counter & ~rows.is_longer
+    plain = rows.at_counter & (rows.length == rows.spacing)
     time = rows.time[plain]
     clocks = np.unique(time % DAY)
     first, last = find_span(time, rows.spacing)
@@ -32,15 +32,15 @@ def with_zeros(rows: CountRows, warnings: list[str]) -> CountRows:
     absent &= ((counters & 0xFFFFFFFF > 0) | (rows.lanes[counters >> 32] == 0))[:, None]  # not a total beside lanes
     counter, slot = np.nonzero(absent)
     warnings.append(f'{rows.name}: {plural(len(slot), "absent row")} read as zero (absent = "zero").')
-    more = {"link": counters[counter] >> 32, "lane": counters[counter] & 0xFFFFFFFF, "time": times[slot]}
-    more |= {
-        name: np.full(len(slot), x)
-        for name, x in {"count": 0, "travel_time": np.nan, "missing": 0, "at_counter": True}.items()
+    more: dict[str, Any] = {
+        "link": counters[counter] >> 32,
+        "lane": counters[counter] & 0xFFFFFFFF,
+        "time": times[slot],
     }
-    whole: dict[str, Any] = {
-        name: np.append(getattr(rows, name), x.astype(getattr(rows, name).dtype)) for name, x in more.items()
-    }
-    return replace(rows, **whole)
+    more |= {"length": rows.spacing, "count": 0, "travel_time": np.nan, "missing": 0, "at_counter": True}
+    more = {name: np.full(len(slot), x, getattr(rows, name).dtype) for name, x in more.items()}
+    more = {name: np.append(getattr(rows, name), x) for name, x in more.items()}
+    return replace(rows, **more)
 
 
 def lacking_zeros(rows: CountRows, counts: Floats, link_ids: Sequence[str]) -> list[str]:
@@ -53,6 +53,5 @@ def lacking_zeros(rows: CountRows, counts: Floats, link_ids: Sequence[str]) -> l
         return []
     return [
         f"{rows.name}: no count is zero, and quiet links have gaps ({some(named)}). If the export leaves out its "
-        "zeros, "
-        'set absent = "zero"; otherwise their demand comes out too high.'
+        'zeros, set absent = "zero"; otherwise their demand comes out too high.'
     ]

@@ -24,34 +24,31 @@ def account(rows: CountRows, others: list[Table], network: Network, grid: TimeGr
     """``others`` are the tables of sums and movements."""
     alike = defaultdict(list)
     for table in (*rows.tables, *others):
-        alike[_columns(table, table.name in rows.ends)].append(table.name)
+        alike[_columns(table)].append(table.name)
     notes = [f"{some([*dict.fromkeys(names)], 2)}: {text}" for text, names in alike.items()]
-    longer = [duration(seconds) for seconds in sorted(rows.longer)]
+    longer = [duration(seconds) for seconds in np.unique(rows.length[rows.length > rows.spacing]).tolist()]
     notes.append(f"A count covers {duration(rows.spacing)}{f', or in some rows {some(longer)}' * bool(longer)}.")
     usable = np.flatnonzero(((rows.time - grid.start) % DAY < grid.reported * grid.interval) & np.isfinite(rows.count))
     shown = usable[np.unique(np.linspace(0, len(usable) - 1, ROWS_SHOWN * bool(len(usable))).astype(int))].tolist()
-    lengths = [next((seconds for seconds, x in rows.longer.items() if row in x), rows.spacing) for row in shown]
     start = pd.to_datetime(rows.time[shown], unit="s")
     listed = {
         "row": [Table.where(*locate(rows.tables, row)) if rows.tables else "a sum of movements" for row in shown],
         "link_id": [network.link_ids[link] for link in rows.link[shown]],
         "start": start.astype(str),
-        "end": (start + pd.to_timedelta(lengths, unit="s")).strftime("%H:%M:%S"),
+        "end": (start + pd.to_timedelta(rows.length[shown], unit="s")).strftime("%H:%M:%S"),
         "count": rows.count[shown],
     }
     return Reading(notes, pd.DataFrame(listed), snapped)
 
 
-def _columns(table: Table, ends: bool) -> str:
+def _columns(table: Table) -> str:
     used = {role: title for role, title in table.titles.items() if role in ROLES and role in table}
     read = {title for column, title in table.titles.items() if column in ROLES or column in table.read or "+" in column}
     read |= {part for title in read for part in title.split(" + ")}
-    ignored = [
-        printable(text) for text in table.header if text.strip() and text not in read and text.strip() not in read
-    ]
+    ignored = [printable(text) for text in table.header if text.strip() and not {text, text.strip()} & read]
     pairs = [role if table.title(role).lower() == role else f"{role} from {table.title(role)}" for role in used]
     unread = f" Ignored: {some(ignored, 12)}." if ignored else ""
-    return f"{', '.join(pairs)}. A time marks the {'end' if ends else 'start'} of its period.{unread}"
+    return f"{', '.join(pairs)}. A time marks the {table.settings.stamps or 'start'} of its period.{unread}"
 
 
 def implausible(name: str, network: Network, counts: Observations, spacing: int, interval: int) -> list[str]:
@@ -60,11 +57,7 @@ def implausible(name: str, network: Network, counts: Observations, spacing: int,
     load = float(np.median(peaks / (network.peak_capacity[counts.links] * interval)))
     if load <= _PLAUSIBLE:
         return []
-    cause = (
-        "The capacities may be too low, or both directions summed. A count must be of one period, not a running total."
-    )
+    cause = "The capacities may be too low, both directions summed, or the counts a running total."
     if spacing < 3600 and 0.05 < load * spacing / 3600 <= _PLAUSIBLE:
-        cause = (
-            f'They may be rates per hour, and not vehicles in {duration(spacing)}: if so, set count_unit = "per_hour".'
-        )
+        cause = f'They may be rates per hour, not vehicles in {duration(spacing)}: if so, set count_unit = "per_hour".'
     return [f"{name}: at the median counter, the usual peak is {load:.1f} times the road's capacity. {cause}"]

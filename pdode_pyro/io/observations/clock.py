@@ -43,12 +43,12 @@ def with_date(table: Table) -> Table:
 
 def with_clock(table: Table, warnings: list[str]) -> Table:
     """With any hour and minute, or any number that tells the time, as a time of day; and with a date."""
+    table = _with_local_date(_with_period(table))
     columns = time_columns(table)
     if "hour" in table and len(columns) == 1 and columns != ["time"] and not (table.timestamps(columns[0]) % DAY).any():
         table = table.renamed(columns[0], "date").renamed("hour", "time")
-        table = replace(
-            table, settings=replace(table.settings, clock_unit=table.settings.clock_unit or _unit_of_hours(table))
-        )
+        if all(re.fullmatch(r"\d\d?(?:[.,]0+)?", text) for text in table.present("time")):  # and not 700 or 07:00
+            table = replace(table, settings=replace(table.settings, clock_unit=table.settings.clock_unit or "1h"))
     columns = time_columns(table)
     if not columns or columns == ["date"] or not _is_numbered(table, columns[-1], len(columns) > 1):
         table = table.with_columns(hour=None, minute=None)
@@ -64,21 +64,46 @@ def with_clock(table: Table, warnings: list[str]) -> Table:
     if len(columns) == 1:
         return _dated(table, seconds, warnings)
     if table.settings.stamps == "start" and (seconds > DAY).any():  # a simulation that runs on past midnight
-        return _stamped(table, table.timestamps("date") + seconds)
+        return stamped(table, table.timestamps("date") + seconds)
     table.refuse(seconds > DAY, "time", f"is past the end of its day, in units of {unit}", "Set another clock_unit.")
     codes, distinct = pd.factorize(seconds)
     return table.with_columns(time=coded(list(map(late_clock, distinct.tolist())), codes))
 
 
-def _stamped(table: Table, seconds: Ints) -> Table:
+def stamped(table: Table, seconds: Ints) -> Table:
+    """The table with (rows,) seconds since 1970 as its timestamps, in place of its date and time."""
     codes, distinct = pd.factorize(seconds)
     table = table.with_columns(date=None).renamed("time", "timestamp")
     return table.with_columns(timestamp=coded(distinct.astype("datetime64[s]").astype(str).tolist(), codes))
 
 
-def _unit_of_hours(table: Table) -> str | None:
-    """A column named hour may also hold 700 or 07:00."""
-    return "1h" if all(re.fullmatch(r"\d\d?(?:[.,]0+)?", text) for text in table.present("time")) else None
+def _with_period(table: Table) -> Table:
+    """The table with each period of ISO 8601, start/end or start/PT15M, as a start and an end or a duration."""
+    for column in time_columns(table)[:1]:
+        if "end" not in table and re.match(r"\d{4}-?\d\d-?\d\d[T ][^/]+/.", table.cell(column, 0)):
+            texts, codes = table.distinct(column)
+            starts, _, ends = zip(*(text.partition("/") for text in texts), strict=True)
+            role = "duration" if "/P" in table.cell(column, 0) else "end"
+            table = replace(table, titles={**table.titles, role: table.title(column)})
+            return table.with_columns(**{column: coded(starts, codes), role: coded(ends, codes)})
+    return table
+
+
+def _with_local_date(table: Table) -> Table:
+    """The table with plain dates, if it writes each as its local midnight in UTC, such as 2026-03-16 23:00Z."""
+    column = "timestamp" if "timestamp" in table else "date"
+    if not {"time", "hour"} & {*table.read} or stamps.timestamps([table.cell(column, 0)], "dmy")[1][0] != 0:
+        return table
+    seconds, zone = table.timestamps(column), table.settings.time_zone
+    codes, instants = pd.factorize(seconds)
+    local = stamps.local_clock(instants.astype(float), zone) if zone else instants
+    if not (local % DAY).any():
+        return table.with_columns(**{column: coded(local.astype("datetime64[s]").astype(str).tolist(), codes)})
+    clocks = np.unique(instants % DAY)
+    if len(clocks) <= 2 < len(table.present("time" if "time" in table else "hour")):
+        cure = "Set time_zone to that of the roads, in which it is midnight."
+        table.refuse(seconds % DAY > DAY // 2, column, "is in UTC, and may stand for the next day", cure)
+    return table
 
 
 def _is_numbered(table: Table, column: str, dated: bool) -> bool:
@@ -114,9 +139,8 @@ def _unit(table: Table, column: str, numbers: Ints, dated: bool) -> str:
         if len(found) == 1 and (dated or numbers.max() <= 24 or found != ["1h"] or found == named):
             return found[0]
     raise InputError(
-        f'{table.name}: "{table.title(column)}" holds numbers from {numbers[0]} to {numbers[-1]}, and it is not clear '
-        "what "
-        'times those are. Set clock_unit to what 1 stands for, such as "1h", "1min", "1s" or "15min", or to "hhmm".'
+        f'{table.name}: "{table.title(column)}" holds numbers from {numbers[0]} to {numbers[-1]}, which are no clear '
+        'times. Set clock_unit to what 1 stands for, such as "1h", "1min", "1s" or "15min", or to "hhmm".'
     )
 
 
@@ -125,13 +149,12 @@ def _dated(table: Table, seconds: Ints | None, warnings: list[str]) -> Table:
     named = re.search(r"(?<!\d)((?:19|20)\d\d)[-_]?(0[1-9]|1[0-2])[-_]?([0-2]\d|3[01])(?!\d)", table.name)
     date = "-".join(named.groups()) if named else table.settings.first_date
     if seconds is None:
-        clocks = np.isfinite(stamps.clock_times(table.present("time"))[0]) & np.isnan(
-            stamps.timestamps(table.present("time"), "dmy")[0]
-        )
+        texts = table.present("time")
+        clocks = np.isfinite(stamps.clock_times(texts)[0]) & np.isnan(stamps.timestamps(texts, "dmy")[0])
         return table.with_columns(date=date) if date and clocks.any() else table
     if date is None:
         warnings.append(
             f"{table.name}: there are no dates, so the times count from midnight on a Monday, {ANY_MONDAY}. For the "
             "true days, set first_date, or put the date in each file's name."
         )
-    return _stamped(table, table.with_columns(date=date or ANY_MONDAY).timestamps("date") + seconds)
+    return stamped(table, table.with_columns(date=date or ANY_MONDAY).timestamps("date") + seconds)

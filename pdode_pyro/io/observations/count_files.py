@@ -12,33 +12,36 @@ from pdode_pyro.io import limits
 from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.observations import pems, wide
 from pdode_pyro.io.observations.clock import with_clock, with_date
-from pdode_pyro.io.observations.count_header import DATE_PARTS, NAMING, ROLES, CountColumns, is_wide
+from pdode_pyro.io.observations.count_header import DATE_PARTS, ROLES, CountColumns, is_wide
 from pdode_pyro.io.observations.count_rows import CountRows, parse_counts
 from pdode_pyro.io.observations.count_times import time_columns, without_totals
 from pdode_pyro.io.observations.counters import MOVEMENT, Counters, Split
 from pdode_pyro.io.observations.detectors import read_detectors
 from pdode_pyro.io.observations.files import DATA_SUFFIX, USUAL, find_one, name_of, read_tables
 from pdode_pyro.io.observations.links import names_links
-from pdode_pyro.io.observations.spare import with_roles
-from pdode_pyro.io.observations.vehicle_classes import over_classes
-from pdode_pyro.io.tables import cells
+from pdode_pyro.io.observations.parts import motor_traffic
+from pdode_pyro.io.observations.spacing import fill_common
 from pdode_pyro.io.tables.compass import point_in
-from pdode_pyro.io.tables.header import COUNT_OF, SPARE, VALUE_COLUMNS, Wanted, column_name, no_column
+from pdode_pyro.io.tables.header import COUNT_OF, VALUE_COLUMNS, Wanted, no_column
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.workbook import is_among_sheets
 from pdode_pyro.network.problem import Snapped
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import some
 
 
 @dataclass(frozen=True, eq=False)
 class ReadCounts:
-    """``rows`` are those on single links, if there are any. The other tables are as in `Split`."""
+    """``rows`` are those on single links, if there are any. The other tables are as in `Split`.
+
+    ``headers`` are all tables without their rows, to check the settings against.
+    """
 
     name: str
     rows: CountRows | None
     sums: list[Table]
     movements: list[Table]
+    headers: list[Table]
     snapped: Snapped | None
 
 
@@ -58,9 +61,8 @@ def read_counts(
 ) -> ReadCounts:
     """``listed`` are the detectors. Appends to ``warnings``, and adds the SHA-256 of each input to ``hashes``."""
     detectors = None if listed is None else read_detectors(listed, read, warnings, hashes)
-    counters, settings = Counters(read.network, read.link_source, detectors), read.settings
-    wanted, name = CountColumns.of(settings, () if detectors is None else detectors.keys), name_of(source, "counts")
-    split, columns, told_apart = Split([], [], []), set(), {}
+    counters, name, keys = Counters(read, detectors), name_of(source, "counts"), detectors.keys if detectors else ()
+    wanted, split, tables = CountColumns.of(read.settings, (), (*ROLES, *keys), is_wide), Split([], [], []), []
     uncounted: list[InputError] = []
     for table in read_tables(source, name, wanted, warnings, hashes):
         long = _lengthened(pems.with_conventions(table), wanted, counters, warnings)
@@ -71,30 +73,31 @@ def read_counts(
             uncounted.append(long)
             warnings.append(f"{table.name}: left out, since it has no table of counts.")
             continue
-        columns |= {*table.read, *long.read}
-        if "count" not in long and (spare := [n for n in wanted.names(table.header) if n and n not in ROLES]):
-            uncounted.append(_no_column(table, "count", wanted))
-            warnings.append(f"{table.name}: no column is named count, so only speeds are read, and not {some(spare)}.")
-        if len(long := _kept(_on_roads(long, read.closed, warnings), warnings)):
-            long, told_apart[table.name] = with_roles(long, warnings)
-            counters.split(over_classes(long, warnings), split, warnings)
+        if "count" not in long:
+            uncounted.append(_no_count(table, wanted))
+            if spare := [n for n in wanted.names(table.header) if n and n not in ROLES]:
+                warnings.append(f"{table.name}: no column is named count, so only speeds are read, not {some(spare)}.")
+        tables.append(motor_traffic(long, read, warnings, keys if "detector_id" in long else ()))
+        if len(tables[-1]):
+            counters.split(tables[-1], split, warnings)
             limits.check_rows(name, sum(len(part) for parts in split for part in parts))
-    if uncounted and "count" not in columns:
+    if not any("count" in table for table in tables):
         raise uncounted[0]
-    _check_settings(name, wanted, columns, bool(told_apart), warnings)
+    require_rows(name, tables)
     counters.report(name, any(split), warnings)
-    rows = parse_counts(name, split.single, counters, settings, told_apart, warnings) if split.single else None
-    return ReadCounts(name, rows, split.sums, split.movements, None if detectors is None else detectors.snapped)
+    rows, headers = None, [table.only(np.zeros(len(table), bool)) for table in tables]
+    if single := list(map(counters.with_lanes, split.single)):
+        rows = parse_counts(name, single, read.network.length, fill_common, warnings)
+        counters.require_lanes(rows, warnings)
+        rows.at_counter[(rows.length > rows.spacing) & ((read.settings.interval or 1) % rows.length > 0)] = False
+    return ReadCounts(name, rows, split.sums, split.movements, headers, detectors.snapped if detectors else None)
 
 
-def _check_settings(name: str, wanted: Wanted, columns: set[str], any_rows: bool, warnings: list[str]) -> None:
-    for ours, theirs in wanted.settings.columns:
-        if ours in ROLES and ours not in (*NAMING, "end", "duration", *columns) and theirs.lower() != "none":
-            warnings.append(f'{name}: there is no column "{theirs}", which the setting columns gives for {ours}.')
-    if wanted.settings.valid_flags and "flag" not in columns:
-        raise InputError(f"{name}: valid_flags is set, and there is no column of flags. Set columns to flag=NAME.")
-    if not any_rows:
-        raise InputError(f"{name}: no row has the values that the setting keep asks for. Check them.")
+def require_rows(name: str, tables: list[Table]) -> None:
+    """Refuse a source of which `motor_traffic` has left no row."""
+    if not any(map(len, tables)):
+        wanted = "has the values that the setting keep asks for" if tables[0].settings.keep else "is of a road for cars"
+        raise InputError(f"{name}: no row {wanted}. Check them.")
 
 
 def _lengthened(table: Table, wanted: Wanted, counters: Counters, warnings: list[str]) -> Table | InputError:
@@ -104,7 +107,7 @@ def _lengthened(table: Table, wanted: Wanted, counters: Counters, warnings: list
     table = with_date(without_totals(table, warnings))
     if any(column.startswith(COUNT_OF) for column in table.read):
         long = wide.by_counter(table, counters, warnings) if is_wide(table.read) else None
-        if (long := long or wide.by_time(table)) is None:
+        if (long := long or wide.by_time(table, warnings)) is None:
             return InputError(
                 f"{_no_column(table, 'link_id', wanted)} In a table with a column for each counter, name the columns "
                 f"after the links of {counters.link_source} or the detectors of {counters.detector_source}."
@@ -116,7 +119,7 @@ def _lengthened(table: Table, wanted: Wanted, counters: Counters, warnings: list
             return InputError(f"{lack} A file or sheet of one counter may also be named after it.")
         table = named
     if not any(column in table for column in VALUE_COLUMNS):
-        return _no_column(table, "count", wanted)
+        return _no_count(table, wanted)
     return with_clock(wide.both_ways(table) if "opposite_count" in table and "count" in table else table, warnings)
 
 
@@ -126,52 +129,30 @@ def _by_file_name(table: Table, counters: Counters) -> Table | None:
     stem = re.sub(f"{DATA_SUFFIX}$", "", file.rpartition("/")[2], flags=re.IGNORECASE)
     names = [name for name in (sheet.removesuffix('"'), stem) if name]
     undated = re.sub(r"(?:19|20)\d\d[-_]?[01]\d[-_]?[0-3]\d|(?i:sheet ?\d+)", " ", " ".join(names))
-    for words in (names, re.split(r"[\s_]+", undated), re.findall(r"\d+", undated)):
-        for column, known in (
-            ("detector_id", [*dict.fromkeys(counters.detector_ids)]),
-            ("link_id", counters.network.link_ids),
-        ):
-            # A bare number in a name is too likely to be a link's id by chance.
-            if column == "link_id" and (
-                counters.detector_ids or (words is not names and "link" not in undated.lower())
-            ):
-                continue
-            if len(found := {*match_labels(words, known).tolist()} - {-1}) == 1:
-                if words is not names and "direction" not in table and (point := point_in(undated)):
-                    table = table.with_columns(direction=point)
-                return replace(
-                    table.with_columns(**{column: known[found.pop()]}), titles={**table.titles, column: "its name"}
-                )
+    column = "detector_id" if counters.detector_ids else "link_id"
+    known = [*dict.fromkeys(counters.detector_ids or counters.network.link_ids)]
+    by_word = counters.detector_ids or "link" in undated.lower()  # a bare number may be a link's id by chance
+    for words in (names, re.split(r"[\s_]+", undated), re.findall(r"\d+", undated)) if by_word else (names,):
+        if len(found := {*match_labels(words, known).tolist()} - {-1}) == 1:
+            if words is not names and "direction" not in table and (point := point_in(undated)):
+                table = table.with_columns(direction=point)
+            table = table.with_columns(**{column: known[found.pop()]})
+            return replace(table, titles={**table.titles, column: "its name"})
     if counters.detector_ids and "/" in file:  # one file of many, which is then left out as an unknown detector
         return table.with_columns(detector_id=stem)
     return None
 
 
-def _on_roads(table: Table, closed: tuple[str, ...], warnings: list[str]) -> Table:
-    texts, codes = table.distinct("link_id")
-    if (other := texts.isin(closed).to_numpy()[codes]).any():
-        warnings.append(f"{table.name}: left out {some(table.only(other).present('link_id'))}, which cars may not use.")
-    return table.only(~other)
-
-
-def _kept(table: Table, warnings: list[str]) -> Table:
-    """The rows that the setting keep asks for."""
-    for name, values in table.settings.keep:
-        titled = [c for c in table.read if column_name(name) in (c, column_name(table.title(c)))]
-        if not titled:
-            raise InputError(
-                f'{table.name}: there is no column "{name}", which the setting keep names. It has '
-                f"{some(table.header, 12)}."
-            )
-        (texts, codes), labels = table.distinct(titled[0]), [cells.loose_label(value) for value in values]
-        if lacking := {*labels} - {*map(cells.loose_label, table.present(titled[0]))}:
-            warnings.append(f'{table.name}: "{name}" is never {some(sorted(lacking))}, which the setting keep names.')
-        wanted = np.isin([cells.loose_label(text) for text in texts], labels)[codes]
-        warnings.append(f'{table.name}: left out {plural(int((~wanted).sum()), "row")} by "{name}" (keep).')
-        table = table.only(wanted)
-        if titled[0] not in ROLES and len(values) > 1:  # it may still tell rows apart
-            table = table.renamed(titled[0], SPARE + titled[0])
-    return table
+def _no_count(table: Table, wanted: Wanted) -> InputError:
+    """The error for a table without counts. Times to the second show that its rows are single vehicles."""
+    times = pd.Series(table.present(time_columns(table)[-1]) if time_columns(table) else [""])
+    if times.str.contains(r"\d:\d\d:(?!00|59)\d\d").mean() > 0.5:
+        return InputError(
+            f"{table.name}: each row seems to be one vehicle, and such records are not read. Count the rows of each "
+            "counter and period, such as 15 minutes, and give that number in a column count."
+        )
+    lack = _no_column(table, "count", wanted)
+    return InputError(f"{lack} If there is a column for each time of day, name those as 07:00, 08:00 and so on.")
 
 
 def _no_column(table: Table, column: str, wanted: Wanted) -> InputError:

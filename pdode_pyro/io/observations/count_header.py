@@ -5,7 +5,7 @@ filter which rows hold. `OTHER_NAMES` gives a role the names that agencies use, 
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pdode_pyro.io.observations.across import times_across
@@ -13,28 +13,27 @@ from pdode_pyro.io.tables.header import SPARE, TIME_COLUMNS, VALUE_COLUMNS, Want
 from pdode_pyro.network.settings import Settings
 
 NAMING = ("link_id", "detector_id", "from_node_id", "to_node_id", "from_link_id", "to_link_id")
-KEY = (*NAMING, "lane", "direction", "vehicle_class")
+PLACE = (*NAMING, "node_id", "movement", "o_zone_id", "d_zone_id")  # the last four are read in other sources
+PART = ("lane", "direction", "vehicle_class")
+KEY = (*PLACE, *PART)
 DATE_PARTS = ("year", "month", "day")
 TIME = (*TIME_COLUMNS, *DATE_PARTS, "hour", "minute", "end", "duration")
 VALUE = (*VALUE_COLUMNS, "opposite_count")
 FILTER = ("percent_observed", "flag", "opposite_flag")
-ROLES = (*KEY, *TIME, *VALUE, *FILTER)
+ROLES = (*NAMING, *PART, *TIME, *VALUE, *FILTER)
 # A header may have two of these, or use the word for something else. Then the column is not read, and that is no error.
 DOUBTFUL = ("direction", "vehicle_class", *TIME[len(TIME_COLUMNS) :], "flag")
 
 # Tried in this order, for a role that neither the usual names nor the setting fill, and none of those in brackets.
 OTHER_NAMES: dict[str, tuple[tuple[str, ...], str]] = {
-    "detector_id": (
-        NAMING,
-        "det_?id|(device|segment|count_point|location|loop|centreline)_?id|(site|station)_name|zst",
-    ),
+    "detector_id": (NAMING, "(det|device|segment|count_point|location|loop|centreline)_?id|(site|station)_name|zst"),
     "from_node_id": (NAMING, "from"),
     "to_node_id": (("link_id", "detector_id", "to_link_id"), "to"),
     "lane": ((), "travel_lane|lane_code"),
     "vehicle_class": ((), "class|classification|(vehicle|veh)_?(type|class|category)|mode"),
     "timestamp": (
         TIME_COLUMNS,
-        "(time|datetime)_(start|bin)|start_?(datetime|timestamp)?|begin|(interval|period)_begin",
+        "(time|datetime)_(start|bin)|start_?(datetime|timestamp)?|begin|(interval|period)_begin|(timestamp|datetime)_utc",
     ),
     "date": (("timestamp",), "(local|report)_date|datum|fecha|tag"),
     "time": (("timestamp",), "local_time|(time_)?period_ending|hour_ending|(time|interval|period)_start|zeit|uhrzeit"),
@@ -48,15 +47,7 @@ OTHER_NAMES: dict[str, tuple[tuple[str, ...], str]] = {
     "count": (("speed", "travel_time"), "total_carriageway_flow|all_motor_vehicles|volume_15_?min|vph|veh/h"),
     "flag": ((), "flags|(quality|error|data|qc)_(flag|code)|quality|qc|status|error|valid|validity"),
 }
-_OPPOSITE = [
-    ("r1", "r2"),
-    ("dir1", "dir2"),
-    ("nb", "sb"),
-    ("eb", "wb"),
-    ("ab", "ba"),
-    ("north", "south"),
-    ("east", "west"),
-]
+_OPPOSITE = {"r1": "r2", "dir1": "dir2", "nb": "sb", "eb": "wb", "ab": "ba", "north": "south", "east": "west"}
 
 
 @dataclass(frozen=True)
@@ -64,10 +55,12 @@ class CountColumns(Wanted):
     """Any other column of a long table is kept as a spare one."""
 
     @classmethod
-    def of(cls, settings: Settings, keys: Sequence[str]) -> "CountColumns":
-        """``keys`` are further columns by which detectors may be told apart."""
-        further = (*keys, *(column_name(name) for name, _ in settings.keep))
-        return cls((), tuple(dict.fromkeys((*ROLES, *further))), settings)
+    def of(
+        cls, settings: Settings, required: Sequence[str], optional: Sequence[str], wide: Callable[[Sequence[str]], bool]
+    ) -> "CountColumns":
+        """Those of a `Wanted`, and the columns that the setting ``keep`` names."""
+        chosen = dict.fromkeys((*optional, *(column_name(name) for name, _ in settings.keep)))
+        return cls(required, [column for column in chosen if column not in required], settings, wide)
 
     def names(self, header: Sequence[object]) -> list[str]:
         names = super().names(header)
@@ -76,13 +69,11 @@ class CountColumns(Wanted):
             names = [f"{role} (unused)" if name == role else name for name in names]
         before = list(names)
         name_by_pattern(names, OTHER_NAMES)
-        if not {*VALUE_COLUMNS} & {*names} and times_across([str(text) for text in header]) is None:
+        if not {*VALUE_COLUMNS} & {*names} and not times_across([str(text) for text in header]):
             names = [old if new in NAMING else new for old, new in zip(before, names, strict=True)]  # it stays wide
         if {"year", "day", "minute"} <= {*names} and "month" not in names and "minute" not in given:  # yyyy, mm, dd
             names[names.index("minute")] = "month"
-        if not {*TIME_COLUMNS, "month"} & {*names} or (
-            "time" in names and not {"date", "timestamp", "month"} & {*names}
-        ):
+        if not {"date", "timestamp", "month"} & {*names}:
             names = [{"day": "date"}.get(name, name) for name in names]
         if "end" in names and not {"timestamp", "time", "hour"} & {*names} and not _is_dated_end(names, header):
             names[names.index("end")] = "time" if {"date", "day"} & {*names} else "timestamp"
@@ -92,12 +83,14 @@ class CountColumns(Wanted):
 
     def known(self, header: Sequence[object]) -> int:
         names = {*self.names(header)}
-        return len(names & {*ROLES} - {*DOUBTFUL}) + names.issuperset(DATE_PARTS)
+        return len(names & {*ROLES, *PLACE} & {*self.required, *self.optional} - {*DOUBTFUL}) + names.issuperset(
+            DATE_PARTS
+        )
 
     def pick(self, name: str, header: Sequence[object]) -> dict[int, str]:
         names = self.names(header)
-        wide = is_wide(names) or ("count" not in names and times_across([str(text) for text in header]) is not None)
-        picked = self._picked(name, names, wide)
+        across = "count" not in names and bool(times_across([str(text) for text in header]))
+        picked = self._picked(name, names, across or self.is_wide(names))
         return picked | {k: f"{SPARE}{k}" for k, text in enumerate(names) if text and k not in picked}
 
 
@@ -121,7 +114,9 @@ def is_wide(names: Sequence[str]) -> bool:
 
 def _name_companions(names: list[str], title: str) -> None:
     """Beside KFZ_R1 stand KFZ_R2, for the opposite direction, and K_KFZ_R1 and K_KFZ_R2 with their flags."""
-    others = [re.sub(rf"(?<![a-z]){a}(?![a-z0-9])", b, title) for pair in _OPPOSITE for a, b in (pair, pair[::-1])]
+    others = [
+        re.sub(rf"(?<![a-z]){a}(?![a-z0-9])", b, title) for pair in _OPPOSITE.items() for a, b in (pair, pair[::-1])
+    ]
     opposite = next((other for other in others if other != title and other in names), None)
     if opposite and not {"opposite_count", "direction"} & {*names}:
         names[names.index(opposite)] = "opposite_count"

@@ -7,13 +7,15 @@ from typing import NoReturn
 
 import numpy as np
 
-from pdode_pyro.arrays import Ints
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.tables import stamps
+from pdode_pyro.io.tables import cells, stamps
 from pdode_pyro.io.tables.header import TIME_COLUMNS
-from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.table import Codes, Table
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import plural, some
+
+_TOTALS = {"total", "totals", "grand total", "sum"}
 
 
 def time_columns(table: Table) -> list[str]:
@@ -22,11 +24,14 @@ def time_columns(table: Table) -> list[str]:
 
 
 def without_totals(table: Table, warnings: list[str]) -> Table:
-    """Without a last row that is marked as the total of the others, and has no date."""
+    """The table without a last row that has no date, and is called a total or holds the sum of a column."""
     last = len(table) - 1
-    words = [table.cell(column, last).lower().rstrip(":") for column in table.read[:3]]
-    dated = any(char.isdigit() for char in table.cell((*time_columns(table), "day")[0], last))
-    if not last or dated or not {"total", "totals", "grand total", "sum"} & {*words}:
+    if not last or any(char.isdigit() for char in table.cell((*time_columns(table), "day")[0], last)):
+        return table
+    found = {table.cell(column, last).lower().rstrip(":") for column in table.read[:3]} & _TOTALS
+    counts = [table.distinct(column) for column in table.read if column.startswith("count")]
+    columns = (cells.numbers(texts, table.settings.decimal or ".")[codes] for texts, codes in counts)
+    if not found and not (last > 1 and any(0 < np.nansum(values[:last]) == values[last] for values in columns)):
         return table
     warnings.append(f"{table.where(last)}: left out this row of totals.")
     return replace(table, frame=table.frame.iloc[:last])
@@ -53,8 +58,8 @@ def share_date_order(tables: Sequence[Table], warnings: list[str]) -> list[Table
     ]
 
 
-def row_times(table: Table) -> tuple[Ints, set[int]]:
-    """(rows,) seconds since 1970 on the local clock, and the UTC offsets (seconds) that no time zone converted."""
+def written_times(table: Table) -> tuple[Floats, Floats, Codes]:
+    """The distinct times in seconds since 1970 as written, their UTC offsets or NaN, and (rows,) that of each row."""
     first, *second = time_columns(table)
     (seconds, offset), codes = table.stamps(first), table.distinct(first)[1]
     if second:
@@ -63,7 +68,16 @@ def row_times(table: Table) -> tuple[Ints, set[int]]:
         table.refuse(np.isnan(clock)[clock_codes], "time", "is not a time of day", "Write it as 07:15 or 07:15:00.")
         pairs, codes = np.unique(codes.astype(np.int64) * len(texts) + clock_codes, return_inverse=True)
         date, time = np.divmod(pairs, len(texts))
-        seconds, offset = seconds[date] // DAY * DAY + clock[time], clock_offset[time]
+        is_repeated = np.array_equal(seconds[date] % DAY, clock[time])  # so the date's offset is that of the time
+        offset = np.fmin(clock_offset[time], offset[date] if is_repeated else np.nan)
+        seconds = seconds[date] // DAY * DAY + clock[time]
+    named = stamps.offset_in(" ".join(map(table.title, (*second, first))))
+    return seconds, np.where(np.isnan(offset), named, offset), codes
+
+
+def row_times(table: Table) -> tuple[Ints, set[int]]:
+    """(rows,) seconds since 1970 on the local clock, and the UTC offsets (seconds) that no time zone converted."""
+    seconds, offset, codes = written_times(table)
     local = np.nan_to_num(seconds).astype(np.int64)
     marked = np.isfinite(seconds + offset) & (np.bincount(codes, minlength=len(local)) > 0)
     if zone := table.settings.time_zone:

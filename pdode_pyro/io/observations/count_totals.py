@@ -9,9 +9,10 @@ import numpy as np
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.io.observations.clock import ANY_MONDAY
-from pdode_pyro.io.observations.count_rows import BLANK, CLOCK_CHANGE, FLAGGED, UNOBSERVED, CountRows
+from pdode_pyro.io.observations.count_rows import WHOLE_LINK, CountRows
 from pdode_pyro.io.observations.count_times import fail, locate, written_time
-from pdode_pyro.io.observations.counters import WHOLE_LINK
+from pdode_pyro.io.observations.parts import told_apart
+from pdode_pyro.io.observations.values import BLANK, CLOCK_CHANGE, FLAGGED, UNOBSERVED
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import plural
@@ -50,7 +51,7 @@ def link_totals(rows: CountRows, row: Ints, link_ids: Sequence[str], rule: str, 
     return _sum_lanes(distinct, rows.lanes, tally) if (distinct.lane != WHOLE_LINK).any() else distinct
 
 
-def describe(name: str, tally: Counter[str], settings: Settings) -> list[str]:
+def describe(rows: CountRows, tally: Counter[str], settings: Settings) -> list[str]:
     """The warnings for what `link_totals` met in the window."""
     rule = f'duplicates = "{settings.duplicates}"'
     codes = ", ".join(f"{code:g}" for code in (-1, *settings.missing_codes))
@@ -72,11 +73,9 @@ def describe(name: str, tally: Counter[str], settings: Settings) -> list[str]:
         "short": ("reading", "a lane has no count in {}, so the link's total is treated as missing"),
         "total": ("reading", "a link's total stands beside its lanes in {}, and is taken in place of their sum"),
     }
-    return [
-        f"{name}: {sentence.format(plural(tally[key], noun))}."
-        for key, (noun, sentence) in sentences.items()
-        if tally[key]
-    ]
+    met = [sentence.format(plural(tally[key], noun)) for key, (noun, sentence) in sentences.items() if tally[key]]
+    columns = [(table.name, told_apart(table)) for table in rows.tables]
+    return [f"{rows.name}: {text}." for text in met] + [f"{name}: {text}" for name, text in columns if text]
 
 
 def mean_times(group: Ints, travel_time: Floats, count: Floats, size: int) -> Floats:
@@ -127,13 +126,14 @@ def _refuse(rows: CountRows, row: Ints, group: Ints, values: Floats, noun: str, 
     differs = differs[np.argsort(row[differs])]
     later, earlier = int(row[differs[0]]), int(row[first[group[differs[0]]]])
     (table, at), (other, other_at) = locate(rows.tables, later), locate(rows.tables, earlier)
+    kind = "movement" if " -> " in link_ids[rows.link[later]] else "link"
     what = (
-        f'link "{link_ids[rows.link[later]]}" at {written_time(rows.tables, later)} already has a different {noun}, '
+        f'{kind} "{link_ids[rows.link[later]]}" at {written_time(rows.tables, later)} already has a different {noun}, '
         f"on {other.line(other_at) if other is table else other.where(other_at)}"
     )
     detectors = other.cell("detector_id", other_at), table.cell("detector_id", at)
-    if other is table and rows.told_apart.get(table.name):
-        cure = rows.told_apart[table.name]
+    if other is table and told_apart(table):
+        cure = told_apart(table)
     elif all(detectors) and detectors[0] != detectors[1]:
         cure = (
             f'Detectors "{detectors[0]}" and "{detectors[1]}" are both on it. If they count different lanes, give each '

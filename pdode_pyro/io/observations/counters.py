@@ -3,25 +3,23 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pdode_pyro.arrays import Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.observations.count_header import KEY, TIME
+from pdode_pyro.io.networks.gmns import ReadNetwork
+from pdode_pyro.io.observations.count_rows import LANE, LINK, WHOLE_LINK, CountRows
 from pdode_pyro.io.observations.detectors import Detectors
 from pdode_pyro.io.observations.directions import BOTH_WAYS, Directions
+from pdode_pyro.io.observations.lanes import in_car_lanes, lane_labels, partly_counted
 from pdode_pyro.io.observations.links import ENDS, links_of, names_links
-from pdode_pyro.io.observations.values import readings
-from pdode_pyro.io.observations.vehicle_classes import SUBTOTAL, summed_rows
-from pdode_pyro.io.tables import cells
+from pdode_pyro.io.observations.sums import sums_among
+from pdode_pyro.io.observations.xml_counts import WHOLE_EDGE
 from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
-from pdode_pyro.network.graph import Network
 from pdode_pyro.wording import plural, some
 
-WHOLE_LINK = 0  # the lane number of a row that covers all lanes
-LINK, DETECTOR = "link position", "detector position"  # columns that `Counters.split` adds
+DETECTOR = "detector position"  # a column that `Counters.split` adds
 MOVEMENT = ("from_link_id", "to_link_id")
 
 
@@ -36,34 +34,30 @@ class Split(NamedTuple):
 class Counters:
     """Places the rows of each table of counts in turn, and remembers the lanes and detectors that it has met."""
 
-    def __init__(self, network: Network, link_source: str, detectors: Detectors | None) -> None:
-        self.network, self.link_source, self._detectors = network, link_source, detectors
+    def __init__(self, read: ReadNetwork, detectors: Detectors | None) -> None:
+        self.network, self.link_source, self._read, self._detectors = read.network, read.link_source, read, detectors
         self.detector_source = "detectors.csv" if detectors is None else detectors.table.name
         self.detector_ids = () if detectors is None else detectors.ids
-        lanes = [] if detectors is None else detectors.table.words("lane")
-        self._detector_lane = ["" if _is_total(word) else cells.loose_label(word) for word in lanes]
-        self._directions = Directions(network)
+        self._detector_lane: list[str] = [] if detectors is None else np.take(*lane_labels(detectors.table)).tolist()
+        self._directions = Directions(read.network)
         self._met = np.zeros(len(self.detector_ids), dtype=bool)
         self._unknown: set[str] = set()
-        self._lanes: dict[tuple[object, ...], int] = {}
+        self._lanes: dict[tuple[int | None, str], int] = {}  # by the detector, if each is a lane, and the label
 
     def split(self, table: Table, into: Split, warnings: list[str]) -> None:
         """Adds the rows of a long table to ``into``, apart from those of detectors that are on no link."""
         if self._detectors is not None and "detector_id" in table:
-            table, counter, link = self._by_detector(table, self._detectors, into)
+            table, counter, link = self._by_detector(table, self._detectors, into, warnings)
         elif self._names_movements(table):
-            into.movements.append(
-                table if MOVEMENT[0] in table else table.renamed(ENDS[0], MOVEMENT[0]).renamed(ENDS[1], MOVEMENT[1])
-            )
+            into.movements.append(as_movements(table))
             return
         elif names_links(table):
             counter = link = links_of(table, self.network, self.link_source)
         else:
             raise InputError(
                 f"{table.name}: the counters are detectors, and nothing says which links they are on. Add "
-                "detectors.csv "
-                "with the columns detector_id and link_id. If the ids are those of links, set columns to link_id=NAME, "
-                "with the name of their column."
+                "detectors.csv with the columns detector_id and link_id. If the ids are those of links, set columns to "
+                "link_id=NAME, with the name of their column."
             )
         if "direction" in table and len(table):
             listed, link = link, self._directions.oriented(table, counter, link, warnings)
@@ -72,31 +66,40 @@ class Counters:
                 links = [[k, self._directions.opposite(k) or 0] for k in roads.tolist()]
                 into.sums.append(self._as_sums(table.only(both), links, road))
             table, link = table.only(link >= 0), link[link >= 0]
-        if len(table):
-            into.single.append(table.with_columns(**{LINK: link.astype(np.int32)}))
+        used = in_car_lanes(table, link, self._read, warnings)
+        if len(table := table.with_columns(**{LINK: link.astype(np.int32)}).only(used)):
+            into.single.append(table)
 
-    def _by_detector(self, table: Table, detectors: Detectors, into: Split) -> tuple[Table, Ints, Ints]:
+    def _by_detector(
+        self, table: Table, detectors: Detectors, into: Split, warnings: list[str]
+    ) -> tuple[Table, Ints, Ints]:
         """The rows of detectors on one link, with (rows,) their detectors and links. An export may cover a district."""
         number, names, rows, keys = detectors.entries(table)
         self._met[[row for found in rows for row in found]] = True
         self._unknown.update(printable(name) for name, found in zip(names, rows, strict=True) if not found)
         links = [list(dict.fromkeys(detectors.link[found].tolist())) for found in rows]
-        for found in (found for found in rows if len(found) > 1 and len({*detectors.link[found]}) == 1):
-            for row in found:  # the counts do not tell its lanes apart
-                self._detector_lane[row] = ""
+        for found, on in zip(rows, links, strict=True):
+            if WHOLE_EDGE in table or len(on) < len(found):
+                for row in found:  # the counts do not tell its lanes apart
+                    self._detector_lane[row] = ""
+        if WHOLE_EDGE in table:  # one loop of each edge says it all
+            links = [on if links.index(on) == k else [] for k, on in enumerate(links)]
         table = table.with_columns(detector_id=coded(names, number), **dict.fromkeys({"direction"} & {*keys}))
         turns = [self._in_series(found) for found in links]
         if (moving := np.array([turn is not None for turn in turns])[number]).any():
-            ends = {
-                column: coded([self.network.link_ids[turn[k]] if turn else "" for turn in turns], number[moving])
-                for k, column in enumerate(MOVEMENT)
-            }
-            into.movements.append(_over_detectors(table.only(moving).with_columns(**ends), MOVEMENT))
+            ids = np.take(self.network.link_ids, [turn or [0, 0] for turn in turns]).T
+            ends = {column: coded(ids[k].tolist(), number[moving]) for k, column in enumerate(MOVEMENT)}
+            into.movements.append(_with_detectors_as_lanes(table.only(moving).with_columns(**ends)))
         size = np.array(list(map(len, links)))[number]
         if (several := (size > 1) & ~moving).any():
             into.sums.append(self._as_sums(table.only(several), links, number[several]))
         detector = np.array([found[0] if found else 0 for found in rows], np.int32)[number[size == 1]]
-        return table.only(size == 1).with_columns(**{DETECTOR: detector}), detector, detectors.link[detector]
+        table, link = table.only(size == 1).with_columns(**{DETECTOR: detector}), detectors.link[detector]
+        if "count" in table and np.bincount(detectors.link[np.unique(detector)], minlength=1).max() > 2:
+            whole, partial, _ = sums_among(table, link, ["detector_id"], warnings)
+            plain = ~(whole | partial)
+            table, detector, link = table.only(plain), detector[plain], link[plain]
+        return table, detector, link
 
     def _in_series(self, links: list[int]) -> list[int] | None:
         """Two links in the order of travel, if one leads into the other and not back."""
@@ -107,7 +110,7 @@ class Counters:
     def _as_sums(self, table: Table, links: list[list[int]], number: Ints) -> Table:
         labels = ["+".join(self.network.link_ids[k] for k in found) for found in links]
         table = table.with_columns(link_id=coded(labels, number))
-        return _over_detectors(table, ("link_id",)) if "lane" in table else table
+        return _with_detectors_as_lanes(table) if "lane" in table else table
 
     def _names_movements(self, table: Table) -> bool:
         """Columns "from" and "to" may hold nodes or links."""
@@ -121,42 +124,50 @@ class Counters:
         if turns and all(pair in self._directions.joining for pair in set(ends)):
             raise InputError(
                 f'{table.name}: "from" and "to" may be nodes or links. Set columns to from_node_id=from,to_node_id=to, '
-                "or to "
-                "from_link_id=from,to_link_id=to."
+                "or to from_link_id=from,to_link_id=to."
             )
         return bool(turns)
 
-    def place(self, table: Table) -> tuple[Ints, NDArray[np.int32]]:
-        """Of a `Split.single`: (rows,) link positions, and lane numbers that tell apart the rows to be summed."""
-        (texts, codes), link = table.distinct("lane"), table.frame[LINK].to_numpy()
-        words = [cells.loose_label(text) for text in texts.mask(cells.is_missing(texts), "")]
+    def with_lanes(self, table: Table) -> Table:
+        """A `Split.single` with `LANE`, whose numbers tell apart the rows to be summed."""
+        labels, codes = lane_labels(table)
         if DETECTOR not in table:
-            lanes = [self._number(None, "", word) if word and not _is_total(word) else WHOLE_LINK for word in words]
-            return link, np.array(lanes, dtype=np.int32)[codes]
-        pair = table.frame[DETECTOR].to_numpy(np.int64) * len(words) + codes
-        by_pair = np.zeros(len(self.detector_ids) * len(words), dtype=np.int32)
+            numbers = [self._number(None, label) if label else WHOLE_LINK for label in labels]
+            return table.with_columns(**{LANE: np.array(numbers, np.int32)[codes]})
+        pair = table.frame[DETECTOR].to_numpy(np.int64) * len(labels) + codes
+        by_pair = np.zeros(len(self.detector_ids) * len(labels), dtype=np.int32)
         summed = table.settings.duplicates == "sum"
-        for code in np.flatnonzero(np.bincount(pair)):
-            k, word = int(code) // len(words), words[code % len(words)]
-            lane, total = self._detector_lane[k], _is_total(word) or ("lane" in table and not word)
-            if lane or (not total and (word or summed)):
-                by_pair[code] = self._number(k if summed else None, lane, "" if lane else word)
-        return link, by_pair[pair]
+        for code in np.flatnonzero(np.bincount(pair)).tolist():
+            detector, own = divmod(code, len(labels))
+            label = self._detector_lane[detector] or labels[own]
+            if label or (summed and "lane" not in table):
+                by_pair[code] = self._number(detector if summed else None, label)
+        return table.with_columns(**{LANE: by_pair[pair]})
 
-    def lane_counts(self, link: Ints, lane: Ints, summed: bool) -> Ints:
-        """(links,) lanes that make up each link's total: those of the rows, and those of detectors with no row."""
-        size = len(self._lanes) + len(self.detector_ids) + 1
-        in_lane = lane != WHOLE_LINK
-        pairs = {*np.unique(link[in_lane].astype(np.int64) * size + lane[in_lane]).tolist()}
+    def require_lanes(self, rows: CountRows, warnings: list[str]) -> None:
+        """Add to ``rows.lanes`` the lanes with no row: those of silent detectors, and others that the network has."""
+        summed, in_lane = self._read.settings.duplicates == "sum", rows.lane != WHOLE_LINK
+        links, lanes = np.divmod(np.unique(rows.link[in_lane].astype(np.int64) << 32 | rows.lane[in_lane]), 2**32)
+        counted, silent = set(zip(links.tolist(), lanes.tolist(), strict=True)), set()
         for k in np.flatnonzero(~self._met & self._met.any()).tolist():
             if self._detectors is not None and (self._detector_lane[k] or summed):
-                number = self._number(k if summed else None, self._detector_lane[k], "")
-                pairs.add(int(self._detectors.link[k]) * size + number)
-        return np.bincount(np.array([*pairs], dtype=np.int64) // size, minlength=len(self.network.link_ids))
+                silent.add((int(self._detectors.link[k]), self._number(k if summed else None, self._detector_lane[k])))
+        np.add.at(rows.lanes, [link for link, _ in silent - counted], 1)
+        if counted and (self._met.any() or self._read.settings.absent != "zero"):
+            labels = [label for _, label in self._lanes]
+            has_total = np.bincount(rows.link, ~in_lane & np.isfinite(rows.count)) > 0
+            named = [(link, labels[lane - 1]) for link, lane in counted if not has_total[link]]
+            short = partly_counted(rows.name, named, self._read, warnings)
+            if short and np.isin(rows.link[rows.at_counter], short).all():
+                raise InputError(warnings.pop())
+            rows.lanes[short] += 1
 
     def report(self, name: str, any_rows: bool, warnings: list[str]) -> None:
         """Say which detectors have no link or no rows. Call it when every table is placed."""
-        source, unknown = self.detector_source, sorted(self._unknown)
+        closed = set() if self._detectors is None else self._detectors.closed
+        source, unknown = self.detector_source, sorted(self._unknown - closed)
+        if not any_rows and not unknown:
+            raise InputError(f"{name}: no row is of a lane that cars may use. Check the links and the lanes.")
         if not any_rows:
             raise InputError(f"{name}: none of its detectors ({some(unknown)}) is in {source}. Add them to it.")
         if unknown:
@@ -168,19 +179,18 @@ class Counters:
         elif silent := [*dict.fromkeys(self.detector_ids[k] for k in np.flatnonzero(~self._met))]:
             warnings.append(f"{source}: {name} has no row for {plural(len(silent), 'detector')} ({some(silent)}).")
 
-    def _number(self, detector: int | None, detector_lane: str, row_lane: str) -> int:
-        return self._lanes.setdefault((detector, detector_lane or row_lane), len(self._lanes) + 1)
+    def _number(self, detector: int | None, label: str) -> int:
+        return self._lanes.setdefault((detector, label), len(self._lanes) + 1)
 
 
-def _is_total(lane: str) -> bool:
-    return bool(SUBTOTAL.search(lane))
+def as_movements(table: Table) -> Table:
+    """The table with columns "from" and "to" taken for links."""
+    return table if MOVEMENT[0] in table else table.renamed(ENDS[0], MOVEMENT[0]).renamed(ENDS[1], MOVEMENT[1])
 
 
-def _over_detectors(table: Table, place: tuple[str, ...]) -> Table:
-    """With the detectors and lanes of one place summed, such as the cars and the trucks of a movement."""
-    group = table.combinations([*place, *(column for column in TIME if column in table)])[0]
-    part = table.combinations([column for column in KEY if column in table])[0]
-    texts, codes = table.distinct("lane")
-    total = np.array([_is_total(text.lower()) for text in texts])[codes]
-    used = total | (np.bincount(group, total) == 0)[group]
-    return summed_rows(table.only(used), group[used], part[used], readings(table, "count")[used])
+def _with_detectors_as_lanes(table: Table) -> Table:
+    """The table with a lane for each detector, so that the cars and the trucks of a movement are summed."""
+    labels, codes = lane_labels(table)
+    number, first = table.combinations(["detector_id", "direction", "lane"])
+    lanes = [str(k) if "lane" not in table or labels[codes[row]] else "" for k, row in enumerate(first)]
+    return table.with_columns(lane=coded(lanes, number))

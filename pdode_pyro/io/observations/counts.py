@@ -35,11 +35,7 @@ def sum_counts(
     name = rows.name
     rows = with_zeros(rows, warnings) if settings.absent == "zero" else rows
     days, in_window = _chosen_days(rows.time, grid, settings)
-    fitting = summed_in(rows, grid)
-    by_length = {rows.spacing: in_window & ~rows.is_longer}
-    for seconds, row in fitting.items():
-        by_length[seconds] = np.zeros_like(in_window)
-        by_length[seconds][row] = in_window[row]
+    by_length = {seconds: in_window & (rows.length == seconds) for seconds in summed_in(rows, grid)}
     in_window = np.any(list(by_length.values()), axis=0)
     sizes = np.bincount(rows.link[in_window], minlength=len(network.link_ids))
     links = np.flatnonzero(sizes)
@@ -66,9 +62,8 @@ def sum_counts(
         if times.size:
             mean = mean_times(cell, readings.travel_time[row], count, size).reshape(shape)
             np.copyto(times[:, block], mean, where=np.isnan(times[:, block]))
-    cleaned = describe(name, tally, settings)
+    cleaned = describe(rows, tally, settings)
     warnings += cleaned
-    warnings += [f"{table}: {text}" for table, text in rows.told_apart.items() if text]
     if settings.absent == "missing":
         warnings += lacking_zeros(rows, counts, [network.link_ids[k] for k in links])
     if settings.outages == "missing" and len(days):
@@ -103,11 +98,9 @@ def sum_counts(
             f"({some([grid.labels[k] for k in unseen])}). Check start and end."
         )
     if (uncounted := days[~usable & np.isfinite(times).any(axis=(1, 2))]).size:
-        warnings.append(
-            f"{name}: left out the travel times of {some(iso_dates(uncounted))}, with no counts in the window."
-        )
+        warnings.append(f"{name}: left out the travel times of {some(iso_dates(uncounted))}, which has no counts.")
     travel_times = _observations(dates, links[: times.shape[1]], times, usable)
-    only_timed = np.unique(rows.link[~rows.at_counter & ~rows.is_longer])
+    only_timed = np.unique(rows.link[~rows.at_counter & (rows.length == rows.spacing)])
     if (unused := np.setdiff1d(only_timed, travel_times.links)).size:
         warnings.append(
             f"{name}: left out {plural(len(unused), 'link')} ({some([network.link_ids[k] for k in unused])}) with no "
@@ -116,13 +109,10 @@ def sum_counts(
     return observed, travel_times if len(travel_times.links) else None
 
 
-def summed_in(rows: CountRows, grid: TimeGrid) -> dict[int, Ints]:
-    """Those of the longer rows that fill the intervals, and so are counts like the others. The rest are totals."""
-    return {
-        seconds: row
-        for seconds, row in sorted(rows.longer.items())
-        if grid.interval % seconds == 0 and not ((rows.time[row] - grid.start) % seconds).any()
-    }
+def summed_in(rows: CountRows, grid: TimeGrid) -> list[int]:
+    """The lengths of the rows that fill the intervals, from the shortest up. Any other rows are totals."""
+    longer = [x for x in np.unique(rows.length[rows.length > rows.spacing]).tolist() if grid.interval % x == 0]
+    return [rows.spacing, *(x for x in longer if not ((rows.time[rows.length == x] - grid.start) % x).any())]
 
 
 def _blocks(sizes: Ints) -> Iterator[slice]:

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,10 @@ from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.observations.count_header import OTHER_NAMES, ROLES, name_by_pattern
 from pdode_pyro.io.observations.directions import meaning
 from pdode_pyro.io.observations.files import DATA_SUFFIX, find_one, name_of, read_tables
+from pdode_pyro.io.observations.lanes import in_car_lanes, on_roads
 from pdode_pyro.io.observations.links import ENDS, links_of, names_links
 from pdode_pyro.io.observations.snapping import snap
+from pdode_pyro.io.observations.values import joined_texts
 from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.categories import categorical
 from pdode_pyro.io.tables.header import COUNT_OF, Wanted, column_name, no_column
@@ -31,7 +34,7 @@ _OTHER_NAMES = {
     "y_coord": (("link_id", *ENDS), "y|lat|latitude|northing"),
     "heading": (("link_id", *ENDS), "bearing|azimuth|angle"),
 }
-_LIKE_A_KEY = re.compile("id$|device|site|station|signal|detector|channel")
+_LIKE_A_KEY = re.compile("id$|device|site|station|signal|detector|channel|^direction$")
 
 
 class _DetectorColumns(Wanted):
@@ -47,24 +50,23 @@ class Detectors:
     Attributes:
         ids, link: (rows,).
         keys: the further columns that may tell apart detectors of one id.
+        closed: the ids of those that are left out, since cars may not pass them.
     """
 
     table: Table
     ids: tuple[str, ...]
     link: Ints
     keys: tuple[str, ...]
+    closed: set[str]
     snapped: Snapped | None
 
     def entries(self, counts: Table) -> tuple[Ints, list[str], list[list[int]], list[str]]:
         """(rows,) a number for each detector of the counts; its name and its rows here; and the keys that were used."""
-        repeated, known = len({*self.ids}) < len(self.ids), list(dict.fromkeys(self.ids))
+        known = list(dict.fromkeys(self.ids))
         keys: list[str] = []
         for key in (key for key in self.keys if key in counts):
-            here, there = (
-                [len(x.combinations(["detector_id", *keys, *more])[1]) for more in ((), (key,))]
-                for x in (self.table, counts)
-            )
-            if (repeated and here[1] > here[0]) or (there[1] > there[0] and key != "lane"):
+            before = ["detector_id", *keys]
+            if key == "lane" or _tells_apart(self.table, before, key) or _tells_apart(counts, before, key):
                 keys.append(key)
         listed = defaultdict(list)
         for row, label in enumerate(zip(self.ids, *_keys(self.table, keys, np.arange(len(self.ids))), strict=True)):
@@ -72,20 +74,16 @@ class Detectors:
         number, first = counts.combinations(["detector_id", *keys])
         ids = [known[k] if k >= 0 else None for k in counts.matches("detector_id", known)[first]]
         rows = [listed.get(label, []) for label in zip(ids, *_keys(counts, keys, first), strict=True)]
-        names = [
-            " ".join(x) for x in zip(*(counts.texts_at(key, first) for key in ("detector_id", *keys)), strict=True)
-        ]
-        return number, names, rows, keys
+        return number, joined_texts(counts, ["detector_id", *keys], first), rows, keys
+
+
+def _tells_apart(table: Table, keys: Sequence[str], column: str) -> bool:
+    return len(table.combinations([*keys, column])[1]) > len(table.combinations(keys)[1])
 
 
 def _keys(table: Table, keys: Sequence[str], rows: Ints) -> list[list[str]]:
-    return [
-        [
-            meaning(text, table.settings) if key == "direction" else cells.loose_label(text)
-            for text in table.texts_at(key, rows)
-        ]
-        for key in keys
-    ]
+    read = {"direction": partial(meaning, settings=table.settings)}
+    return [list(map(read.get(key, cells.loose_label), table.texts_at(key, rows))) for key in keys]
 
 
 def find_detectors(folder: Path) -> Path | None:
@@ -105,11 +103,8 @@ def read_detectors(
         raise InputError(f"{name}: {len(others) + 1} sheets list detectors. Keep them on one.")
     for column in (column for column in table.read if column.startswith(COUNT_OF)):
         title = column_name(table.title(column))
-        table = (
-            table.renamed(column, title)
-            if title and title not in (*table.read, *ROLES)
-            else table.with_columns(**{column: None})
-        )
+        is_new = title and title not in (*table.read, *ROLES)
+        table = table.renamed(column, title) if is_new else table.with_columns(**{column: None})
     snapped = None
     if not names_links(table):
         if "x_coord" not in table or "y_coord" not in table:
@@ -121,14 +116,13 @@ def read_detectors(
     # A list of all stations may leave the link blank for those that are elsewhere.
     if not (placed := np.any([[bool(word) for word in table.words(column)] for column in columns], axis=0)).any():
         raise InputError(f"{name}: no detector has a link. Fill in {' and '.join(columns)}.")
-    table = table.only(placed)
-    detectors = len(table.combinations(["detector_id"])[1])
+    listed = table.only(placed)
+    table = on_roads(listed, read, warnings)
+    link = links_of(table, read.network, read.link_source)
+    for_cars = in_car_lanes(table, link, read, warnings)
+    if not len(table := table.only(for_cars)):
+        raise InputError(f"{name}: no detector is on a lane that cars may use. Check their links and lanes.")
     further = [c for c in table.read if c not in ("detector_id", "link_id", *ENDS)]
-    keys = [
-        c
-        for c in further
-        if c == "direction" or _LIKE_A_KEY.search(c) or len(table.combinations(["detector_id", c])[1]) > detectors
-    ]
-    return Detectors(
-        table, tuple(table.labels("detector_id")), links_of(table, read.network, read.link_source), tuple(keys), snapped
-    )
+    keys = [c for c in further if _LIKE_A_KEY.search(c) or _tells_apart(listed, ["detector_id"], c)]
+    ids = tuple(table.labels("detector_id"))
+    return Detectors(table, ids, link[for_cars], tuple(keys), {*listed.labels("detector_id")} - {*ids}, snapped)

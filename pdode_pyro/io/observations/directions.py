@@ -71,21 +71,20 @@ class Directions:
             own, words = int(found[cases[0]]), {int(k): str(said[distinct[k] % len(said)]) for k in cases}
             ways = {k: self._cosine(own, word) for k, word in words.items() if word not in ("", BOTH)}
             other = self.opposite(own)
+            if other is None and "lane" in table and table.title("direction") == table.title("lane"):
+                continue  # the groups of lanes of a one-way road
             if not ways:
                 found[[k for k in words if words[k] == BOTH and other is not None]] = BOTH_WAYS
                 continue
             # Of several files or sheets, each may hold one direction.
-            apart = (
-                other is not None and min(ways.values()) < -_PLAINLY and ("/" in table.name or is_among_sheets(table))
-            )
+            against = other is not None and min(ways.values()) < -_PLAINLY
+            apart = against and ("/" in table.name or is_among_sheets(table))
             if len(ways) == 1 and AGAINST not in words.values() and not apart:
-                if (
-                    self._alone.setdefault((int(distinct[cases[0]] // len(said)), own), word := words[min(ways)])
-                    != word
-                ):
+                word = words[min(ways)]
+                if self._alone.setdefault((int(distinct[cases[0]] // len(said)), own), word) != word:
                     _refuse(table, np.isin(case, cases), ids[own], other is not None)
                 found[[k for k in words if words[k] == BOTH]] = LEFT_OUT
-                contrary += [ids[own]] * (other is not None and min(ways.values()) < -_PLAINLY)
+                contrary += [ids[own]] if against else []
                 continue
             sides = [np.sign(cosine) * (abs(cosine) > _CLEARLY) for cosine in ways.values()]
             if other is None or sorted(sides) not in ([-1], [-1, 1]):
@@ -119,10 +118,8 @@ def _refuse(table: Table, rows: np.ndarray, link: str, two_way: bool) -> NoRetur
     title, shown = table.title("direction"), [text for text in table.only(rows).present("direction") if text]
     cure = f'List each direction on its own link in detectors.csv, with a column "{title}"'
     if two_way:
-        every = [text for text in table.present("direction") if not direction_of(text)] or shown
-        example = (
-            f"{shown[0]}=along,{shown[-1]}=against" if len(every) <= 2 else ",".join(f"{text}=?" for text in every)
-        )
+        every = [text for text in table.present("direction") if text and not direction_of(text)] or shown
+        example = f"{shown[0]}=along,{shown[-1]}=against" if len(every) <= 2 else "=?,".join(every) + "=?"
         cure = (
             f'Set directions = "{example}", with what each truly means: a compass point, or along or against the '
             f"counter's link. Or {cure[0].lower()}{cure[1:]}"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,10 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.observations import pems
-from pdode_pyro.io.observations.values import readings
+from pdode_pyro.io.observations.sums import find_sums
+from pdode_pyro.io.observations.values import joined_texts, readings
 from pdode_pyro.io.observations.xml_counts import read_xml
-from pdode_pyro.io.tables import text
+from pdode_pyro.io.tables import stamps, text
 from pdode_pyro.io.tables.categories import categorical, coded
 from pdode_pyro.io.tables.delimited import find_layout, read_layout
 from pdode_pyro.io.tables.header import Wanted, no_column
@@ -54,7 +55,7 @@ def read_tables(
     if not isinstance(source, Path):
         table = Table.wrap(source, name, wanted).without_blank_rows()
         hashes[name] = table.digest
-        yield _joined(table)
+        yield _joined(table, warnings)
         return
     in_folder = source.is_dir()
     found, empty, strays = 0, [], []
@@ -69,15 +70,13 @@ def read_tables(
             hashes[label] = table.digest
             if table.filled().any():
                 found += 1
-                yield _joined(table.without_blank_rows())
+                yield _joined(table.without_blank_rows(), warnings)
             else:
                 empty.append(table.name)
     if not found:
         if in_folder:
             held = some(strays + empty) or "nothing"
-            raise InputError(
-                f"{name}: the folder has no table of counts; it holds {held}. Add CSV, xlsx or Parquet files."
-            )
+            raise InputError(f"{name}: the folder has no table of counts; it holds {held}. Add CSV or Excel files.")
         raise InputError(f"{name}: there are no rows under the header. Add the data.")
     if strays:
         warnings.append(f"{name}: left out {plural(len(strays), 'file')} with no table of counts ({some(strays)}).")
@@ -85,28 +84,28 @@ def read_tables(
         warnings.append(f"{name}: there are no rows in {some(empty)}.")
 
 
-def _joined(table: Table) -> Table:
+def _joined(table: Table, warnings: list[str]) -> Table:
     """With each "a+b" of the setting columns as one column: counts are added up, and any other texts are joined."""
     for ours in dict.fromkeys(column.split("+")[0] for column in table.read if "+" in column):
         parts = [column for column in table.read if column.split("+")[0] == ours]
         parts.sort(key=lambda column: int(column.partition("+")[2] or 0))
         if ours.endswith("count"):
             values = np.array([readings(table, column) for column in parts])
-            whole = categorical(values.sum(0))
+            if sums := list(find_sums(values.T, [table.title(column) for column in parts]) if len(parts) > 2 else ()):
+                warnings.append(f"{table.name}: {some([table.title(parts[k]) for k in sums])} is a sum, so not added.")
+            whole = categorical(np.delete(values, sums, 0).sum(0))
         else:
             codes, first = table.combinations(parts)
             between = " " if ours in ("timestamp", "date", "time", "end") else "+"
-            texts = [between.join(x) for x in zip(*(table.texts_at(column, first) for column in parts), strict=True)]
-            whole = coded(texts, codes)
+            whole = coded(joined_texts(table, parts, first, between), codes)
         titles = {**table.titles, ours: " + ".join(map(table.title, parts))}
         table = replace(table.with_columns(**dict.fromkeys(parts[1:]), **{ours: whole}), titles=titles)
     return table
 
 
 def _files(folder: Path, name: str) -> list[Path]:
-    paths = list(
-        islice((path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()), limits.FILES + 1)
-    )
+    found = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    paths = list(islice(found, limits.FILES + 1))
     limits.check_files(name, len(paths))
     return sorted(paths)
 
@@ -134,9 +133,20 @@ def _read_file(path: Path, name: str, wanted: Wanted, in_folder: bool, warnings:
     if not wanted.known(layout.header):
         if in_folder and path.suffix.lower() == ".txt":
             return None
+        _require_header(name, layout.header, wanted)
         if "timestamp" not in wanted.pick(name, layout.header).values():
             raise no_column(name, "timestamp", wanted.names(layout.header), USUAL, ())
     return [read_layout(layout, wanted)]
+
+
+def _require_header(name: str, row: list[str], wanted: Wanted) -> None:
+    """Refuse a first row that holds data: a date and a whole number."""
+    dates = np.isfinite(stamps.timestamps(row, "dmy")[0])
+    if any("-" in cell or "/" in cell or "." in cell for cell in compress(row, dates)) and any(map(str.isdigit, row)):
+        raise InputError(
+            f"{name}: the file has no header, since it begins with data ({text.printable(some(row))}). Add a first "
+            f"line with a name for each column, among them {', '.join(wanted.required or USUAL)}."
+        )
 
 
 def _read_sheets(path: Path, name: str, wanted: Wanted, warnings: list[str]) -> list[Table]:
@@ -146,6 +156,7 @@ def _read_sheets(path: Path, name: str, wanted: Wanted, warnings: list[str]) -> 
         header = max(sheets[0].top, key=wanted.fit)
         if all(sheet.hidden for sheet in sheets):
             raise InputError(f"{name}: only hidden sheets hold anything. Unhide those to be read.")
+        _require_header(name, [str(cell) for cell in header], wanted)
         raise no_column(name, (*wanted.required, "timestamp")[0], wanted.names(header), wanted.required or USUAL, ())
     if others := [f'"{sheet.title}"' for sheet in sheets if sheet.table is None]:
         warnings.append(f"{name}: left out {plural(len(others), 'sheet')} ({some(others)}), hidden or with no table.")

@@ -5,50 +5,61 @@ import re
 import numpy as np
 import pandas as pd
 
-from pdode_pyro.io.observations.count_header import KEY, TIME
-from pdode_pyro.io.observations.values import readings
+from pdode_pyro.arrays import Floats, Ints
+from pdode_pyro.io.observations.count_header import TIME
+from pdode_pyro.io.observations.sums import SUBTOTAL
+from pdode_pyro.io.observations.values import readings, why_missing
 from pdode_pyro.io.tables.categories import categorical, first_rows
 from pdode_pyro.io.tables.header import column_name
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.wording import some
 
-SUBTOTAL = re.compile(r"(?<![a-z])(?:all|totals?|sum|subtotal|gesamt)(?![a-z])")
 _NO_MOTOR = re.compile(
-    r"(?<![a-z])(?:peds?|pedestrians?|walk|foot|(?:bi|pedal.?)?cycl(?:es?|ists?)|e?.?bikes?)(?![a-z])"
+    r"(?:non|un|not|nicht|no)[\W_]?motori|^(?!.*motor).*(?<![a-z])(?:peds?|pedestrians?|walk|foot|e?.?bikes?|v[eé]los?"
+    r"|(?:bi|pedal.?)?cycl(?:es?|ists?)|pi[eé]tons?|fahrr[aä]d(?:er)?|fu(?:ss|ß)g\w+|bicicletas?|peatones|fiets\w*)\b"
 )
+_NEARLY_ALL = 0.9
 
 
-def over_classes(table: Table, warnings: list[str]) -> Table:
-    """A class without a row is zero. Of a subtotal and its parts, only one is taken."""
-    if "vehicle_class" not in table or "count" not in table:
+def over_classes(table: Table, keys: list[str], warnings: list[str]) -> Table:
+    """The table with the classes of each counter and time summed. ``keys`` are the columns that name the counter.
+
+    A class without a row is zero. Of a total and its parts, only one is taken.
+    """
+    if "vehicle_class" not in table:
         return table
-    texts, kind = table.distinct("vehicle_class")
-    words, title = [text.lower() for text in texts], table.title("vehicle_class")
-    chosen = column_name(title) in {column_name(name) for name, _ in table.settings.keep}
-    other = np.array([not chosen and "motor" not in word and bool(_NO_MOTOR.search(word)) for word in words])[kind]
+    (texts, kind), title = table.distinct("vehicle_class"), table.title("vehicle_class")
+    chosen = {column_name(title), "vehicle_class"} & {column_name(name) for name, _ in table.settings.keep}
+    other = np.array([not chosen and bool(_NO_MOTOR.search(text.lower().replace("_", " "))) for text in texts])[kind]
     other &= ~other.all()
-    total = np.array([bool(SUBTOTAL.search(word)) for word in words])[kind] & ~other
-    keys = [column for column in (*KEY, *TIME) if column in table and column != "vehicle_class"]
-    if not other.any() and len(table.combinations(keys)[1]) == len(table):
+    keys = [column for column in keys if column != "vehicle_class"]
+    counter, group = (table.combinations([c for c in (*keys, *more) if c in table])[0] for more in ((), TIME))
+    if not other.any() and ("count" not in table or group.max() + 1 == len(table)):
         return table
-    counter = table.combinations([column for column in keys if column in KEY])[0]
-    used = (np.bincount(counter, ~other) > 0)[counter]  # not a counter of bicycles alone
-    group = table.combinations(keys)[0]
+    count = readings(table, "count")
+    count[why_missing(table, count, warnings) > 0] = np.nan
+    used = (np.bincount(counter, ~other) > 0)[counter] if "count" in table else ~other  # not a counter of bicycles
+    # A total is no smaller than the other classes together, which "All HGVs" is.
+    called = texts.str.contains(SUBTOTAL).to_numpy()[kind] & ~other
+    rest = np.bincount(group, np.nan_to_num(count) * (~called & ~other))[group]
+    largest = pd.Series(np.where(called, count, 0)).groupby(group).transform("max").to_numpy()
+    holds = pd.Series(~(count < np.fmax(rest, largest))).groupby(kind).transform("mean").to_numpy()
+    total = called & (holds >= _NEARLY_ALL) & (np.bincount(kind, rest)[kind] > 0)
     has_total, has_parts = ((np.bincount(group, rows) > 0)[group] for rows in (total, ~total & ~other))
-    # A subtotal is of all vehicles if it is the only one, and there are no pedestrians for it to hold.
-    of_all = not other.any() and len(np.unique(kind[total])) == 1
-    used &= total == (has_total & (of_all | ~has_parts))
+    used &= total == (has_total & (~has_parts | ~other.any()))  # a total may hold the pedestrians
     left = [f'"{text}"' for text in table.only(other | ~used).present("vehicle_class")]
     summed = [f'"{text}"' for text in table.only(used & ~other).present("vehicle_class")]
     warnings.append(
         f'{table.name}: the count is the sum of the rows in which "{title}" is {some(summed, 12)}'
         f'{f", without {some(left)}" * bool(left)}. To choose others, set keep = "{title}=A,B".'
     )
-    count = np.where(other, 0.0, readings(table, "count"))[used]
-    return summed_rows(table.only(used), group[used], kind[used], count).with_columns(vehicle_class=None)
+    if "count" not in table:
+        return table.only(used)
+    table = _summed_rows(table.only(used), group[used], kind[used], np.where(other, 0.0, count)[used])
+    return table.with_columns(vehicle_class=None, flag=None, percent_observed=None)
 
 
-def summed_rows(table: Table, group: np.ndarray, part: np.ndarray, count: np.ndarray) -> Table:
+def _summed_rows(table: Table, group: Ints, part: np.ndarray, count: Floats) -> Table:
     """The first row of each group, with the sum of its parts' counts and their mean speed. All are (rows,).
 
     A part that comes again with another count begins a further row, for the setting ``duplicates`` to settle.

@@ -23,6 +23,10 @@ from pdode_pyro.network.timegrid import late_clock
 from pdode_pyro.wording import plural, some
 
 _PREFIX = re.compile(r"^(?:link|detector|station|site|sensor)[ _#-]*", re.IGNORECASE)
+_NO_COUNT = re.compile("speed|occupanc|travel.?time")
+_NUMBERED_WAYS = {"r1": ALONG, "r2": AGAINST, "dir1": ALONG, "dir2": AGAINST, "ab": ALONG, "ba": AGAINST}
+
+SERIES = "series"  # what settings call the part of their names by which several sets of hours differ
 
 
 def by_counter(table: Table, counters: Counters, warnings: list[str]) -> Table | None:
@@ -37,7 +41,7 @@ def by_counter(table: Table, counters: Counters, warnings: list[str]) -> Table |
     if not len(taken):
         return None
     title = re.split('/| sheet "', table.name.lower())[-1]
-    if re.search("speed|occupanc|travel.?time", title) and not re.search("count|vol|flow", title):
+    if _NO_COUNT.search(title) and not re.search("count|vol|flow", title):
         raise InputError(
             f"{table.name}: a table with a column for each counter is read as counts, and its name says that it holds "
             "something else. Rename it if it holds counts, or remove it. Give speeds as link_id, timestamp, speed."
@@ -49,39 +53,41 @@ def by_counter(table: Table, counters: Counters, warnings: list[str]) -> Table |
         source = counters.link_source if naming == "link_id" else counters.detector_source
         warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not in {source}.")
 
-    shared = [
-        c
-        for c in table.read
-        if not c.startswith(COUNT_OF) and c not in (*VALUE, "percent_observed", *np.array(columns)[taken])
-    ]
-    return in_rows(table, {columns[k]: titles[k] for k in taken}, {naming: [known[k] for k in found[taken]]}, shared)
+    unused = [column for column in stray if column not in DOUBTFUL] + ["percent_observed"]
+    return in_rows(table, {columns[k]: titles[k] for k in taken}, {naming: [known[k] for k in found[taken]]}, unused)
 
 
-def by_time(table: Table) -> Table | None:
+def by_time(table: Table, warnings: list[str]) -> Table | None:
     """From the columns that are named after a time of day. None if there are none."""
     columns = [column for column in table.read if column.startswith(COUNT_OF)]
-    if (across := times_across([table.title(column) for column in columns])) is None:
+    across = {columns[k]: found for k, found in times_across([table.title(column) for column in columns]).items()}
+    taken = {column: found for column, found in across.items() if not _NO_COUNT.search(found.series)}
+    if not taken:
         return None
-    dated = [column for column in ("timestamp", "date") if column in table][:1]
-    naming = {"time": list(map(late_clock, across.times.values()))}
-    if across.length:
-        naming["duration"] = [f"{across.length}s"] * len(across.times)
-    shared = [c for c in table.read if c not in (*(columns[k] for k in across.times), *VALUE, *TIME) or c in dated]
-    long = in_rows(table, {columns[k]: table.title(columns[k]) for k in across.times}, naming, shared)
-    for column in (column for column in shared if column in columns):
-        few = len(table.present(column)) <= FEW_VALUES
-        long = long.renamed(column, column.replace(COUNT_OF, SPARE)) if few else long.with_columns(**{column: None})
-    long = replace(long, settings=replace(long.settings, stamps="start")) if across.length else long
-    return long.renamed(dated[0], "date") if dated else long
+    if others := [table.title(column) for column in across if column not in taken]:
+        warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not of counts.")
+    series, times, lengths = zip(*taken.values(), strict=True)
+    naming = {"time": list(map(late_clock, times))}
+    if all(lengths):
+        naming["duration"] = [f"{length}s" for length in lengths]
+        table = replace(table, settings=replace(table.settings, stamps="start"))
+    role = next((ours for ours, theirs in table.settings.columns if theirs.lower() == SERIES), SPARE + SERIES)
+    if len(set(series)) > 1:
+        ways = [point_in(name) or _NUMBERED_WAYS.get(name.split()[-1], "") for name in series]
+        role = "direction" if all(ways) and role.startswith(SPARE) and "direction" not in table else role
+        naming[role] = ways if role == "direction" and all(ways) and not table.settings.directions else list(series)
+    dated = "timestamp" if "timestamp" in table else "date"
+    unused = [column for column in (*TIME, *across) if column != dated]
+    long = in_rows(table, {column: table.title(column) for column in taken}, naming, unused)
+    return replace(long, titles={**long.titles, role: SERIES} if role in naming else long.titles).renamed(dated, "date")
 
 
 def both_ways(table: Table) -> Table:
     """With the column opposite_count as rows of their own, in the direction of its name or else against the link."""
     own = [column for column in ("count", "opposite_count", "flag", "opposite_flag") if column in table]
-    shared = [column for column in table.frame.columns if column not in (*own, "speed", "travel_time", "direction")]
     points = [point_in(table.title(column)) for column in own[:2]]
     ways = points if all(points) else [ALONG, AGAINST]
-    long = in_rows(table, {column: table.title(column) for column in own[:2]}, {"direction": ways}, shared)
+    long = in_rows(table, {column: table.title(column) for column in own[:2]}, {"direction": ways}, own)
     blank = categorical(np.full(len(table), ""))
     for column, opposite in (("flag", "opposite_flag"), ("speed", ""), ("travel_time", "")):
         if column in table:
@@ -90,14 +96,18 @@ def both_ways(table: Table) -> Table:
     return replace(long, titles={**long.titles, "direction": long.title("count")})
 
 
-def in_rows(table: Table, titles: dict[str, str], naming: dict[str, list[str]], shared: Sequence[str]) -> Table:
+def in_rows(table: Table, titles: dict[str, str], naming: dict[str, list[str]], unused: Sequence[str]) -> Table:
     """A row for each cell of the columns that have ``titles``, as its count.
 
     Args:
         naming: new columns, each with its value for every one of those.
-        shared: the columns that are repeated.
+        unused: the columns that are not repeated on each row. Those with no role are spare, if they have few values.
     """
-    frame = pd.DataFrame({column: stack([_column(table, column)] * len(titles)) for column in shared})
+    frame = pd.DataFrame()
+    for column in (column for column in table.frame.columns if column not in (*titles, *unused, *VALUE)):
+        name = column.replace(COUNT_OF, SPARE)
+        if name == column or len(table.present(column)) <= FEW_VALUES:
+            frame[name] = stack([_column(table, column)] * len(titles))
     for column, values in naming.items():
         codes, distinct = pd.factorize(pd.Index(values))
         frame[column] = pd.Categorical.from_codes(np.repeat(codes.astype(np.int32), len(table)), distinct)
@@ -110,12 +120,9 @@ def in_rows(table: Table, titles: dict[str, str], naming: dict[str, list[str]], 
 
     read = {"count": ", ".join(names) if len(names) < 3 else f"{names[0]} to {names[-1]}"}
     read |= {f"count+{k}": name for k, name in enumerate(names)}
-    return replace(
-        table,
-        frame=frame,
-        place=cell_place,
-        titles={**table.titles, **read, **dict.fromkeys(naming, "the columns' names")},
-    )
+    read |= dict.fromkeys(naming, "the columns' names")
+    read |= {column.replace(COUNT_OF, SPARE): title for column, title in table.titles.items() if COUNT_OF in column}
+    return replace(table, frame=frame, place=cell_place, titles={**table.titles, **read})
 
 
 def _column(table: Table, column: str) -> pd.Categorical:

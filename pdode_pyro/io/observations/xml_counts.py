@@ -4,23 +4,31 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.settings import seconds_of
-from pdode_pyro.io.tables.categories import Columns
+from pdode_pyro.io.tables.categories import Columns, categorical
 from pdode_pyro.io.tables.header import Wanted
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import file_hash
 from pdode_pyro.io.tables.xml import Element, elements
+from pdode_pyro.wording import some
 
 Row = dict[str, object]
 
 _ROWS_AT_ONCE = 50_000
-_READ = "SUMO's edge, lane, edgeRelation, tazRelation and inductionLoop data, and MATSim's counts"
+_READ = (
+    "SUMO's edge, lane, edgeRelation and tazRelation data, its inductionLoop (E1) and laneAreaDetector (E2) output, "
+    "and MATSim's counts. SUMO's entryExitDetector (E3), instantInductionLoop, fcd and tripinfo output is not"
+)
+_DETECTORS = ("inductionLoop", "e1Detector", "detectorDefinition", "laneAreaDetector", "e2Detector")
+_MORE_LEAVE = 1.05  # the ratio of those that leave an edge to those that enter it, above which trips start on it
+
+WHOLE_EDGE = "whole edge"  # a column that marks mesoscopic loops, each of which repeats the count of all lanes
 
 
 def read_xml(path: Path, name: str, wanted: Wanted, in_folder: bool, warnings: list[str]) -> list[Table] | None:
@@ -28,11 +36,12 @@ def read_xml(path: Path, name: str, wanted: Wanted, in_folder: bool, warnings: l
     settings = replace(wanted.settings, columns=(), decimal=".", clock_unit="1s", stamps="start", count_unit="vehicles")
     wanted = replace(wanted, settings=settings)
     found: dict[tuple[str, ...], tuple[Columns, list[np.ndarray]]] = {}
-    rows = _rows(path, name)
+    rows = _rows(path, name, warnings)
     while block := list(islice(rows, _ROWS_AT_ONCE)):
         for header in dict.fromkeys(tuple(row) for _, row in block):
             if header not in found:
-                found[header] = Columns(name, header, wanted.pick(name, header)), []
+                own = {k: column for k, column in enumerate(header) if column in ("left", WHOLE_EDGE)}
+                found[header] = Columns(name, header, wanted.pick(name, header) | own), []
             lines, part = zip(*((line, row) for line, row in block if tuple(row) == header), strict=True)
             found[header][0].add(len(part), partial(_column, part, header))
             found[header][1].append(np.array(lines, np.int32))
@@ -42,8 +51,21 @@ def read_xml(path: Path, name: str, wanted: Wanted, in_folder: bool, warnings: l
     for header, (columns, parts) in found.items():
         place = partial(_line, np.concatenate(parts))
         table = Table(name, columns.frame(), place, digest, settings, ".", header, columns.titles)
-        tables.append(_without_cut_end(table, warnings))
+        tables.append(_without_cut_end(_without_departures(table, warnings) if "left" in header else table, warnings))
     return tables or None
+
+
+def _without_departures(table: Table, warnings: list[str]) -> Table:
+    """The rows of edge data that lacks departed, with no count on the edges where trips are seen to start."""
+    link, count = table.combinations(["link_id"])[0], table.numbers("count")
+    starts = (np.bincount(link, table.numbers("left")) > _MORE_LEAVE * np.bincount(link, count))[link]
+    edges = table.only(starts).present("link_id")
+    warnings.append(
+        f"{table.name}: it has entered and not departed, so a vehicle that starts on an edge is not counted there."
+        + f" That shows on {some(edges)}, whose counts are treated as missing." * bool(edges)
+        + " Add departed to writeAttributes, or write the whole number as count."
+    )
+    return table.with_columns(count=categorical(np.where(starts, np.nan, count)), left=None)
 
 
 def _without_cut_end(table: Table, warnings: list[str]) -> Table:
@@ -66,20 +88,18 @@ def _line(lines: np.ndarray, row: int) -> str:
     return f"line {lines[row]}"
 
 
-def _rows(path: Path, name: str) -> Iterator[tuple[int, Row]]:
-    last, period = None, {}
+def _rows(path: Path, name: str, warnings: list[str]) -> Iterator[tuple[int, Row]]:
+    """The line and the cells of each element that is read, with the period of the interval that it lies in."""
+    period: Row = {}
+    areas = False
     for element in elements(path, name):
-        row = _row(element)
-        interval = next((x for x in chain([element], _parents(element)) if x.tag == "interval"), None) if row else None
-        if interval is not None and interval is not last:
-            last, period = interval, _period(interval)
-        if row:
-            yield element.line, row if interval is None else row | period
-
-
-def _parents(element: Element) -> Iterator[Element]:
-    while element.parent is not None:
-        yield (element := element.parent)
+        if element.tag == "interval":
+            period = _period(element)
+            areas |= "nVehSeen" in element.attributes
+        if row := _row(element):
+            yield element.line, row | period
+    if areas:
+        warnings.append(f"{name}: a lane area detector (E2) also counts the vehicles that change into its lane.")
 
 
 def _period(interval: Element) -> Row:
@@ -94,28 +114,34 @@ def _period(interval: Element) -> Row:
 def _row(element: Element) -> Row | None:
     tag, given, parent = element.tag, element.attributes, element.parent
     if tag in ("edge", "lane") and parent is not None and given.keys() & {"count", "entered", "departed"}:
-        # A vehicle that sets out on an edge has not "entered" it.
-        count = given["count"] if "count" in given else element.number("entered", 0) + element.number("departed", 0)
         link = (element if tag == "edge" else parent).text("id")
-        return (
-            None
-            if link[0] == ":"
-            else {"link_id": link, "count": count} | ({"lane": given.get("id")} if tag == "lane" else {})
-        )
+        lane: Row = {"lane": given.get("id")} if tag == "lane" else {}
+        return None if link[0] == ":" else {"link_id": link} | lane | _vehicles(element)
     if tag in ("edgeRelation", "tazRelation"):
         ends = ("from_link_id", "to_link_id") if tag == "edgeRelation" else ("o_zone_id", "d_zone_id")
         return {ends[0]: element.text("from"), ends[1]: element.text("to"), "count": element.text("count")}
-    if tag == "interval" and "nVehContrib" in given:
-        return {"detector_id": element.text("id"), "count": given["nVehContrib"]}
-    if tag in ("inductionLoop", "e1Detector", "detectorDefinition"):
-        link, _, lane = element.text("lane").rpartition("_")
-        return {"detector_id": element.text("id"), "link_id": link, "lane": lane}
+    if tag == "interval" and given.keys() & {"nVehContrib", "nVehEntered"}:
+        return {"detector_id": element.text("id"), "count": given.get("nVehContrib") or given.get("nVehEntered")}
+    if tag == "interval" and "entered" in given:
+        count = element.number("entered") + element.number("departed", 0)
+        return {"detector_id": element.text("id"), "count": count, WHOLE_EDGE: "yes"}
+    if tag in _DETECTORS:
+        first = (given.get("lanes", "").split() or [element.text("lane")])[0]
+        return {"detector_id": element.text("id"), "link_id": first.rpartition("_")[0], "lane": first}
     if tag == "volume" and parent is not None:  # MATSim's hour 1 ends at 01:00
-        link = parent.attributes.get("loc_id") or parent.text("refId")
-        return {
-            "link_id": link,
-            "time": round(3600 * (element.number("h") - 1)),
-            "duration": "1h",
-            "count": element.text("val"),
-        }
+        link, time = parent.attributes.get("loc_id") or parent.text("refId"), round(3600 * (element.number("h") - 1))
+        return {"link_id": link, "time": time, "duration": "1h", "count": element.text("val")}
     return None
+
+
+def _vehicles(edge: Element) -> Row:
+    """The count of an edge or lane, and those that left it if that is the only sign of vehicles that set out on it."""
+    if "count" in edge.attributes:
+        return {"count": edge.attributes["count"]}
+    if "departed" in edge.attributes:
+        return {"count": edge.number("entered") + edge.number("departed")}
+    is_used = edge.number("sampledSeconds", "speed" in edge.attributes) > 0
+    return {
+        "count": edge.number("entered"),
+        "left": max(edge.number("left", 0) + edge.number("arrived", 0), float(is_used)),
+    }

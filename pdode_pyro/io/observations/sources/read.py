@@ -10,27 +10,34 @@ import pandas as pd
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.networks.gmns import ReadNetwork
-from pdode_pyro.io.observations.clock import with_clock
-from pdode_pyro.io.observations.count_files import ReadCounts
+from pdode_pyro.io.observations.clock import with_clock, with_date
+from pdode_pyro.io.observations.count_files import ReadCounts, require_rows
+from pdode_pyro.io.observations.count_header import NAMING, ROLES, TIME, CountColumns
 from pdode_pyro.io.observations.count_rows import CountRows
-from pdode_pyro.io.observations.count_times import share_date_order, time_columns, without_totals
+from pdode_pyro.io.observations.count_times import time_columns, without_totals
+from pdode_pyro.io.observations.counters import as_movements
+from pdode_pyro.io.observations.counts import iso_dates
 from pdode_pyro.io.observations.files import DATA_SUFFIX, find_one, name_of, read_tables
+from pdode_pyro.io.observations.parts import motor_traffic, named_column
 from pdode_pyro.io.observations.sources import sampled, totals, turns
 from pdode_pyro.io.observations.sources.periods import by_period
 from pdode_pyro.io.observations.sources.rows import SourceRows
-from pdode_pyro.io.tables.header import Wanted
+from pdode_pyro.io.observations.wide import by_time
+from pdode_pyro.io.tables.header import no_column
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import MATCHES, SAMPLE, TOTALS, TURNS, Source, label
+from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import some
 
 Given = Mapping[str, Path | pd.DataFrame | None]
 
+_SHARED = (*TIME, "count", "vehicle_class", "flag")
 _COLUMNS = {
-    TURNS: ((), turns.COLUMNS),
-    TOTALS: (totals.COLUMNS[:1], totals.COLUMNS[1:]),
-    MATCHES: (sampled.READERS, sampled.MATCH_COLUMNS),
-    SAMPLE: (sampled.ZONES, sampled.SAMPLE_COLUMNS),
+    TURNS: ((), (*turns.COLUMNS, *_SHARED, "lane", "percent_observed"), turns.is_wide),
+    TOTALS: (("link_id",), (*_SHARED, "lane", "percent_observed"), lambda _: False),
+    MATCHES: (sampled.READERS, _SHARED, lambda _: False),
+    SAMPLE: (sampled.ZONES, (*_SHARED, "days"), lambda _: False),
 }
 
 
@@ -46,26 +53,45 @@ class SourceReader:
         self, given: Given, counts: ReadCounts | None, read: ReadNetwork, warnings: list[str], hashes: dict[str, str]
     ) -> None:
         """``counts`` may hold movements and sums of links too."""
-        self._given = {kind: source for kind, source in given.items() if source is not None}
         self._read, self._warnings, self._hashes, self._counts = read, warnings, hashes, counts
+        self._tables = {kind: self._read_source(kind, source) for kind, source in given.items() if source is not None}
         self._turns: SourceRows | None = None
         self._only_turns = False
-        name, tables = self._tables(TURNS) if TURNS in self._given else ("", [])
+        name, tables = self._tables.get(TURNS, ("", []))
+        headers = [table for _, found in self._tables.values() for table in found]
+        _check_settings(counts.name if counts else name, (counts.headers if counts else []) + headers, warnings)
         if counts and counts.movements:
             warnings.append(f"{counts.name}: the rows that name two links in series are read as turning counts.")
             name, tables = name or counts.name, tables + counts.movements
         if tables:
-            self._turns = turns.parse_turns(name, tables, read.network, read.link_source, warnings)
+            self._turns = turns.parse_turns(name, tables, read, warnings)
 
-    def _tables(self, kind: str) -> tuple[str, list[Table]]:
-        name, wanted = name_of(self._given[kind], kind), Wanted(*_COLUMNS[kind], self._read.settings)
-        wanted = replace(wanted, is_wide=turns.is_wide) if kind == TURNS else wanted
+    def _read_source(self, kind: str, source: Path | pd.DataFrame) -> tuple[str, list[Table]]:
+        """The name of a source, and its tables with a row for each count of motor vehicles."""
+        name, settings, warnings = name_of(source, kind), self._read.settings, self._warnings
+        if self._counts or kind != TURNS:
+            unit = None if settings.count_unit == "per_hour" else settings.count_unit
+            settings = replace(settings, count_unit=unit, duration=None, absent="missing")
+            if settings != self._read.settings and kind in (TURNS, TOTALS):
+                warnings.append(
+                    f"{name}: count_unit, duration and absent hold for the counts, and not here. If need be, name the "
+                    "column of rates vph, add a column duration, or add the rows of zero."
+                )
         tables: list[Table] = []
-        for table in read_tables(self._given[kind], name, wanted, self._warnings, self._hashes):
-            table = without_totals(table, self._warnings) if time_columns(table) else table
-            tables.append(with_clock(table, self._warnings) if kind != SAMPLE or table.settings.clock_unit else table)
+        for table in read_tables(source, name, CountColumns.of(settings, *_COLUMNS[kind]), warnings, self._hashes):
+            table = with_date(without_totals(table, warnings) if time_columns(table) else table)
+            if kind != SAMPLE and not time_columns(table):
+                raise no_column(table.name, "timestamp", table.header, ("timestamp",), ())
+            if kind == TURNS and turns.is_wide(table.read):
+                table = turns.by_movement(table, self._read.network, warnings)
+            table = by_time(table, warnings) or table
+            table = with_clock(table, warnings) if kind != SAMPLE or settings.clock_unit else table
+            table = as_movements(table) if kind == TURNS else table
+            table = table if kind in (TURNS, TOTALS) else sampled.without_flagged(table, warnings)
+            tables.append(motor_traffic(table, self._read, warnings))
             limits.check_rows(name, sum(map(len, tables)))
-        return name, share_date_order(tables, self._warnings) if all(map(time_columns, tables)) else tables
+        require_rows(name, tables)
+        return name, [table for table in tables if len(table)]
 
     def link_counts(self) -> CountRows:
         """Those of single links, or else sums of turning counts."""
@@ -86,18 +112,22 @@ class SourceReader:
         """For a problem that is otherwise complete, and the rows of its counts."""
         read, warnings, links = self._read, self._warnings, problem.network.link_ids
         found = {} if self._turns is None else {TURNS: self._turns}
-        sums = totals.longer_counts(counts, problem.grid, links, problem.settings, warnings)
+        sums = totals.longer_counts(counts, problem.grid, links, warnings)
         if self._counts and self._counts.sums:
             warnings.append(f"{self._counts.name}: the rows that cover several links are read as their totals.")
-            sums.append(totals.parse_totals(self._counts.name, self._counts.sums, links, read.link_source, warnings))
-        if TOTALS in self._given:
-            sums.append(totals.parse_totals(*self._tables(TOTALS), links, read.link_source, warnings))
+            sums.append(totals.parse_totals(self._counts.name, self._counts.sums, read, warnings))
+        if TOTALS in self._tables:
+            sums.append(totals.parse_totals(*self._tables[TOTALS], read, warnings))
         if sums:
             found[TOTALS] = totals.together(sums, warnings)
-        if MATCHES in self._given:
-            found[MATCHES] = sampled.parse_matches(*self._tables(MATCHES), read.network, read.link_source, warnings)
-        if SAMPLE in self._given:
-            found[SAMPLE] = sampled.parse_sample(*self._tables(SAMPLE), problem, read.zone_source, warnings)
+        if MATCHES in self._tables:
+            found[MATCHES] = sampled.parse_matches(*self._tables[MATCHES], read, warnings)
+        if SAMPLE in self._tables:
+            found[SAMPLE] = sampled.parse_sample(*self._tables[SAMPLE], problem, read.zone_source, warnings)
+        times = (counts.time, *(rows.time for rows in found.values()))
+        dates = {date for time in times for date in iso_dates(pd.unique(time) // DAY)}
+        if unmatched := [date for date in problem.settings.exclude_dates if date not in dates]:
+            warnings.append(f"{counts.name}: no row is of {some(unmatched)}, which exclude_dates names. Check that.")
         sources = (self._placed(kind, rows, problem) for kind, rows in found.items())
         return tuple(source for source in sources if source is not None)
 
@@ -116,3 +146,17 @@ class SourceReader:
             )
         source = source.part(series=np.isfinite(source.values).any((0, 2)) & (routed | (seen > 0)))
         return replace(source, gives_counts=self._only_turns and kind == TURNS) if source.labels else None
+
+
+def _check_settings(name: str, tables: list[Table], warnings: list[str]) -> None:
+    """Refuse or name each setting that asks for a column which no table of any source has."""
+    settings, columns = tables[0].settings, {column for table in tables for column in table.titles}
+    for ours, theirs in settings.columns:
+        if ours in ROLES and ours not in (*NAMING, "end", "duration", *columns) and theirs.lower() != "none":
+            warnings.append(f'{name}: there is no column "{theirs}", which the setting columns gives for {ours}.')
+    if settings.valid_flags and "flag" not in columns:
+        raise InputError(f"{name}: valid_flags is set, and there is no column of flags. Set columns to flag=NAME.")
+    for column, _ in settings.keep:
+        if not any(named_column(table, column) for table in tables):
+            held = some(tables[0].header, 12)
+            raise InputError(f'{name}: there is no column "{column}", which the setting keep names. It has {held}.')

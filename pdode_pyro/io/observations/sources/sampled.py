@@ -6,31 +6,24 @@ from itertools import permutations
 
 import numpy as np
 
-from pdode_pyro.arrays import Ints
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
-from pdode_pyro.io.observations.count_times import locate, time_columns
-from pdode_pyro.io.observations.sources.rows import (
-    Members,
-    SourceRows,
-    begun,
-    one_length,
-    require_one,
-    start_times,
-    vehicles_of,
-)
+from pdode_pyro.io.networks.gmns import ReadNetwork
+from pdode_pyro.io.observations.clock import stamped
+from pdode_pyro.io.observations.count_times import fail, locate, time_columns
+from pdode_pyro.io.observations.row_periods import move_to_starts, read_periods
+from pdode_pyro.io.observations.sources.rows import Members, SourceRows
+from pdode_pyro.io.observations.spacing import own_spacing
+from pdode_pyro.io.observations.values import why_missing
 from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.header import TIME_COLUMNS
 from pdode_pyro.io.tables.table import Table
-from pdode_pyro.network.graph import Network
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import Source
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import plural, some
 
 ZONES, READERS = ("o_zone_id", "d_zone_id"), ("from_link_id", "to_link_id")
-SAMPLE_COLUMNS = (*TIME_COLUMNS, "start", "duration", "end", "count", "days")
-MATCH_COLUMNS = (*TIME_COLUMNS, "duration", "end", "count")
 
 SURELY_SOME = 10  # matches on a reader's usual day, from which a day without any is an outage
 
@@ -39,7 +32,7 @@ def parse_sample(name: str, tables: list[Table], problem: Problem, source: str, 
     """A series for every pair of the problem. ``source`` is the file that defines the zones."""
     zones, pairs = {zone: k for k, zone in enumerate(problem.network.zones)}, problem.paths.pairs
     origin, destination = (np.concatenate([table.matches(end, list(zones)) for table in tables]) for end in ZONES)
-    count = vehicles_of(tables, "trip", "Give the trips as sampled. An expanded matrix belongs in prior.csv.", warnings)
+    count = _vehicles(tables, "trip", "Give the trips as sampled. An expanded matrix belongs in prior.csv.", warnings)
     keys = np.array([zones[o] * len(zones) + zones[d] for o, d in pairs])
     wanted, order = origin * len(zones) + destination, np.argsort(keys)
     pair = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
@@ -56,7 +49,7 @@ def parse_sample(name: str, tables: list[Table], problem: Problem, source: str, 
     time, length, summed = _sample_times(name, tables, problem, warnings)
     members: list[Members] = [(k,) for k in range(len(pairs))]
     _note_repeats(name, tables, [pair[known], time[known]], warnings)
-    return SourceRows(name, (), members, pair[known], time[known], length[known], count[known], summed)
+    return SourceRows(name, members, pair[known], time[known], length[known], count[known], summed)
 
 
 def _example(tables: Sequence[Table], row: int) -> str:
@@ -67,13 +60,14 @@ def _example(tables: Sequence[Table], row: int) -> str:
 def _sample_times(name: str, tables: list[Table], problem: Problem, warnings: list[str]) -> tuple[Ints, Ints, int]:
     """(rows,) starts and lengths, and how many days each row sums, or zero."""
     first, grid, rows = tables[0], problem.grid, sum(map(len, tables))
-    if "start" in first and not time_columns(first):
-        tables = [replace(table, frame=table.frame.rename(columns={"start": "timestamp"})) for table in tables]
     columns = time_columns(tables[0])
     undated = not columns or cells.time_of_day(tables[0].cell(columns[0], 0)) is not None
     summed = 0
     if "days" in first:
-        summed = int(require_one(np.concatenate([table.numbers("days") for table in tables]), tables, "days"))
+        days = np.concatenate([table.numbers("days") for table in tables])
+        if len(wrong := np.flatnonzero((days != days[0]) | (days < 1) | (days % 1 > 0))):
+            fail(tables, wrong, "days is not one whole number from 1 up", "Give one sum over the same days.")
+        summed = int(days[0])
     elif undated:
         summed = len(problem.counts.dates)
         warnings.append(
@@ -84,11 +78,42 @@ def _sample_times(name: str, tables: list[Table], problem: Problem, warnings: li
         warnings.append(f"{name}: it has no times, so it is taken to cover the window. If not, add start and end.")
         return np.full(rows, grid.start), np.full(rows, grid.reported * grid.interval), summed
     if undated:
-        time = np.concatenate([table.times_of_day(columns[0]) for table in tables])
-    else:
-        time = start_times(tables, name, warnings)
-    time = begun(tables, time, length := one_length(tables, time))
+        tables = [stamped(table, table.times_of_day(columns[0])) for table in tables]
+    time, length = _periods(name, tables, warnings)
     return time % DAY if summed else time, length, summed
+
+
+def _periods(name: str, tables: list[Table], warnings: list[str]) -> tuple[Ints, Ints]:
+    """(rows,) starts and lengths. Zeros have no rows, so all series share one spacing."""
+    tables, time, length = read_periods(name, tables, warnings, strict=True)
+    if len(unstated := np.flatnonzero(length == 0)):
+        length[unstated] = own_spacing(tables, unstated, time, of_vehicles=True)
+    move_to_starts(tables, time, length)
+    return time, length.astype(np.int64)
+
+
+def _vehicles(tables: Sequence[Table], noun: str, cure: str, warnings: list[str]) -> Floats:
+    """(rows,) whole numbers. A table without counts has a row for each vehicle."""
+    parts = []
+    for table in tables:
+        parts.append(count := table.numbers("count") if "count" in table else np.ones(len(table)))
+        table.refuse(count < 0, "count", "is negative", "Correct it, or remove the row.")
+        table.refuse(count % 1 != 0, "count", "is not a whole number", cure)
+        if "count" not in table:
+            warnings.append(
+                f"{table.name}: no column is named count, so each row is read as one {noun}. If one of "
+                f"{some([text for text in table.header if text], 12)} holds their number, set columns to count=NAME."
+            )
+    return np.concatenate(parts)
+
+
+def without_flagged(table: Table, warnings: list[str]) -> Table:
+    """The rows with one of the ``valid_flags``. The others are vehicles that were not sampled."""
+    if "flag" not in table or not table.settings.valid_flags:
+        return table
+    flagged = why_missing(table, np.ones(len(table)), warnings) > 0
+    warnings.append(f"{table.name}: left out {plural(int(flagged.sum()), 'row')} without one of the valid_flags.")
+    return table.only(~flagged)
 
 
 def _note_repeats(name: str, tables: Sequence[Table], keys: list[Ints], warnings: list[str]) -> None:
@@ -99,24 +124,21 @@ def _note_repeats(name: str, tables: Sequence[Table], keys: list[Ints], warnings
         warnings.append(f"{name}: added up {plural(repeats, 'row')} with the place and time of another.")
 
 
-def parse_matches(name: str, tables: list[Table], network: Network, source: str, warnings: list[str]) -> SourceRows:
-    """A series for every ordered pair of the readers. ``source`` is the file that defines the links."""
-    ends = [[table.positions(end, network.link_ids, "link", source) for end in READERS] for table in tables]
+def parse_matches(name: str, tables: list[Table], read: ReadNetwork, warnings: list[str]) -> SourceRows:
+    """A series for every ordered pair of the readers."""
+    ends = [[x.positions(end, read.network.link_ids, "link", read.link_source) for end in READERS] for x in tables]
     for table, (first, second) in zip(tables, ends, strict=True):
-        table.refuse(
-            first == second, READERS[1], "is also the first link", "A match needs two readers; remove the row."
-        )
+        table.refuse(first == second, READERS[1], "is also the first link", "A match needs two; remove the row.")
     readers, reader = np.unique(np.hstack(ends), return_inverse=True)
     if len(readers) > limits.READERS:
         raise InputError(f"{name}: there are {len(readers):,} readers, and the limit is {limits.READERS}. Keep fewer.")
     first, second = reader.reshape(2, -1)
     series = first * (len(readers) - 1) + second - (second > first)
-    time = start_times(tables, name, warnings)
-    count = vehicles_of(tables, "match", "Give the vehicles as matched, without any expansion.", warnings)
+    time, length = _periods(name, tables, warnings)
+    count = _vehicles(tables, "match", "Give the vehicles as matched, without any expansion.", warnings)
     _note_repeats(name, tables, [series, time], warnings)
     members: list[Members] = list(permutations(readers.tolist(), 2))
-    length = one_length(tables, time)
-    return SourceRows(name, (), members, series, begun(tables, time, length), length, count)
+    return SourceRows(name, members, series, time, length, count)
 
 
 def without_outages(name: str, matches: Source, link_ids: Sequence[str], warnings: list[str]) -> Source:

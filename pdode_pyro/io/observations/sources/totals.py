@@ -1,45 +1,31 @@
 """Totals: counts of several links together, or of periods longer than the other counts."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.arrays import Ints
+from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.observations.count_rows import CountRows
-from pdode_pyro.io.observations.count_totals import describe, link_totals
 from pdode_pyro.io.observations.counts import summed_in
-from pdode_pyro.io.observations.sources.rows import (
-    Members,
-    SourceRows,
-    begun,
-    counts_of,
-    lengths_by_series,
-    start_times,
-    without_repeats,
-)
+from pdode_pyro.io.observations.sources.rows import Members, SourceRows, parse_series, settled
 from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.header import TIME_COLUMNS
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
-from pdode_pyro.network.settings import Settings
+from pdode_pyro.network.sources import TOTALS, label
 from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.wording import did_you_mean, duration, plural, some
 
-COLUMNS = ("link_id", *TIME_COLUMNS, "duration", "end", "count")
 
-
-def parse_totals(
-    name: str, tables: list[Table], link_ids: Sequence[str], source: str, warnings: list[str]
-) -> SourceRows:
-    """``source`` is the file that defines the links. Appends to ``warnings``."""
+def parse_totals(name: str, tables: list[Table], read: ReadNetwork, warnings: list[str]) -> SourceRows:
+    """A series for each set of links. Appends to ``warnings``."""
     numbers: dict[Members, int] = {}
-    series = np.concatenate([_sums(table, link_ids, source, numbers) for table in tables])
-    time = start_times(tables, name, warnings)
-    length = lengths_by_series(tables, series, time)
-    rows = SourceRows(name, tables, list(numbers), series, begun(tables, time, length), length, counts_of(tables, time))
-    return without_repeats(rows, tables[0].settings.duplicates, warnings)
+    link_ids = read.network.link_ids
+    series = np.concatenate([_sums(table, link_ids, read.link_source, numbers) for table in tables])
+    labels = [label(TOTALS, links, link_ids, ()) for links in numbers]
+    return parse_series(name, tables, list(numbers), series, labels, warnings)
 
 
 def _sums(table: Table, link_ids: Sequence[str], source: str, numbers: dict[Members, int]) -> Ints:
@@ -60,24 +46,17 @@ def _sums(table: Table, link_ids: Sequence[str], source: str, numbers: dict[Memb
     return number[codes]
 
 
-def longer_counts(
-    rows: CountRows, grid: TimeGrid, link_ids: Sequence[str], settings: Settings, warnings: list[str]
-) -> list[SourceRows]:
+def longer_counts(rows: CountRows, grid: TimeGrid, link_ids: Sequence[str], warnings: list[str]) -> list[SourceRows]:
     """The rows of the counts that are longer than the others, for each such length."""
-    parts = []
-    for seconds in sorted(rows.longer.keys() - summed_in(rows, grid).keys()):
-        row = rows.longer[seconds]
-        tally: Counter[str] = Counter()
-        found = link_totals(rows, row, link_ids, settings.duplicates, tally)
-        links, series = np.unique(found.link, return_inverse=True)
-        warnings += describe(rows.name, tally, settings)
+    parts, members = [], [(link,) for link in range(len(link_ids))]
+    for seconds in sorted({*np.unique(rows.length).tolist()} - {*summed_in(rows, grid)}):
+        parts.append(settled(rows, [seconds], list(members), link_ids, warnings))
+        links = [link_ids[link] for (link,) in parts[-1].members]
+        speed = ", without its speed" if np.isfinite(rows.travel_time[rows.length == seconds]).any() else ""
         warnings.append(
-            f"{rows.name}: the rows of {plural(len(links), 'link')} ({some([link_ids[k] for k in links])}) are "
-            f"{duration(seconds)} apart, and others {duration(rows.spacing)}. Each is read as the total of "
-            f"{duration(seconds)}{', without its speed' * bool(np.isfinite(found.travel_time).any())}."
+            f"{rows.name}: rows of {plural(len(links), 'link')} ({some(links)}) are {duration(seconds)} apart, and "
+            f"others {duration(rows.spacing)}. Each is read as the total of {duration(seconds)}{speed}."
         )
-        members: list[Members] = [(link,) for link in links.tolist()]
-        parts.append(SourceRows(rows.name, (), members, series, found.time, np.full(len(series), seconds), found.count))
     return parts
 
 
@@ -87,7 +66,9 @@ def together(parts: list[SourceRows], warnings: list[str]) -> SourceRows:
         return parts[0]
     numbers: dict[Members, int] = {}
     series = [np.array([numbers.setdefault(links, len(numbers)) for links in p.members])[p.series] for p in parts]
-    time, length, count = (np.concatenate([getattr(p, name) for p in parts]) for name in ("time", "length", "count"))
+    frame = pd.DataFrame({x: np.concatenate([getattr(p, x) for p in parts]) for x in ("time", "length", "count")})
+    means = frame.assign(series=np.concatenate(series)).groupby(["series", "time", "length"], as_index=False).mean()
     name = " and ".join(dict.fromkeys(part.name for part in parts))
-    rows = SourceRows(name, (), list(numbers), np.concatenate(series), time, length, count)
-    return without_repeats(rows, "mean", warnings)
+    if repeats := len(frame) - len(means):
+        warnings.append(f"{name}: {plural(repeats, 'row')} had the place and time of another, and the mean is taken.")
+    return SourceRows(name, list(numbers), *(means[column].to_numpy() for column in means))

@@ -7,30 +7,25 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.observations.count_rows import BLANK, CountRows
+from pdode_pyro.io.networks.gmns import ReadNetwork
+from pdode_pyro.io.observations.count_rows import WHOLE_LINK, CountRows
 from pdode_pyro.io.observations.count_times import fail
-from pdode_pyro.io.observations.counters import WHOLE_LINK
-from pdode_pyro.io.observations.sources.rows import (
-    SourceRows,
-    begun,
-    counts_of,
-    lengths_by_series,
-    numbered,
-    start_times,
-    without_repeats,
-)
+from pdode_pyro.io.observations.links import ENDS
+from pdode_pyro.io.observations.sources.rows import SourceRows, numbered, parse_series
+from pdode_pyro.io.observations.values import BLANK
 from pdode_pyro.io.observations.wide import in_rows
 from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.header import COUNT_OF, TIME_COLUMNS, no_column
+from pdode_pyro.io.tables.header import COUNT_OF, no_column
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
 from pdode_pyro.network.graph import Network
+from pdode_pyro.network.sources import TURNS, label
 from pdode_pyro.wording import duration, plural, some
 
-COLUMNS = ("from_link_id", "to_link_id", "node_id", "movement", *TIME_COLUMNS, "duration", "end", "count")
+COLUMNS = ("from_link_id", "to_link_id", "node_id", "movement", *ENDS)
 
 _USUAL = ("from_link_id", "to_link_id", "timestamp", "count")
 _BETWEEN = re.compile(r"\s*(?:->|=>|>|→)\s*|[\s_]+to[\s_]+|\s*[-_:/]\s*", re.IGNORECASE)
@@ -40,26 +35,23 @@ _SECTOR = 45  # degrees to either side
 
 
 def is_wide(names: Sequence[str]) -> bool:
-    return not {"from_link_id", "to_link_id", "movement", "count"} & {*names}
+    return not {"from_link_id", "to_link_id", *ENDS, "movement", "count"} & {*names}
 
 
-def parse_turns(name: str, tables: list[Table], network: Network, source: str, warnings: list[str]) -> SourceRows:
-    """``source`` is the file that defines the links. Appends to ``warnings``."""
-    tables = [
-        _lengthened(table, network, warnings) if is_wide(list(table.frame.columns)) else table for table in tables
-    ]
-    tables, links = map(list, zip(*(_movements(table, network, source) for table in tables), strict=True))
+def parse_turns(name: str, tables: list[Table], read: ReadNetwork, warnings: list[str]) -> SourceRows:
+    """A series for each movement of long tables. Appends to ``warnings``."""
+    network = read.network
+    tables, links = map(list, zip(*(_movements(table, network, read.link_source) for table in tables), strict=True))
     before, after = np.hstack(links)
     if len(apart := np.flatnonzero(network.head[before] != network.tail[after])):
         a, b = before[apart[0]], after[apart[0]]
         cure = "They join the other way: check the order." if network.head[b] == network.tail[a] else "Check the ids."
-        fail(
-            tables, apart, f'link "{network.link_ids[a]}" does not end where link "{network.link_ids[b]}" begins', cure
-        )
-    (members, series), time = numbered(before, after), start_times(tables, name, warnings)
-    length = lengths_by_series(tables, series, time)
-    rows = SourceRows(name, tables, members, series, begun(tables, time, length), length, counts_of(tables, time))
-    return without_repeats(rows, tables[0].settings.duplicates, warnings)
+        what = f'link "{network.link_ids[a]}" does not end where link "{network.link_ids[b]}" begins'
+        fail(tables, apart, what, cure)
+    members, series = numbered(before, after)
+    return parse_series(
+        name, tables, members, series, [label(TURNS, x, network.link_ids, ()) for x in members], warnings
+    )
 
 
 def whole_links(rows: SourceRows, network: Network) -> list[tuple[int, int]]:
@@ -81,10 +73,8 @@ def as_link_counts(rows: SourceRows, n_links: int, sides: Sequence[tuple[int, in
     """
     spacing, members = int(rows.length.min()), np.array(rows.members)
     sides = sides or [(link, 1) for link in np.unique(members[:, 1]).tolist()]
-    uses = pd.DataFrame(
-        [(link, k) for link, side in sides for k in np.flatnonzero(members[:, side] == link)],
-        columns=["link", "series"],
-    )
+    pairs = [(link, k) for link, side in sides for k in np.flatnonzero(members[:, side] == link)]
+    uses = pd.DataFrame(pairs, columns=["link", "series"])
     frame = pd.DataFrame({"series": rows.series, "time": rows.time, "count": rows.count})[rows.length == spacing]
     frame = frame.merge(uses)
     groups = frame.groupby(["link", "time"])["count"]
@@ -98,11 +88,12 @@ def as_link_counts(rows: SourceRows, n_links: int, sides: Sequence[tuple[int, in
         )
     link, time, count = (column[counted[link] > 0] for column in (link, time, count))
     missing, lanes = (BLANK * np.isnan(count)).astype(np.int8), np.zeros(n_links, np.int64)
-    whole, untimed = np.full(len(link), WHOLE_LINK), np.full(len(link), np.nan)
-    return CountRows(rows.name, (), link, whole, time, count, untimed, missing, link >= 0, lanes, spacing)
+    whole, length, untimed = (np.full(len(link), value) for value in (WHOLE_LINK, spacing, np.nan))
+    return CountRows(rows.name, (), link, whole, time, length, count, untimed, missing, link >= 0, lanes)
 
 
-def _lengthened(table: Table, network: Network, warnings: list[str]) -> Table:
+def by_movement(table: Table, network: Network, warnings: list[str]) -> Table:
+    """A row for each count of a table with a column for each movement."""
     columns = [column for column in table.frame.columns if column.startswith(COUNT_OF)]
     titles = {column: cells.clean(table.header[int(column.removeprefix(COUNT_OF))]) for column in columns}
     if "node_id" in table and (codes := {k: title for k, title in titles.items() if _CODE.fullmatch(title.lower())}):
@@ -119,7 +110,7 @@ def _lengthened(table: Table, network: Network, warnings: list[str]) -> Table:
     filled = [column for column in columns if column not in taken and (table.distinct(column)[0] != "").any()]
     if others := [f'"{printable(titles[column])}"' for column in filled]:
         warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not a movement.")
-    return in_rows(table, taken, naming, [column for column in table.frame.columns if column not in columns])
+    return in_rows(table, taken, naming, ())
 
 
 def _two_links(title: str, network: Network) -> tuple[int, int] | None:
@@ -144,24 +135,15 @@ def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints
     table.refuse(np.array([not x for x in parsed])[code], "movement", "is unknown", "Write it as NBL, EBT, SBR or WBU.")
     step = network.node_xy[network.head] - network.node_xy[network.tail]
     heading = np.degrees(np.arctan2(step[:, 1], step[:, 0]))
-    heading[_not_legs(network)] = np.nan
+    heading[network.connectors & (network.length == 0)] = np.nan  # one with a length may stand for a leg
     members, series = numbered(node, code.astype(np.int64))
     links = np.array([_by_compass(network, heading, at, *parsed[k].groups()) for at, k in members])[series].T  # type: ignore[union-attr]
     unplaced, counted = links.min(0) < 0, table.numbers("count", optional=True) > 0
-    table.refuse(
-        unplaced & counted,
-        "movement",
-        "fits no single pair of links at that node, by their coordinates",
-        "Check the nodes' coordinates, or name the movement by from_link_id and to_link_id.",
-    )
+    cure = "Check the nodes' coordinates, or name the movement by from_link_id and to_link_id."
+    table.refuse(unplaced & counted, "movement", "fits no single pair of links at that node, by coordinates", cure)
     if unplaced.all():
         raise InputError(f"{table.name}: no movement has a count. Add the data.")
     return replace(table, frame=table.frame[~unplaced]), links[:, ~unplaced]
-
-
-def _not_legs(network: Network) -> Bools:
-    """(links,) the connectors of no length, such as SUMO's. One with a length may stand for a leg of a junction."""
-    return np.asarray(network.connectors & (network.length == 0))
 
 
 def _by_compass(network: Network, heading: Floats, node: int, bound: str, turn: str) -> tuple[int, int]:
