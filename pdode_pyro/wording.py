@@ -22,6 +22,12 @@ def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def listed(items: Iterable[str], noun: str) -> str:
+    """For example "2 links (4, 7)"."""
+    names = list(items)
+    return f"{plural(len(names), noun)} ({some(names)})"
+
+
 def duration(seconds: int) -> str:
     """A duration as a setting spells it, for example "15min"."""
     size, unit = next((size, unit) for size, unit in ((3600, "h"), (60, "min"), (1, "s")) if seconds % size == 0)

@@ -38,7 +38,7 @@ BOTH_WAYS = {"wj": (A + B).tolist(), "jw": (C + D).tolist()}
 
 @pytest.mark.parametrize("given", [{}, {"columns": "lane=Felt"}, {"duplicates": "sum"}])
 def test_subtotals_that_share_out_the_lanes_are_directions(given):
-    with pytest.raises(InputError, match='Set directions = "I retning .*=along'):
+    with pytest.raises(InputError, match=r'Set directions = "I retning .*=along'):
         build(rows("Felt", NORWEGIAN), **given)
     directions = "I retning Oslo=along,I retning Moss=against"
     assert read(build(rows("Felt", NORWEGIAN), directions=directions, **given)) == BOTH_WAYS

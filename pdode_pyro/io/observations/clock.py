@@ -4,15 +4,14 @@ import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pdode_pyro.arrays import Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.observations.count_header import DATE_PARTS
 from pdode_pyro.io.observations.count_times import time_columns
 from pdode_pyro.io.settings import seconds_of
-from pdode_pyro.io.tables import stamps
-from pdode_pyro.io.tables.categories import coded
+from pdode_pyro.io.tables import cells, stamps
+from pdode_pyro.io.tables.categories import categorical, coded
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.timegrid import DAY, late_clock
 
@@ -29,14 +28,9 @@ def with_date(table: Table) -> Table:
     if {"timestamp", "date"} & {*table.read} or not all(part in table for part in DATE_PARTS):
         return table.with_columns(**dict.fromkeys(DATE_PARTS))
     codes, first = table.combinations(DATE_PARTS)
-    months = table.texts_at("month", first)
-    if not all(map(str.isalpha, months)):
-        months = [f"{month:02g}" for month in table.numbers("month")[first]]
     years, days = (table.numbers(part)[first] for part in ("year", "day"))
-    dates = [
-        f"{day:g} {month} {year:g}" if month.isalpha() else f"{year:g}-{month}-{day:02g}"
-        for year, month, day in zip(years + 2000 * (years < 100), months, days, strict=True)
-    ]
+    years, months = years + 2000 * (years < 100), map(cells.loose_label, table.texts_at("month", first))
+    dates = [f"{year:g}-{month}-{day:02g}" for year, month, day in zip(years, months, days, strict=True)]
     titles = {**table.titles, "date": " + ".join(map(table.title, DATE_PARTS))}
     return replace(table.with_columns(date=coded(dates, codes), **dict.fromkeys(DATE_PARTS)), titles=titles)
 
@@ -66,15 +60,13 @@ def with_clock(table: Table, warnings: list[str]) -> Table:
     if table.settings.stamps == "start" and (seconds > DAY).any():  # a simulation that runs on past midnight
         return stamped(table, table.timestamps("date") + seconds)
     table.refuse(seconds > DAY, "time", f"is past the end of its day, in units of {unit}", "Set another clock_unit.")
-    codes, distinct = pd.factorize(seconds)
-    return table.with_columns(time=coded(list(map(late_clock, distinct.tolist())), codes))
+    return table.with_columns(time=categorical(seconds).rename_categories(late_clock))
 
 
 def stamped(table: Table, seconds: Ints) -> Table:
     """The table with (rows,) seconds since 1970 as its timestamps, in place of its date and time."""
-    codes, distinct = pd.factorize(seconds)
     table = table.with_columns(date=None).renamed("time", "timestamp")
-    return table.with_columns(timestamp=coded(distinct.astype("datetime64[s]").astype(str).tolist(), codes))
+    return table.with_columns(timestamp=categorical(seconds.astype("datetime64[s]")))
 
 
 def _with_period(table: Table) -> Table:
@@ -95,12 +87,10 @@ def _with_local_date(table: Table) -> Table:
     if not {"time", "hour"} & {*table.read} or stamps.timestamps([table.cell(column, 0)], "dmy")[1][0] != 0:
         return table
     seconds, zone = table.timestamps(column), table.settings.time_zone
-    codes, instants = pd.factorize(seconds)
-    local = stamps.local_clock(instants.astype(float), zone) if zone else instants
+    local = stamps.local_clock(seconds.astype(float), zone) if zone else seconds
     if not (local % DAY).any():
-        return table.with_columns(**{column: coded(local.astype("datetime64[s]").astype(str).tolist(), codes)})
-    clocks = np.unique(instants % DAY)
-    if len(clocks) <= 2 < len(table.present("time" if "time" in table else "hour")):
+        return table.with_columns(**{column: categorical(local.astype("datetime64[s]"))})
+    if len(np.unique(seconds % DAY)) <= 2 < len(table.present("time" if "time" in table else "hour")):
         cure = "Set time_zone to that of the roads, in which it is midnight."
         table.refuse(seconds % DAY > DAY // 2, column, "is in UTC, and may stand for the next day", cure)
     return table

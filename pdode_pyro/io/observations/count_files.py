@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from pdode_pyro.errors import InputError
@@ -15,7 +14,7 @@ from pdode_pyro.io.observations.clock import with_clock, with_date
 from pdode_pyro.io.observations.count_header import DATE_PARTS, ROLES, CountColumns, is_wide
 from pdode_pyro.io.observations.count_rows import CountRows, parse_counts
 from pdode_pyro.io.observations.count_times import time_columns, without_totals
-from pdode_pyro.io.observations.counters import MOVEMENT, Counters, Split
+from pdode_pyro.io.observations.counters import MOVEMENT, Counters
 from pdode_pyro.io.observations.detectors import read_detectors
 from pdode_pyro.io.observations.files import DATA_SUFFIX, USUAL, find_one, name_of, read_tables
 from pdode_pyro.io.observations.links import names_links
@@ -32,24 +31,19 @@ from pdode_pyro.wording import some
 
 @dataclass(frozen=True, eq=False)
 class ReadCounts:
-    """``rows`` are those on single links, if there are any. The other tables are as in `Split`.
-
-    ``headers`` are all tables without their rows, to check the settings against.
-    """
+    """``rows`` are those on single links, if any. ``sums`` and ``movements`` are as in `Counters`, of ``tables``."""
 
     name: str
     rows: CountRows | None
     sums: list[Table]
     movements: list[Table]
-    headers: list[Table]
+    tables: list[Table]
     snapped: Snapped | None
 
 
 def find_counts(folder: Path) -> Path | None:
     """The folder's counts.csv, counts.xlsx or the like, or its folder counts. Several are an error."""
-    return find_one(
-        folder, f"counts{DATA_SUFFIX}?", "Keep one, put them all in a folder counts, or name one with --counts."
-    )
+    return find_one(folder, f"counts{DATA_SUFFIX}?", "Keep one, put all in a folder counts, or name one with --counts.")
 
 
 def read_counts(
@@ -62,7 +56,7 @@ def read_counts(
     """``listed`` are the detectors. Appends to ``warnings``, and adds the SHA-256 of each input to ``hashes``."""
     detectors = None if listed is None else read_detectors(listed, read, warnings, hashes)
     counters, name, keys = Counters(read, detectors), name_of(source, "counts"), detectors.keys if detectors else ()
-    wanted, split, tables = CountColumns.of(read.settings, (), (*ROLES, *keys), is_wide), Split([], [], []), []
+    wanted, tables = CountColumns.of(read.settings, (), (*ROLES, *keys), is_wide), []
     uncounted: list[InputError] = []
     for table in read_tables(source, name, wanted, warnings, hashes):
         long = _lengthened(pems.with_conventions(table), wanted, counters, warnings)
@@ -79,18 +73,18 @@ def read_counts(
                 warnings.append(f"{table.name}: no column is named count, so only speeds are read, not {some(spare)}.")
         tables.append(motor_traffic(long, read, warnings, keys if "detector_id" in long else ()))
         if len(tables[-1]):
-            counters.split(tables[-1], split, warnings)
-            limits.check_rows(name, sum(len(part) for parts in split for part in parts))
+            counters.split(tables[-1], warnings)
+            limits.check_rows(name, sum(len(part) for part in counters.single + counters.sums + counters.movements))
     if not any("count" in table for table in tables):
         raise uncounted[0]
     require_rows(name, tables)
-    counters.report(name, any(split), warnings)
-    rows, headers = None, [table.only(np.zeros(len(table), bool)) for table in tables]
-    if single := list(map(counters.with_lanes, split.single)):
+    counters.report(name, warnings)
+    rows = None
+    if single := list(map(counters.with_lanes, counters.single)):
         rows = parse_counts(name, single, read.network.length, fill_common, warnings)
         counters.require_lanes(rows, warnings)
         rows.at_counter[(rows.length > rows.spacing) & ((read.settings.interval or 1) % rows.length > 0)] = False
-    return ReadCounts(name, rows, split.sums, split.movements, headers, detectors.snapped if detectors else None)
+    return ReadCounts(name, rows, counters.sums, counters.movements, tables, detectors.snapped if detectors else None)
 
 
 def require_rows(name: str, tables: list[Table]) -> None:

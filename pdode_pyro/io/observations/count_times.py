@@ -13,7 +13,7 @@ from pdode_pyro.io.tables import cells, stamps
 from pdode_pyro.io.tables.header import TIME_COLUMNS
 from pdode_pyro.io.tables.table import Codes, Table
 from pdode_pyro.network.timegrid import DAY
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import some
 
 _TOTALS = {"total", "totals", "grand total", "sum"}
 
@@ -39,23 +39,13 @@ def without_totals(table: Table, warnings: list[str]) -> Table:
 
 def share_date_order(tables: Sequence[Table], warnings: list[str]) -> list[Table]:
     """Give a file whose dates could be read either way the order that the other files show, if they agree."""
-    if len(tables) == 1:
-        return list(tables)
-    orders = [table.date_orders(time_columns(table)[0]) if not table.settings.date_order else () for table in tables]
-    shown = {found[0] for found in orders if len(found) == 1}
-    if len(shown) != 1:
-        return list(tables)
-    order = shown.pop()
-    unclear = [len(found) > 1 and order in found for found in orders]
-    if names := [table.name for table, taken in zip(tables, unclear, strict=True) if taken]:
-        warnings.append(
-            f"{some(names, 3)}: the dates of {plural(len(names), 'file')} could be read in more than one order, and "
-            f'are read as those of the other files are: date_order = "{order}".'
-        )
-    return [
-        replace(table, settings=replace(table.settings, date_order=order)) if taken else table
-        for table, taken in zip(tables, unclear, strict=True)
-    ]
+    orders = [() if table.settings.date_order else table.date_orders(time_columns(table)[0]) for table in tables]
+    shown, shared = {found[0] for found in orders if len(found) == 1}, list(tables)
+    for k, (table, found) in enumerate(zip(tables, orders, strict=True)):
+        if len(shown) == 1 < len(found) and (order := min(shown)) in found:
+            shared[k] = replace(table, settings=replace(table.settings, date_order=order))
+            warnings.append(f'{table.name}: the dates are read as the other files show: date_order = "{order}".')
+    return shared
 
 
 def written_times(table: Table) -> tuple[Floats, Floats, Codes]:

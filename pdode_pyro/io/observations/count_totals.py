@@ -2,10 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.io.observations.clock import ANY_MONDAY
@@ -17,52 +17,39 @@ from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import plural
 
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """(readings,) arrays as in `CountRows`, in order of link, time and lane."""
-
-    link: Ints
-    time: Ints
-    lane: Ints
-    count: Floats
-    travel_time: Floats
+_KEYS, _VALUES = ["link", "time", "lane"], ["count", "travel_time"]
 
 
-def link_totals(rows: CountRows, row: Ints, link_ids: Sequence[str], rule: str, tally: Counter[str]) -> Readings:
-    """The readings of the rows ``row``, which hold all that are wanted of their links. Adds to ``tally``.
+def link_totals(rows: CountRows, row: Ints, link_ids: Sequence[str], rule: str, tally: Counter[str]) -> pd.DataFrame:
+    """The count and travel time of each link and time, from the rows ``row``. Adds to ``tally``.
 
     Args:
+        row: all the rows that are wanted of their links.
         rule: the setting ``duplicates``.
     """
-    row = row[np.lexsort((rows.lane[row], rows.time[row], rows.link[row]))]
-    given = Readings(rows.link[row], rows.time[row], rows.lane[row], rows.count[row], rows.travel_time[row])
-    first, group = _groups(given.link, given.time, given.lane)
-    count, travel_time = given.count, given.travel_time
-    if len(first) < len(row):
-        if rule == "sum":
-            count, travel_time = _sum_repeats(given, first, group, tally)
-        else:
-            count, travel_time = _settle_repeats(rows, row, first, group, link_ids, rule, tally)
-    missing = rows.missing[row][np.isnan(count)[group] & rows.at_counter[row]]
+    given = pd.DataFrame({name: getattr(rows, name)[row] for name in (*_KEYS, *_VALUES)}, index=row)
+    first = ~given.duplicated(_KEYS).to_numpy()
+    if not first.all() and rule == "sum":
+        given = _sum_repeats(given, first, tally)
+    elif not first.all():
+        if rule == "refuse":
+            _refuse_differences(rows, given, link_ids)
+        given = _settle_repeats(given, first, rule, tally)
+    missing = rows.missing[row][given["count"].isna() & rows.at_counter[row]]
     for why, key in ((BLANK, "blank"), (UNOBSERVED, "unobserved"), (CLOCK_CHANGE, "clock"), (FLAGGED, "flagged")):
         tally[key] += int((missing == why).sum())
-    distinct = Readings(given.link[first], given.time[first], given.lane[first], count, travel_time)
-    return _sum_lanes(distinct, rows.lanes, tally) if (distinct.lane != WHOLE_LINK).any() else distinct
+    return _sum_lanes(given[first], rows.lanes, tally) if (given["lane"] != WHOLE_LINK).any() else given[first]
 
 
 def describe(rows: CountRows, tally: Counter[str], settings: Settings) -> list[str]:
     """The warnings for what `link_totals` met in the window."""
     rule = f'duplicates = "{settings.duplicates}"'
+    under = f"under {settings.min_observed:g}% observed (min_observed)"
     codes = ", ".join(f"{code:g}" for code in (-1, *settings.missing_codes))
     sentences = {
         "repeat": ("row", "left out {} repeating another"),
         "blank": ("row", f"the count is missing (blank, NA or {codes}) in {{}} in the window"),
-        "unobserved": (
-            "row",
-            f"the count is under {settings.min_observed:g}% observed (min_observed) in {{}} in the window, and is "
-            "treated as missing",
-        ),
+        "unobserved": ("row", f"the count is {under} in {{}} in the window, and is treated as missing"),
         "flagged": ("row", "the count is flagged in {} in the window, and is treated as missing"),
         "twice": ("interval", "the rows of two lengths both fill {}, and the shorter ones are taken"),
         "clock": ("row", "left out {} in an hour that a clock change repeats or skips"),
@@ -78,58 +65,41 @@ def describe(rows: CountRows, tally: Counter[str], settings: Settings) -> list[s
     return [f"{rows.name}: {text}." for text in met] + [f"{name}: {text}" for name, text in columns if text]
 
 
-def mean_times(group: Ints, travel_time: Floats, count: Floats, size: int) -> Floats:
+def mean_times(group: Ints, readings: pd.DataFrame, size: int) -> Floats:
     """(size,) each group's mean travel time: weighted by the counts if each time has one, and otherwise equally."""
-    timed = np.isfinite(travel_time)
-    group, travel_time, count = group[timed], travel_time[timed], count[timed]
+    timed = readings["travel_time"].notna().to_numpy()
+    group, (count, travel_time) = group[timed], readings[_VALUES].to_numpy()[timed].T
     weight = np.where((np.bincount(group, count, size) > 0)[group], count, 1.0)
     weights = np.bincount(group, weight, size)
     return np.bincount(group, weight * travel_time, size) / np.where(weights > 0, weights, np.nan)
 
 
-def _groups(*keys: Ints) -> tuple[Ints, Ints]:
-    """Of sorted rows: (groups,) the first of each run with equal keys, and (rows,) each row's run."""
-    starts = np.ones(len(keys[0]), dtype=bool)
-    starts[1:] = np.any([key[1:] != key[:-1] for key in keys], axis=0)
-    return np.flatnonzero(starts), np.cumsum(starts) - 1
+def _settle_repeats(given: pd.DataFrame, first: Bools, rule: str, tally: Counter[str]) -> pd.DataFrame:
+    """Each row with the values of its reading. Rows that agree count once, and ``rule`` settles those that do not."""
+    groups = given.groupby(_KEYS)[_VALUES]
+    least = groups.transform("min")
+    differs = groups.transform("max") > least
+    clashes = differs.any(axis=1)
+    tally["repeat"] += int((groups.transform("count").max(axis=1) - 1).clip(lower=0)[first & ~clashes].sum())
+    tally[rule] += int(clashes[first].sum())
+    return given[_KEYS].join(least.mask(differs, groups.transform("mean") if rule == "mean" else np.nan))
 
 
-def _total(values: Floats | Bools, first: Ints) -> Floats:
-    """(groups,) sums, in which a missing value adds nothing."""
-    return np.add.reduceat(np.nan_to_num(values.astype(np.float64)), first)
+def _refuse_differences(rows: CountRows, given: pd.DataFrame, link_ids: Sequence[str]) -> None:
+    """Raise if two rows of one link, time and lane have different values."""
+    for column in _VALUES:
+        filled = given[given[column].notna()].reset_index()
+        firsts = filled.groupby(_KEYS)[["index", column]].transform("first")
+        if (differs := filled[column] != firsts[column]).any():
+            later, earlier = filled["index"][differs].to_numpy(), int(firsts["index"][differs].iloc[0])
+            _refuse(rows, later, earlier, column.replace("_", " "), link_ids[rows.link[earlier]])
 
 
-def _settle_repeats(
-    rows: CountRows, row: Ints, first: Ints, group: Ints, link_ids: Sequence[str], rule: str, tally: Counter[str]
-) -> tuple[Floats, Floats]:
-    """(groups,) counts and travel times. Rows that agree count once, and ``rule`` settles those that do not."""
-    settled, repeats = [], np.zeros(len(first))
-    clashes = np.zeros(len(first), dtype=bool)
-    for noun, values in (("count", rows.count[row]), ("travel time", rows.travel_time[row])):
-        present, value = _total(np.isfinite(values), first), np.fmin.reduceat(values, first)
-        clash = np.fmax.reduceat(values, first) > value
-        if clash.any():
-            if rule == "refuse":
-                among = clash[group] & np.isfinite(values)
-                _refuse(rows, row[among], group[among], values[among], noun, link_ids)
-            value[clash] = _total(values, first)[clash] / present[clash] if rule == "mean" else np.nan
-        settled.append(value)
-        repeats, clashes = np.maximum(repeats, present - 1), clashes | clash
-    tally["repeat"] += int(repeats[~clashes].sum())
-    tally[rule] += int(clashes.sum())
-    return settled[0], settled[1]
-
-
-def _refuse(rows: CountRows, row: Ints, group: Ints, values: Floats, noun: str, link_ids: Sequence[str]) -> NoReturn:
-    first, group = _groups(group)
-    differs = np.flatnonzero(values != values[first][group])
-    differs = differs[np.argsort(row[differs])]
-    later, earlier = int(row[differs[0]]), int(row[first[group[differs[0]]]])
-    (table, at), (other, other_at) = locate(rows.tables, later), locate(rows.tables, earlier)
-    kind = "movement" if " -> " in link_ids[rows.link[later]] else "link"
+def _refuse(rows: CountRows, later: Ints, earlier: int, noun: str, link: str) -> NoReturn:
+    (table, at), (other, other_at) = locate(rows.tables, later[0]), locate(rows.tables, earlier)
     what = (
-        f'{kind} "{link_ids[rows.link[later]]}" at {written_time(rows.tables, later)} already has a different {noun}, '
-        f"on {other.line(other_at) if other is table else other.where(other_at)}"
+        f'{"movement" if " -> " in link else "link"} "{link}" at {written_time(rows.tables, later[0])} already has a '
+        f"different {noun}, on {other.line(other_at) if other is table else other.where(other_at)}"
     )
     detectors = other.cell("detector_id", other_at), table.cell("detector_id", at)
     if other is table and told_apart(table):
@@ -148,41 +118,31 @@ def _refuse(rows: CountRows, row: Ints, group: Ints, values: Floats, noun: str, 
             cure = "If the files are of different days, put the date in the name of each."
         elif not table.settings.time_zone:
             cure += " If the clocks went back that day, set time_zone."
-    fail(rows.tables, row[differs], what, cure)
+    fail(rows.tables, later, what, cure)
 
 
-def _sum_repeats(given: Readings, first: Ints, group: Ints, tally: Counter[str]) -> tuple[Floats, Floats]:
-    """(groups,) counts and travel times, taking the rows as unnamed lanes: fewer than is usual make no total."""
-    counted = np.isfinite(given.count)
-    present = _total(counted, first)
-    listed = _total(counted | np.isnan(given.travel_time), first).astype(np.int64)
-    counter = np.unique(given.link[first].astype(np.int64) << 32 | given.lane[first], return_inverse=True)[1]
-    pairs, uses = np.unique((counter << 32 | listed)[listed > 0], return_counts=True)
-    usual = np.zeros(counter.max() + 1, dtype=np.int64)
-    for pair in pairs[np.argsort(uses, kind="stable")].tolist():
-        usual[pair >> 32] = pair & 0xFFFFFFFF
-    complete = present >= np.maximum(listed, usual[counter]).clip(min=1)
-    tally["sum"] += int((complete & (present > 1)).sum())
-    tally["extra"] += int((complete & (present > usual[counter])).sum())
-    tally["short"] += int((~complete & (present > 0)).sum())
-    count = np.where(complete, _total(given.count, first), np.nan)
-    return count, mean_times(group, given.travel_time, given.count, len(first))
+def _sum_repeats(given: pd.DataFrame, first: Bools, tally: Counter[str]) -> pd.DataFrame:
+    """Each row with the sum of its reading, taking the rows as unnamed lanes: fewer than is usual make no total."""
+    group, counted = given.groupby(_KEYS).ngroup().to_numpy(), given["count"].notna()
+    present, listed = (np.bincount(group, x)[group] for x in (counted, counted | given["travel_time"].isna()))
+    sizes = given.assign(usual=listed)[first & (listed > 0)].groupby(["link", "lane", "usual"]).size()
+    modes = sizes.sort_values(kind="stable").reset_index("usual").groupby(["link", "lane"])["usual"].last()
+    usual = given.join(modes, on=["link", "lane"])["usual"].fillna(0).to_numpy()
+    complete = present >= np.maximum(listed, usual).clip(min=1)
+    tally["sum"] += int((first & complete & (present > 1)).sum())
+    tally["extra"] += int((first & complete & (present > usual)).sum())
+    tally["short"] += int((first & ~complete & (present > 0)).sum())
+    count = np.where(complete, np.bincount(group, given["count"].fillna(0))[group], np.nan)
+    return given.assign(count=count, travel_time=mean_times(group, given, len(given))[group])
 
 
-def _sum_lanes(given: Readings, lanes: Ints, tally: Counter[str]) -> Readings:
-    """A reading of the whole link, where there is one, comes first in its group and is taken before the lanes."""
-    first, group = _groups(given.link, given.time)
-    link, in_lane = given.link[first], given.lane != WHOLE_LINK
-    count, travel_time = (np.where(in_lane, values, np.nan) for values in (given.count, given.travel_time))
-    whole, whole_time = (np.where(in_lane, np.nan, values)[first] for values in (given.count, given.travel_time))
-    present = _total(np.isfinite(count), first)
-    summed = np.where((present > 0) & (present == lanes[link]), _total(count, first), np.nan)
-    tally["short"] += int(((present > 0) & np.isnan(summed) & np.isnan(whole)).sum())
-    tally["total"] += int(((present > 0) & np.isfinite(whole)).sum())
-    return Readings(
-        link,
-        given.time[first],
-        np.full_like(link, WHOLE_LINK),
-        np.where(np.isnan(whole), summed, whole),
-        np.where(np.isnan(whole_time), mean_times(group, travel_time, count, len(first)), whole_time),
-    )
+def _sum_lanes(given: pd.DataFrame, lanes: Ints, tally: Counter[str]) -> pd.DataFrame:
+    """The readings of whole links. One that is given is taken before the sum of the lanes."""
+    group, in_lane = given.groupby(["link", "time"]).ngroup().to_numpy(), given["lane"] != WHOLE_LINK
+    parts = given[_VALUES].where(in_lane, axis=0)
+    whole = given.assign(**given[_VALUES].mask(in_lane, axis=0)).groupby(group).first()
+    present = np.bincount(group, parts["count"].notna())
+    summed = parts["count"].groupby(group).sum().where((present > 0) & (present == lanes[whole["link"]]))
+    tally["short"] += int(((present > 0) & summed.isna() & whole["count"].isna()).sum())
+    tally["total"] += int(((present > 0) & whole["count"].notna()).sum())
+    return whole.fillna({"count": summed, "travel_time": pd.Series(mean_times(group, parts, len(whole)))})

@@ -1,7 +1,5 @@
 """Who counted each row: a link and a lane, several links together, or a movement from one link to another."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pdode_pyro.arrays import Ints
@@ -17,39 +15,41 @@ from pdode_pyro.io.observations.xml_counts import WHOLE_EDGE
 from pdode_pyro.io.tables.categories import coded
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, some
 
 DETECTOR = "detector position"  # a column that `Counters.split` adds
 MOVEMENT = ("from_link_id", "to_link_id")
 
 
-class Split(NamedTuple):
-    """Tables of rows on one link; of sums, whose link_id is such as "4+7"; and of movements. Each may be empty."""
-
-    single: list[Table]
-    sums: list[Table]
-    movements: list[Table]
-
-
 class Counters:
-    """Places the rows of each table of counts in turn, and remembers the lanes and detectors that it has met."""
+    """Places the rows of each table of counts in turn, and remembers the lanes and detectors that it has met.
+
+    Attributes:
+        single, sums, movements: the tables of rows on one link, on several such as "4+7", and from one to the next.
+    """
 
     def __init__(self, read: ReadNetwork, detectors: Detectors | None) -> None:
         self.network, self.link_source, self._read, self._detectors = read.network, read.link_source, read, detectors
         self.detector_source = "detectors.csv" if detectors is None else detectors.table.name
         self.detector_ids = () if detectors is None else detectors.ids
-        self._detector_lane: list[str] = [] if detectors is None else np.take(*lane_labels(detectors.table)).tolist()
+        self._detector_lane = np.array([]) if detectors is None else np.take(*lane_labels(detectors.table))
+        self.single: list[Table] = []
+        self.sums: list[Table] = []
+        self.movements: list[Table] = []
+        self._summed = read.settings.duplicates == "sum"  # so that each detector is a lane
         self._directions = Directions(read.network)
         self._met = np.zeros(len(self.detector_ids), dtype=bool)
         self._unknown: set[str] = set()
-        self._lanes: dict[tuple[int | None, str], int] = {}  # by the detector, if each is a lane, and the label
+        self._lanes: dict[tuple[int | None, str], int] = {}
 
-    def split(self, table: Table, into: Split, warnings: list[str]) -> None:
-        """Adds the rows of a long table to ``into``, apart from those of detectors that are on no link."""
+    def split(self, table: Table, warnings: list[str]) -> None:
+        """Adds the rows of a long table to the tables of their kind, apart from those of detectors that are on no link."""
         if self._detectors is not None and "detector_id" in table:
-            table, counter, link = self._by_detector(table, self._detectors, into, warnings)
+            table = self._by_detector(table, self._detectors, warnings)
+            counter = table.frame[DETECTOR].to_numpy()
+            link = self._detectors.link[counter]
         elif self._names_movements(table):
-            into.movements.append(as_movements(table))
+            self.movements.append(as_movements(table))
             return
         elif names_links(table):
             counter = link = links_of(table, self.network, self.link_source)
@@ -60,28 +60,25 @@ class Counters:
                 "link_id=NAME, with the name of their column."
             )
         if "direction" in table and len(table):
-            listed, link = link, self._directions.oriented(table, counter, link, warnings)
+            own, link = link, self._directions.oriented(table, counter, link, warnings)
             if (both := link == BOTH_WAYS).any():
-                roads, road = np.unique(listed[both], return_inverse=True)
+                roads, road = np.unique(own[both], return_inverse=True)
                 links = [[k, self._directions.opposite(k) or 0] for k in roads.tolist()]
-                into.sums.append(self._as_sums(table.only(both), links, road))
+                self.sums.append(self._as_sums(table.only(both), links, road))
             table, link = table.only(link >= 0), link[link >= 0]
         used = in_car_lanes(table, link, self._read, warnings)
         if len(table := table.with_columns(**{LINK: link.astype(np.int32)}).only(used)):
-            into.single.append(table)
+            self.single.append(table)
 
-    def _by_detector(
-        self, table: Table, detectors: Detectors, into: Split, warnings: list[str]
-    ) -> tuple[Table, Ints, Ints]:
-        """The rows of detectors on one link, with (rows,) their detectors and links. An export may cover a district."""
+    def _by_detector(self, table: Table, detectors: Detectors, warnings: list[str]) -> Table:
+        """The rows of detectors on one link, with `DETECTOR`. An export may cover a district."""
         number, names, rows, keys = detectors.entries(table)
         self._met[[row for found in rows for row in found]] = True
         self._unknown.update(printable(name) for name, found in zip(names, rows, strict=True) if not found)
         links = [list(dict.fromkeys(detectors.link[found].tolist())) for found in rows]
         for found, on in zip(rows, links, strict=True):
-            if WHOLE_EDGE in table or len(on) < len(found):
-                for row in found:  # the counts do not tell its lanes apart
-                    self._detector_lane[row] = ""
+            if WHOLE_EDGE in table or len(on) < len(found):  # the counts do not tell its lanes apart
+                self._detector_lane[found] = ""
         if WHOLE_EDGE in table:  # one loop of each edge says it all
             links = [on if links.index(on) == k else [] for k, on in enumerate(links)]
         table = table.with_columns(detector_id=coded(names, number), **dict.fromkeys({"direction"} & {*keys}))
@@ -89,17 +86,16 @@ class Counters:
         if (moving := np.array([turn is not None for turn in turns])[number]).any():
             ids = np.take(self.network.link_ids, [turn or [0, 0] for turn in turns]).T
             ends = {column: coded(ids[k].tolist(), number[moving]) for k, column in enumerate(MOVEMENT)}
-            into.movements.append(_with_detectors_as_lanes(table.only(moving).with_columns(**ends)))
+            self.movements.append(_with_detectors_as_lanes(table.only(moving).with_columns(**ends)))
         size = np.array(list(map(len, links)))[number]
         if (several := (size > 1) & ~moving).any():
-            into.sums.append(self._as_sums(table.only(several), links, number[several]))
+            self.sums.append(self._as_sums(table.only(several), links, number[several]))
         detector = np.array([found[0] if found else 0 for found in rows], np.int32)[number[size == 1]]
         table, link = table.only(size == 1).with_columns(**{DETECTOR: detector}), detectors.link[detector]
         if "count" in table and np.bincount(detectors.link[np.unique(detector)], minlength=1).max() > 2:
             whole, partial, _ = sums_among(table, link, ["detector_id"], warnings)
-            plain = ~(whole | partial)
-            table, detector, link = table.only(plain), detector[plain], link[plain]
-        return table, detector, link
+            return table.only(~(whole | partial))
+        return table
 
     def _in_series(self, links: list[int]) -> list[int] | None:
         """Two links in the order of travel, if one leads into the other and not back."""
@@ -129,29 +125,25 @@ class Counters:
         return bool(turns)
 
     def with_lanes(self, table: Table) -> Table:
-        """A `Split.single` with `LANE`, whose numbers tell apart the rows to be summed."""
+        """One of ``single`` with `LANE`, whose numbers tell apart the rows to be summed."""
         labels, codes = lane_labels(table)
-        if DETECTOR not in table:
-            numbers = [self._number(None, label) if label else WHOLE_LINK for label in labels]
-            return table.with_columns(**{LANE: np.array(numbers, np.int32)[codes]})
-        pair = table.frame[DETECTOR].to_numpy(np.int64) * len(labels) + codes
-        by_pair = np.zeros(len(self.detector_ids) * len(labels), dtype=np.int32)
-        summed = table.settings.duplicates == "sum"
-        for code in np.flatnonzero(np.bincount(pair)).tolist():
-            detector, own = divmod(code, len(labels))
-            label = self._detector_lane[detector] or labels[own]
-            if label or (summed and "lane" not in table):
-                by_pair[code] = self._number(detector if summed else None, label)
-        return table.with_columns(**{LANE: by_pair[pair]})
+        number, first = table.combinations(["detector_id", "lane"])
+        numbers = np.full(len(first), WHOLE_LINK, np.int32)
+        for k, row in enumerate(first.tolist()):
+            detector = int(table.frame[DETECTOR].iloc[row]) if DETECTOR in table else None
+            label = labels[codes[row]] if detector is None else self._detector_lane[detector] or labels[codes[row]]
+            if label or (self._summed and detector is not None and "lane" not in table):
+                numbers[k] = self._number(detector, label)
+        return table.with_columns(**{LANE: numbers[number]})
 
     def require_lanes(self, rows: CountRows, warnings: list[str]) -> None:
         """Add to ``rows.lanes`` the lanes with no row: those of silent detectors, and others that the network has."""
-        summed, in_lane = self._read.settings.duplicates == "sum", rows.lane != WHOLE_LINK
+        in_lane = rows.lane != WHOLE_LINK
         links, lanes = np.divmod(np.unique(rows.link[in_lane].astype(np.int64) << 32 | rows.lane[in_lane]), 2**32)
         counted, silent = set(zip(links.tolist(), lanes.tolist(), strict=True)), set()
         for k in np.flatnonzero(~self._met & self._met.any()).tolist():
-            if self._detectors is not None and (self._detector_lane[k] or summed):
-                silent.add((int(self._detectors.link[k]), self._number(k if summed else None, self._detector_lane[k])))
+            if self._detectors is not None and (self._detector_lane[k] or self._summed):
+                silent.add((int(self._detectors.link[k]), self._number(k, self._detector_lane[k])))
         np.add.at(rows.lanes, [link for link, _ in silent - counted], 1)
         if counted and (self._met.any() or self._read.settings.absent != "zero"):
             labels = [label for _, label in self._lanes]
@@ -162,25 +154,22 @@ class Counters:
                 raise InputError(warnings.pop())
             rows.lanes[short] += 1
 
-    def report(self, name: str, any_rows: bool, warnings: list[str]) -> None:
+    def report(self, name: str, warnings: list[str]) -> None:
         """Say which detectors have no link or no rows. Call it when every table is placed."""
         closed = set() if self._detectors is None else self._detectors.closed
         source, unknown = self.detector_source, sorted(self._unknown - closed)
-        if not any_rows and not unknown:
-            raise InputError(f"{name}: no row is of a lane that cars may use. Check the links and the lanes.")
-        if not any_rows:
-            raise InputError(f"{name}: none of its detectors ({some(unknown)}) is in {source}. Add them to it.")
+        if not self.single + self.sums + self.movements:
+            why = f"none of its detectors ({some(unknown)}) is in {source}. Add them to it"
+            raise InputError(f"{name}: {why if unknown else 'no row is of a lane that cars may use. Check the lanes'}.")
         if unknown:
-            warnings.append(
-                f"{name}: left out {plural(len(unknown), 'detector')} ({some(unknown)}) with no link in {source}."
-            )
+            warnings.append(f"{name}: left out {listed(unknown, 'detector')} with no link in {source}.")
         if self.detector_ids and not self._met.any():
             warnings.append(f"{source}: not used, since {name} names links and not detectors.")
         elif silent := [*dict.fromkeys(self.detector_ids[k] for k in np.flatnonzero(~self._met))]:
-            warnings.append(f"{source}: {name} has no row for {plural(len(silent), 'detector')} ({some(silent)}).")
+            warnings.append(f"{source}: {name} has no row for {listed(silent, 'detector')}.")
 
     def _number(self, detector: int | None, label: str) -> int:
-        return self._lanes.setdefault((detector, label), len(self._lanes) + 1)
+        return self._lanes.setdefault((detector if self._summed else None, label), len(self._lanes) + 1)
 
 
 def as_movements(table: Table) -> Table:

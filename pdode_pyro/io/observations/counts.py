@@ -19,7 +19,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
-from pdode_pyro.wording import duration, plural, some
+from pdode_pyro.wording import duration, listed, plural, some
 
 _EPOCH_WEEKDAY = DAY_NAMES.index("thursday")
 _ROWS_AT_ONCE = 500_000
@@ -32,7 +32,7 @@ def sum_counts(
 
     A day is dated by the start of its reported window, so a warm-up may lie in the day before.
     """
-    name = rows.name
+    name, ids = rows.name, np.array(network.link_ids, object)
     rows = with_zeros(rows, warnings) if settings.absent == "zero" else rows
     days, in_window = _chosen_days(rows.time, grid, settings)
     by_length = {seconds: in_window & (rows.length == seconds) for seconds in summed_in(rows, grid)}
@@ -49,10 +49,11 @@ def sum_counts(
         if not len(row := np.flatnonzero(chosen & (rows.link >= among[0]) & (rows.link <= among[-1]))):
             continue
         readings = link_totals(rows, row, network.link_ids, settings.duplicates, tally)
-        row, day, offset = _place(readings.time, grid, days)
+        row, day, offset = _place(readings["time"].to_numpy(), grid, days)
+        readings = readings.iloc[row]
         shape, size = (len(days), len(among), grid.total), len(days) * len(among) * grid.total
-        cell = np.ravel_multi_index((day, np.searchsorted(among, readings.link[row]), offset // grid.interval), shape)
-        count = readings.count[row]
+        cell = np.ravel_multi_index((day, np.searchsorted(among, readings["link"]), offset // grid.interval), shape)
+        count = readings["count"].to_numpy()
         covered = np.bincount(cell, np.isfinite(count), size).reshape(shape)
         whole, open_cells = covered == grid.interval // seconds, np.isnan(counts[:, block])
         tally["twice"] += int((whole & ~open_cells).sum())
@@ -60,15 +61,14 @@ def sum_counts(
         tally["partial"] += int(((covered > 0) & ~whole).sum())
         counted |= covered.any(axis=(1, 2))
         if times.size:
-            mean = mean_times(cell, readings.travel_time[row], count, size).reshape(shape)
+            mean = mean_times(cell, readings, size).reshape(shape)
             np.copyto(times[:, block], mean, where=np.isnan(times[:, block]))
     cleaned = describe(rows, tally, settings)
     warnings += cleaned
     if settings.absent == "missing":
-        warnings += lacking_zeros(rows, counts, [network.link_ids[k] for k in links])
+        warnings += lacking_zeros(rows, counts, ids[links].tolist())
     if settings.outages == "missing" and len(days):
-        faults = remove_outages(counts, iso_dates(days), [network.link_ids[k] for k in links])
-        warnings += [f"{name}: {fault}" for fault in faults]
+        warnings += [f"{name}: {fault}" for fault in remove_outages(counts, iso_dates(days), ids[links].tolist())]
     if partial := tally["partial"]:
         warnings.append(
             f"{name}: {plural(partial, 'interval')} of a link and day had only some of their {duration(rows.spacing)} "
@@ -84,28 +84,23 @@ def sum_counts(
             f"{name}: only one day ({dates[0]}) has counts in the window. The mean is estimated from it, but the "
             "day-to-day sd rests on the prior alone. Add days to estimate that too."
         )
-    if (lost := days[~usable & (counted | ~np.isfinite(times).any(axis=(1, 2)))]).size:
-        warnings.append(f"{name}: left out {some(iso_dates(lost))}, with no complete interval in the window.")
-    observed = _observations(dates, links, counts, usable)
-    if (silent := np.setdiff1d(pd.unique(rows.link[rows.at_counter]), observed.links)).size:
-        warnings.append(
-            f"{name}: left out {plural(len(silent), 'link')} ({some([network.link_ids[k] for k in silent])}) with no "
-            f"complete interval in the window. An interval needs a count every {duration(rows.spacing)}."
-        )
-    if (unseen := np.flatnonzero(~complete[:, :, grid.warmup :].any(axis=(0, 1)))).size:
-        warnings.append(
-            f"{name}: no link is counted in {plural(len(unseen), 'interval')} of the window "
-            f"({some([grid.labels[k] for k in unseen])}). Check start and end."
-        )
-    if (uncounted := days[~usable & np.isfinite(times).any(axis=(1, 2))]).size:
+    observed, travel_times = (_observations(dates, links[: x.shape[1]], x, usable) for x in (counts, times))
+    timed = np.isfinite(times).any(axis=(1, 2))
+    silent = np.setdiff1d(pd.unique(rows.link[rows.at_counter]), observed.links)
+    unused = np.setdiff1d(rows.link[~rows.at_counter & (rows.length == rows.spacing)], travel_times.links)
+    unseen = [grid.labels[k] for k in np.flatnonzero(~complete[:, :, grid.warmup :].any(axis=(0, 1)))]
+    incomplete = "with no complete interval in the window"
+    if (lost := days[~usable & (counted | ~timed)]).size:
+        warnings.append(f"{name}: left out {some(iso_dates(lost))}, {incomplete}.")
+    if silent.size:
+        needs = f"An interval needs a count every {duration(rows.spacing)}"
+        warnings.append(f"{name}: left out {listed(ids[silent], 'link')} {incomplete}. {needs}.")
+    if unseen:
+        warnings.append(f"{name}: no link is counted in {listed(unseen, 'interval')}. Check start and end.")
+    if (uncounted := days[~usable & timed]).size:
         warnings.append(f"{name}: left out the travel times of {some(iso_dates(uncounted))}, which has no counts.")
-    travel_times = _observations(dates, links[: times.shape[1]], times, usable)
-    only_timed = np.unique(rows.link[~rows.at_counter & (rows.length == rows.spacing)])
-    if (unused := np.setdiff1d(only_timed, travel_times.links)).size:
-        warnings.append(
-            f"{name}: left out {plural(len(unused), 'link')} ({some([network.link_ids[k] for k in unused])}) with no "
-            "count, and no travel time in the window on a day with counts."
-        )
+    if unused.size:
+        warnings.append(f"{name}: left out {listed(ids[unused], 'link')} with no count, and no travel time to use.")
     return observed, travel_times if len(travel_times.links) else None
 
 

@@ -35,11 +35,11 @@ def read_days(
     table.refuse(dates.duplicated(), "date", "is on an earlier row too", "Give each day one row.")
     columns: dict[str, object] = {}
     for column in (column for column in table.frame.columns if column.startswith(COUNT_OF)):
-        title = re.sub(r"\s+", "_", cells.clean(table.header[int(column.removeprefix(COUNT_OF))]))
+        title = re.sub(r"\s+", "_", cells.clean(table.titles[column]))
         if title in columns:
             raise InputError(f'{name}: there are two columns "{title}". Keep one.')
         if title:
-            columns[title] = _values(replace(table, frame=table.frame[[column]].set_axis([title], axis=1)), title)
+            columns[title] = _values(replace(table, frame=table.frame[[column]]).renamed(column, title), title)
     return pd.DataFrame(columns, index=dates)
 
 

@@ -108,9 +108,7 @@ class Directions:
                 "rows are read all the same. Check that they do not belong on the opposite link."
             )
         if left := int((found == LEFT_OUT)[case].sum()):
-            warnings.append(
-                f"{table.name}: left out {plural(left, 'row')} of both directions or of none, beside those of one."
-            )
+            warnings.append(f"{table.name}: left out {plural(left, 'row')} of both directions, beside those of one.")
         return found[case]
 
 

@@ -12,6 +12,8 @@ from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.wording import plural, some
 
+_CLOSED = "which cars may not use"
+
 
 def lane_labels(table: Table) -> tuple[list[str], Ints]:
     """The distinct lanes of a table, with "" for the whole link, and (rows,) the position of each row's."""
@@ -25,9 +27,7 @@ def on_roads(table: Table, read: ReadNetwork, warnings: list[str]) -> Table:
     for column in ("link_id", "from_link_id", "to_link_id"):
         texts, codes = table.distinct(column)
         if (other := texts.isin(read.closed).to_numpy()[codes]).any():
-            warnings.append(
-                f"{table.name}: left out {some(table.only(other).present(column))}, which cars may not use."
-            )
+            warnings.append(f"{table.name}: left out {some(table.only(other).present(column))}, {_CLOSED}.")
             table = table.only(~other)
     return table
 
@@ -49,7 +49,7 @@ def in_car_lanes(table: Table, link: Ints, read: ReadNetwork, warnings: list[str
         if is_index and not lanes.get(index, True):
             closed[k] = f"{edge}_{index}"
     if closed:
-        warnings.append(f"{table.name}: left out lane {some(list(closed.values()))}, which cars may not use.")
+        warnings.append(f"{table.name}: left out lane {some(list(closed.values()))}, {_CLOSED}.")
     return ~np.isin(pair, list(closed))
 
 

@@ -30,19 +30,13 @@ def links_of(table: Table, network: Network, source: str) -> Ints:
     position = {label: k for k, label in enumerate(network.link_ids)}
     reverse = np.array([position.get(label + REVERSE, k) for label, k in position.items()])
     link = np.where((tail == network.head[link]) & (head == network.tail[link]), reverse[link], link)
-    if len(
-        rows := np.flatnonzero(
-            (tail >= 0) & (head >= 0) & ((tail != network.tail[link]) | (head != network.head[link]))
-        )
-    ):
+    contrary = (tail >= 0) & (head >= 0) & ((tail != network.tail[link]) | (head != network.head[link]))
+    if len(rows := np.flatnonzero(contrary)):
         own, nodes = link[rows[0]], network.node_ids
-        table.fail(
-            rows,
-            f'link "{network.link_ids[own]}" runs from node "{nodes[network.tail[own]]}" to '
-            f'"{nodes[network.head[own]]}", '
-            f'and this row says from "{nodes[tail[rows[0]]]}" to "{nodes[head[rows[0]]]}"',
-            "Correct one. To go by the nodes, set columns to link_id=none; by the link, to from_node_id=none.",
-        )
+        runs = f'runs from node "{nodes[network.tail[own]]}" to "{nodes[network.head[own]]}"'
+        says = f'this row says from "{nodes[tail[rows[0]]]}" to "{nodes[head[rows[0]]]}"'
+        cure = "Correct one. To go by the nodes, set columns to link_id=none; by the link, to from_node_id=none."
+        table.fail(rows, f'link "{network.link_ids[own]}" {runs}, and {says}', cure)
     return link
 
 

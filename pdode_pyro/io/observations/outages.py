@@ -1,7 +1,7 @@
 """Counters that fail: runs of zeros, and sudden lasting changes of level. Each is judged by its own other days."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,7 @@ from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.wording import plural, some
 
 UNLIKELY = 20.0  # vehicles that a run of zeros lacks at the least; a Poisson count misses them all once in 10⁹
-LOW, STEADY = (
-    0.1,
-    0.4,
-)  # a quantile of the counts above zero, and its least share of their median. Others do reach zero.
+LOW, STEADY = 0.1, 0.4  # a quantile of the counts above zero, and its least share of their median at a steady counter
 LEAST_CHANGE = np.log(1.25)  # less than a lane of four
 FAILED = np.log(1.7)  # nearly a lane of two. The traffic at one place often changes by less, as when a school closes.
 SUDDEN, CERTAIN = 4.0, 8.0  # the change in day-to-day sds, of which a steady trend gives 3.5; and in standard errors
@@ -36,7 +33,7 @@ def remove_outages(counts: Floats, dates: Sequence[str], link_ids: Sequence[str]
             f"{plural(len(dead), 'counter')} read zero for a time, where other days have steady traffic: link "
             f"{some(dead, 8)}. Those counts are treated as missing. {_KEEP}"
         )
-    return faults + (_level_changes(counts, dates, link_ids) if len(dates) >= FEWEST_DAYS else [])
+    return [*faults, *_level_changes(counts, dates, link_ids)] if len(dates) >= FEWEST_DAYS else faults
 
 
 def _zero_runs(counts: Floats) -> Bools:
@@ -45,9 +42,8 @@ def _zero_runs(counts: Floats) -> Bools:
     positive = pd.DataFrame(np.where(live > 0, live, np.nan))
     low, median = positive.quantile([LOW, 0.5]).to_numpy()
     steady = (positive.count().to_numpy() > 1) & (low >= STEADY * median)
-    relative = (positive.to_numpy() / median)[
-        :, median >= UNLIKELY / 2
-    ]  # all its busy times together have more to tell
+    busy = median >= UNLIKELY / 2  # all its busy times together have more to tell
+    relative = (positive.to_numpy() / median)[:, busy]
     steady &= not np.isfinite(relative).any() or np.nanquantile(relative, LOW) >= STEADY
     expected = np.where(steady, np.fmin(low, pd.DataFrame(live).mean().to_numpy()), 0.0)
     zero = counts == 0
@@ -56,7 +52,7 @@ def _zero_runs(counts: Floats) -> Bools:
     return np.asarray(zero & (lacking >= UNLIKELY) & (size >= min(2, counts.shape[1])))
 
 
-def _level_changes(counts: Floats, dates: Sequence[str], link_ids: Sequence[str]) -> list[str]:
+def _level_changes(counts: Floats, dates: Sequence[str], link_ids: Sequence[str]) -> Iterator[str]:
     seen = np.isfinite(counts)
     usual = np.nansum(counts, 0) / np.maximum(seen.sum(0), 1)
     expected = np.einsum("dlh,lh->dl", seen, usual)
@@ -68,32 +64,27 @@ def _level_changes(counts: Floats, dates: Sequence[str], link_ids: Sequence[str]
     shared = Counter((first, last, change > 0) for first, last, change in changes.values())
     removed, named = [], []
     for link, (first, last, change) in changes.items():
+        stretch = f"{dates[first]} to {dates[last - 1]}"
         inside = (np.arange(len(dates)) >= first) & (np.arange(len(dates)) < last)
         if not checked or shared[first, last, change > 0] > 1 or abs(change) < FAILED:
-            named.append(f"{link_ids[link]} ({np.expm1(change):+.0%} from {dates[first]} to {dates[last - 1]})")
+            named.append(f"{link_ids[link]} ({np.expm1(change):+.0%} from {stretch})")
             continue
         # A short stretch is the fault. Otherwise it is the lower one, since counters fail mostly by losing a lane.
         wrong = inside if inside.mean() <= 1 / 3 or (change < 0 and inside.mean() < 2 / 3) else ~inside
         counts[wrong, link] = np.nan
         days = np.flatnonzero(wrong)
-        when = (
-            f"from {dates[days[0]]} to {dates[days[-1]]}"
-            if np.ptp(days) < len(days)
-            else f"outside {dates[first]} to {dates[last - 1]}"
-        )
+        when = f"from {dates[days[0]]} to {dates[days[-1]]}" if np.ptp(days) < len(days) else f"outside {stretch}"
         removed.append(f"{link_ids[link]} ({np.expm1(change if wrong is inside else -change):+.0%} {when})")
-    return [
-        *[
+    if removed:
+        yield (
             f"the level of a counter changes suddenly, and no other does: link {some(removed, 8)}. Its counts on those "
             f"days are treated as missing. {_KEEP}"
-        ]
-        * bool(removed),
-        *[
+        )
+    if named:
+        yield (
             f"the level changes suddenly on link {some(named, 8)}. That may be the traffic, so the counts are kept. If "
             "a counter failed, blank its counts; otherwise fit those days apart, or with day_effects."
-        ]
-        * bool(named),
-    ]
+        )
 
 
 def _best_changes(level: Floats) -> dict[int, tuple[int, int, float]]:
@@ -112,7 +103,5 @@ def _best_changes(level: Floats) -> dict[int, tuple[int, int, float]]:
     squares = np.nansum(level**2, 0) - total[-1] ** 2 / np.maximum(number[-1], 1)
     variance = np.maximum(squares - best[0], 0) / np.maximum(number[-1] - 2, 1)
     real = (np.abs(best[3]) > np.maximum(LEAST_CHANGE, SUDDEN * variance**0.5)) & (best[0] > CERTAIN**2 * variance)
-    return {
-        int(k): (int(best[1, k]), int(best[2, k]), float(best[3, k]))
-        for k in np.flatnonzero(real & (number[-1] >= FEWEST_DAYS))
-    }
+    real &= number[-1] >= FEWEST_DAYS
+    return {int(k): (int(best[1, k]), int(best[2, k]), float(best[3, k])) for k in np.flatnonzero(real)}

@@ -5,9 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.tables.delimited import Layout
 from pdode_pyro.io.tables.header import is_pems
@@ -40,9 +37,8 @@ def with_conventions(table: Table) -> Table:
     if not is_pems(table.header):
         return table
     zone = table.settings.time_zone or _ZONE
-    return replace(
-        table, settings=replace(table.settings, speed_unit="mph", date_order="mdy", time_zone=zone, decimal=".")
-    )
+    settings = replace(table.settings, speed_unit="mph", date_order="mdy", time_zone=zone, decimal=".")
+    return replace(table, settings=settings)
 
 
 def dated_sheets(name: str, sheets: Sequence[Sheet]) -> list[Sheet]:
@@ -56,12 +52,9 @@ def dated_sheets(name: str, sheets: Sequence[Sheet]) -> list[Sheet]:
         table = sheet.table
         if table is not None and "time" in table and not {"date", "timestamp"} & {*table.frame.columns}:
             if date is None:
-                raise InputError(
-                    f'{name}: the sheet "{_DESCRIPTION}" has no Start Date. Add a date column to the data.'
-                )
+                raise InputError(f'{name}: the sheet "{_DESCRIPTION}" has no Start Date. Add a column date.')
             if not table.distinct("time")[0].str.contains("[/-]").any():
-                day = pd.Categorical.from_codes(np.where(table.filled(), 0, -1), pd.Index([str(date)]))
-                table = replace(table, frame=table.frame.assign(date=day))
+                table = table.only(table.filled()).with_columns(date=str(date))
         if sheet.title != _DESCRIPTION:
             dated.append(replace(sheet, table=table))
     return dated

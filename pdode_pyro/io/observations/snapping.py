@@ -34,13 +34,10 @@ def snap(table: Table, read: ReadNetwork, warnings: list[str]) -> Snapped:
     points, heading = shapely.points(xy * scale), _headings(table)
     detector, road = shapely.STRtree(shapes).query(points, "dwithin", FARTHEST)
     along = shapely.line_locate_point(shapes[road], points[detector])
-    before, after = (
-        shapely.get_coordinates(shapely.line_interpolate_point(shapes[road], np.maximum(along + step, 0)))
-        for step in (-5, 5)
-    )
-    found = pd.DataFrame(
-        {"detector": detector, "link": roads[road], "metres": shapely.distance(shapes[road], points[detector])}
-    )
+    beside = (shapely.line_interpolate_point(shapes[road], np.maximum(along + step, 0)) for step in (-5, 5))
+    before, after = map(shapely.get_coordinates, beside)
+    found = pd.DataFrame({"detector": detector, "link": roads[road]})
+    found["metres"] = shapely.distance(shapes[road], points[detector])
     found["turned"] = np.nan_to_num(np.abs((bearings(after - before) - heading[detector] + 180) % 360 - 180))
     near = dict(list(found[found["turned"] < MOST_TURNED].sort_values("metres", kind="stable").groupby("detector")))
     rows = [_chosen(near.get(k), read, bool(np.isnan(heading[k]))) for k in range(len(table))]
@@ -50,8 +47,7 @@ def snap(table: Table, read: ReadNetwork, warnings: list[str]) -> Snapped:
     if not placed.any():
         raise InputError(
             f"{table.where(0)}: no detector can be put on a link; for this one, {listed['doubt'].iloc[0]}. Check that "
-            "the "
-            "coordinates are in the system of the nodes, with x to the east, and add a heading; or give link_id."
+            "the coordinates are in the system of the nodes, with x to the east, and add a heading; or give link_id."
         )
     named = [f"{row.detector_id} ({row.doubt})" for row in listed[doubtful].itertuples()]
     warnings.append(
@@ -60,12 +56,9 @@ def snap(table: Table, read: ReadNetwork, warnings: list[str]) -> Snapped:
         + " `pdode check --out DIR` lists them all, and draws a map."
     )
     further = {table.title(c): table.texts_at(c, np.arange(len(table))) for c in table.read if c != "detector_id"}
-    return Snapped(
-        listed.join(pd.DataFrame(further).drop(columns=listed.columns, errors="ignore")),
-        xy * scale,
-        heading,
-        {label: line * scale for label, line in zip(network.link_ids, lines, strict=True)},
-    )
+    listed = listed.join(pd.DataFrame(further).drop(columns=listed.columns, errors="ignore"))
+    courses = {label: line * scale for label, line in zip(network.link_ids, lines, strict=True)}
+    return Snapped(listed, xy * scale, heading, courses)
 
 
 def _chosen(near: pd.DataFrame | None, read: ReadNetwork, unheaded: bool) -> tuple[str, float, str]:

@@ -19,6 +19,7 @@ _ROWS_THAT_SHOW_A_SPACING = 8
 _FEW_VEHICLES = 20  # too few to tell a longer period from a busy one
 _IRREGULAR = 0.2  # share of stamps off any common spacing, from which they are the times of single vehicles
 _DATE_ALONE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4})?"
+_MOVE_TOTALS = "If each is the total of a longer period, move them to totals.csv with a column duration."
 _SAY_LENGTH = 'Add a column duration, such as "1h", or a column end.'
 
 
@@ -116,12 +117,9 @@ def _mark_longer_links(rows: CountRows, spacing: int) -> None:
                 continue
             # Blank rows between them, or hours between them, may as well be gaps in a counter of the usual spacing.
             if len(between) or seconds > LONGEST_GUESS:
-                table.fail(
-                    between if len(between) else row,
-                    f"this link is counted every {duration(seconds)}, and others every {duration(spacing)}",
-                    f'If it only has gaps, set duration = "{duration(spacing)}". If each is the total of a longer '
-                    "period, move them to totals.csv with a column duration.",
-                )
+                what = f"this link is counted every {duration(seconds)}, and others every {duration(spacing)}"
+                cure = f'If it only has gaps, set duration = "{duration(spacing)}". {_MOVE_TOTALS}'
+                table.fail(between if len(between) else row, what, cure)
             rows.length[part][row] = seconds
 
 
@@ -131,24 +129,23 @@ def _mark_longer_stretches(rows: CountRows, row: Ints, spacing: int) -> None:
     Gaps look the same. So the counts must be that much higher than the link's others at those times of day, or else
     the link must have that spacing at those times on every day.
     """
-    key = rows.link[row].astype(np.int64) << 34 | rows.time[row] + 2**32
+    key = rows.link[row].astype(np.int64) << 34 | rows.time[row] + 2**32  # sorts by link, and then by time
     times = np.unique(key)
     room = np.diff(times, append=np.iinfo(np.int64).max)
     for seconds in np.unique(room[(room > spacing) & (room <= LONGEST_GUESS)])[::-1].tolist():
-        free = (room >= seconds) & ((times % 2**34 - 2**32) % seconds == 0)
-        in_run = free[:-1] & free[1:] & (room[:-1] == seconds)
-        in_run = np.append(in_run, False) | np.insert(in_run, 0, False) | (free & (np.roll(room, 1) >= 2 * seconds))
-        among = np.isin(rows.link[row], times[in_run] >> 34) & (rows.length[row] == 0)
-        apart, own = np.isin(key[among], times[in_run]), row[among]
-        frame = pd.DataFrame({"link": rows.link[own], "lane": rows.lane[own], "count": rows.count[own]})
-        frame["day"], frame["slot"] = np.divmod(rows.time[own] // seconds, DAY / seconds)
-        frame["usual"] = frame["count"].mask(apart)
-        frame["usual"] = frame.groupby(["link", "lane", "slot"])["usual"].transform("mean")
-        frame["count"] = frame["count"].mask(frame["usual"].isna())
-        found, usual = frame[apart].groupby(["link", "day"])[["count", "usual"]].transform("sum").to_numpy().T
-        higher = (found > usual * np.sqrt(seconds / spacing)) & (found > usual + _FEW_VEHICLES)
-        unmatched = (
-            frame["usual"][apart].isna() & (np.roll(room, 1) == seconds)[np.searchsorted(times, key[among][apart])]
-        )
-        always = unmatched.groupby(frame["link"]).transform("sum") >= _ROWS_THAT_SHOW_A_SPACING
-        rows.length[own[apart][higher | (always.to_numpy() & (usual == 0))]] = seconds
+        free, before = (room >= seconds) & ((times % 2**34 - 2**32) % seconds == 0), np.roll(room, 1)
+        follows = free & np.roll(free, 1) & (before == seconds)
+        sparse = follows | np.roll(follows, -1) | (free & (before >= 2 * seconds))
+        among = np.isin(rows.link[row], times[sparse] >> 34) & (rows.length[row] == 0)
+        own, at = row[among], np.searchsorted(times, key[among])
+        frame = pd.DataFrame({"link": rows.link[own], "lane": rows.lane[own], "day": rows.time[own] // DAY})
+        count = pd.Series(rows.count[own])
+        usual = count.mask(sparse[at]).groupby([frame["link"], frame["lane"], rows.time[own] % DAY // seconds])
+        frame["usual"] = usual.transform("mean").where(count.notna())
+        frame["found"] = count.where(frame["usual"].notna())
+        frame["alone"] = frame["usual"].isna() & count.notna() & (follows & np.roll(follows, 1))[at]
+        frame = frame[sparse[at]]
+        found, expected = frame.groupby(["link", "day"])[["found", "usual"]].transform("sum").to_numpy().T
+        higher = found > np.maximum(expected * np.sqrt(seconds / spacing), expected + _FEW_VEHICLES)
+        always = frame.groupby("link")["alone"].transform("sum") >= _ROWS_THAT_SHOW_A_SPACING
+        rows.length[own[sparse[at]][higher | (always & (expected == 0))]] = seconds

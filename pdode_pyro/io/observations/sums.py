@@ -1,7 +1,7 @@
 """Lanes, classes and directions that are sums of others, found by their arithmetic and so in any language."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.io.observations.count_header import TIME
 from pdode_pyro.io.observations.values import joined_texts, readings
-from pdode_pyro.io.tables.categories import coded
+from pdode_pyro.io.tables.categories import categorical, coded
 from pdode_pyro.io.tables.compass import point_in
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.wording import some
@@ -24,15 +24,16 @@ _TIMES_LOOKED_AT = 200
 _ALL_SUBSETS = 10  # parts, up to which every subset is tried
 
 
-def find_sums(counts: Floats, labels: Sequence[str], known: Sequence[str] = ()) -> dict[int, list[int]]:
+def find_sums(counts: Floats, labels: Sequence[str], known: Collection[str] = ()) -> dict[int, list[int]]:
     """The columns of (times, parts) counts that are sums of others, each with the plain parts that it adds up.
 
     A sum must hold too often for chance. One that is labelled as a total, or among the ``known``, need only hold.
     """
     numbered = sum(label.isdecimal() for label in labels)
     likely = [x in known or bool(SUBTOTAL.search(x)) or (numbered > 1 and not x.isdecimal()) for x in labels]
-    order = [k for k in np.lexsort((likely, np.nanmean(counts, 0))).tolist() if np.nansum(counts[:, k])]
     counts = counts[np.argsort(-np.nansum(counts, 1))[:_TIMES_LOOKED_AT]]
+    sizes = np.nansum(counts, 0) / np.isfinite(counts).sum(0).clip(min=1)
+    order = [k for k in np.lexsort((likely, sizes)).tolist() if sizes[k]]
     # Sums that are too few to tell one by one may still show together, where the largest adds up all plain parts.
     if numbered < len(labels):
         sums = _nested_sums(counts, order, [True] * len(labels))
@@ -52,7 +53,7 @@ def _nested_sums(counts: Floats, order: list[int], likely: Sequence[bool]) -> di
         if len(plain) <= _ALL_SUBSETS:
             subsets = np.arange(2 ** len(plain))[::-1, None] >> np.arange(len(plain)) & 1
         else:
-            subsets = np.array([np.ones(len(plain)), nnls(terms, target)[0] > 0.5] if given.any() else [plain]) > 0
+            subsets = np.array([np.ones(len(plain)), nnls(terms, target)[0] > 0.5], int)
         holds = np.abs(subsets @ terms.T - target)[:, target > 0] < 0.25
         best = int(holds.sum(1).argmax())
         members = np.compress(subsets[best], plain).tolist()
@@ -69,9 +70,7 @@ def _log_chance(counts: Floats) -> float:
     return float(-0.5 * np.log(2 * np.pi * counts[counts >= 1]).sum())
 
 
-def sums_among(
-    table: Table, counter: Ints, columns: Sequence[str], warnings: list[str]
-) -> tuple[Bools, Bools, "pd.Series[str]"]:
+def sums_among(table: Table, counter: Ints, columns: list[str], warnings: list[str]) -> tuple[Bools, Bools, np.ndarray]:
     """Find the sums among the parts that ``columns`` tell apart at each of the (rows,) counters.
 
     Returns:
@@ -81,18 +80,18 @@ def sums_among(
     part, first = table.combinations(columns)
     labels = joined_texts(table, columns, first)
     time, count = table.combinations([column for column in TIME if column in table])[0], readings(table, "count")
-    counters = {}
+    counters = []
     for rows in pd.Series(counter).groupby(counter).indices.values():
         slot, (own, parts) = pd.factorize(time[rows])[0], pd.factorize(part[rows])
         if len(parts) > 1:
             counts = np.full((slot.max() + 1, len(parts)), np.nan)
             counts[slot, own] = np.nan_to_num(count[rows])
-            counters[rows[0]] = rows, own, counts, [labels[k] for k in parts]
+            counters.append((rows, own, counts, [labels[k] for k in parts]))
     # Lane 0 of a road with one lane is known by the other roads.
-    known = [names[k] for *_, counts, names in counters.values() for k in find_sums(counts, names)]
+    known = {names[k] for *_, counts, names in counters for k in find_sums(counts, names)}
     whole, partial = np.zeros((2, len(table)), bool)
-    half = pd.Series("", range(len(table)), object)
-    for rows, own, counts, names in counters.values() if known else ():
+    half = np.full(len(table), "", object)
+    for rows, own, counts, names in counters if known else ():
         sums = find_sums(counts, names, known)
         plain = [k for k in range(len(names)) if k not in sums and np.nansum(counts[:, k])]
         total = [k for k in sums if len(sums[k]) == len(plain)][-1:]
@@ -100,17 +99,15 @@ def sums_among(
         whole[rows], partial[rows] = np.isin(own, total), np.isin(own, others)
         if len(others) == 2 and sorted(sums[others[0]] + sums[others[1]]) == plain:
             for k in (k for k in others if all(names[member].isdecimal() for member in plain)):
-                half.iloc[rows[np.isin(own, sums[k])]] = point_in(names[k]) or names[k]
+                half[rows[np.isin(own, sums[k])]] = point_in(names[k]) or names[k]
     if known:
         found = [f'"{labels[k]}"' for k in np.unique(part[whole | partial])]
         title = " and ".join(f'"{table.title(column)}"' for column in columns)
-        warnings.append(
-            f"{table.name}: where {title} is {some(found)}, the count is a sum of others, and is not added."
-        )
+        warnings.append(f"{table.name}: where {title} is {some(found)}, the count sums others, so is not added.")
     return whole, partial, half
 
 
-def without_subtotals(table: Table, keys: Sequence[str], columns: Sequence[str], warnings: list[str]) -> Table:
+def without_subtotals(table: Table, keys: list[str], columns: list[str], warnings: list[str]) -> Table:
     """The table with "total" in ``columns`` for the sum of all parts of a counter, and without any lesser sum.
 
     Two sums that share out the numbered lanes of a counter are its directions.
@@ -121,7 +118,7 @@ def without_subtotals(table: Table, keys: Sequence[str], columns: Sequence[str],
         texts, codes = table.distinct(column)
         varies = pd.Series(codes).groupby(counter).transform("nunique").to_numpy() > 1
         table = table.with_columns(**{column: coded([*texts, "total"], np.where(whole & varies, len(texts), codes))})
-    if half.any() and "direction" not in table and columns[0] != "vehicle_class":
-        table = table.renamed(columns[0], "lane").with_columns(direction=half.astype("category").array)
+    if (half != "").any() and "direction" not in table and columns[0] != "vehicle_class":
+        table = table.renamed(columns[0], "lane").with_columns(direction=categorical(half))
         table = replace(table, titles={**table.titles, "direction": table.title("lane")})
     return table.only(~partial)

@@ -20,7 +20,7 @@ from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
 from pdode_pyro.network.timegrid import late_clock
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed
 
 _PREFIX = re.compile(r"^(?:link|detector|station|site|sensor)[ _#-]*", re.IGNORECASE)
 _NO_COUNT = re.compile("speed|occupanc|travel.?time")
@@ -34,11 +34,9 @@ def by_counter(table: Table, counters: Counters, warnings: list[str]) -> Table |
     columns = [column for column in table.read if column.startswith(COUNT_OF) or column in DOUBTFUL]
     titles = [cells.clean(table.titles.get(column, column)) for column in columns]
     kinds = [("detector_id", counters.detector_ids), ("link_id", counters.network.link_ids)]
-    naming, known, found = max(
-        ((naming, known, _match(titles, known)) for naming, known in kinds), key=lambda kind: (kind[2] >= 0).sum()
-    )
-    taken = np.flatnonzero(found >= 0)
-    if not len(taken):
+    naming, known = max(kinds, key=lambda kind: (_match(titles, kind[1]) >= 0).sum())
+    found = _match(titles, known)
+    if not len(taken := np.flatnonzero(found >= 0)):
         return None
     title = re.split('/| sheet "', table.name.lower())[-1]
     if _NO_COUNT.search(title) and not re.search("count|vol|flow", title):
@@ -51,8 +49,7 @@ def by_counter(table: Table, counters: Counters, warnings: list[str]) -> Table |
     others += [f'"{column}"' for column in ("speed", "travel_time", "percent_observed") if column in table]
     if others:
         source = counters.link_source if naming == "link_id" else counters.detector_source
-        warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not in {source}.")
-
+        warnings.append(f"{table.name}: left out {listed(others, 'column')}, not in {source}.")
     unused = [column for column in stray if column not in DOUBTFUL] + ["percent_observed"]
     return in_rows(table, {columns[k]: titles[k] for k in taken}, {naming: [known[k] for k in found[taken]]}, unused)
 
@@ -65,7 +62,7 @@ def by_time(table: Table, warnings: list[str]) -> Table | None:
     if not taken:
         return None
     if others := [table.title(column) for column in across if column not in taken]:
-        warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not of counts.")
+        warnings.append(f"{table.name}: left out {listed(others, 'column')}, not of counts.")
     series, times, lengths = zip(*taken.values(), strict=True)
     naming = {"time": list(map(late_clock, times))}
     if all(lengths):
@@ -88,11 +85,9 @@ def both_ways(table: Table) -> Table:
     points = [point_in(table.title(column)) for column in own[:2]]
     ways = points if all(points) else [ALONG, AGAINST]
     long = in_rows(table, {column: table.title(column) for column in own[:2]}, {"direction": ways}, own)
-    blank = categorical(np.full(len(table), ""))
-    for column, opposite in (("flag", "opposite_flag"), ("speed", ""), ("travel_time", "")):
-        if column in table:
-            other = _column(table, opposite) if opposite in table else _column(table, column) if opposite else blank
-            long = long.with_columns(**{column: stack([_column(table, column), other])})
+    table = table.with_columns(blank="")
+    others = {"flag": "opposite_flag" if "opposite_flag" in table else "flag", "speed": "blank", "travel_time": "blank"}
+    long = long.with_columns(**{x: _stacked(table, x, other) for x, other in others.items() if x in table})
     return replace(long, titles={**long.titles, "direction": long.title("count")})
 
 
@@ -107,11 +102,10 @@ def in_rows(table: Table, titles: dict[str, str], naming: dict[str, list[str]], 
     for column in (column for column in table.frame.columns if column not in (*titles, *unused, *VALUE)):
         name = column.replace(COUNT_OF, SPARE)
         if name == column or len(table.present(column)) <= FEW_VALUES:
-            frame[name] = stack([_column(table, column)] * len(titles))
+            frame[name] = _stacked(table, *[column] * len(titles))
     for column, values in naming.items():
-        codes, distinct = pd.factorize(pd.Index(values))
-        frame[column] = pd.Categorical.from_codes(np.repeat(codes.astype(np.int32), len(table)), distinct)
-    frame["count"] = stack([_column(table, column) for column in titles])
+        frame[column] = categorical(np.array(values, object)).repeat(len(table))
+    frame["count"] = _stacked(table, *titles)
     rows, place, names = table.frame.index, table.place, list(titles.values())
 
     def cell_place(row: int) -> str:
@@ -125,8 +119,8 @@ def in_rows(table: Table, titles: dict[str, str], naming: dict[str, list[str]], 
     return replace(table, frame=frame, place=cell_place, titles={**table.titles, **read})
 
 
-def _column(table: Table, column: str) -> pd.Categorical:
-    return pd.Categorical(table.frame[column])
+def _stacked(table: Table, *columns: str) -> pd.Categorical:
+    return stack([pd.Categorical(table.frame[column]) for column in columns])
 
 
 def _match(titles: Sequence[str], known: Sequence[str]) -> Ints:

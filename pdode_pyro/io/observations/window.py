@@ -22,12 +22,8 @@ def find_spacing(table: Table, column: str, times: Ints, fallback: int | None) -
     ``fallback`` serves a table with one time of day, which shows no gap.
     """
     spacing, astray = usual_spacing(table.name, times, fallback)
-    table.refuse(
-        astray,
-        column,
-        f"is out of step with the other rows, which are {duration(spacing)} apart",
-        ONE_SPACING,
-    )
+    what = f"is out of step with the other rows, which are {duration(spacing)} apart"
+    table.refuse(astray, column, what, ONE_SPACING)
     return spacing
 
 
@@ -39,10 +35,7 @@ def usual_spacing(name: str, times: Ints, fallback: int | None) -> tuple[int, Bo
             cure = 'Set interval, such as "1h".'
             if not distinct[0]:
                 cure = 'If a column has the time, set columns to date=NAME,time=NAME. If not, set interval = "24h".'
-            raise InputError(
-                f"{name}: every row starts at {clock(int(distinct[0]))}, so the time that a row covers is unknown. "
-                f"{cure}"
-            )
+            raise InputError(f"{name}: every row starts at {clock(int(distinct[0]))}, so its length is unknown. {cure}")
         return fallback, np.zeros(len(times), dtype=bool)
     gaps, uses = np.unique(np.sort(np.diff(distinct, append=distinct[0] + DAY))[:-1], return_counts=True)
     spacing = int(gaps[uses.argmax()])
@@ -54,17 +47,16 @@ def usual_spacing(name: str, times: Ints, fallback: int | None) -> tuple[int, Bo
 def out_of_step(times: Ints, spacing: int) -> Bools:
     """(rows,) true where a time does not keep to the spacing as most do."""
     rows = np.bincount(clock_times := times % DAY, minlength=DAY)
-    phase = (np.arange(DAY) - _span(np.flatnonzero(rows), spacing)[0]) % DAY % spacing
+    phase = (np.arange(DAY) - find_span(np.flatnonzero(rows), spacing)[0]) % DAY % spacing
     return np.asarray((phase != np.bincount(phase, weights=rows).argmax())[clock_times])
 
 
 def find_span(times: Ints, spacing: int) -> tuple[int, int]:
-    """Start and end, in seconds after midnight, of the part of the day that rows starting at ``times`` cover."""
-    return _span(np.flatnonzero(np.bincount(times % DAY)), spacing)
+    """Start and end, in seconds after midnight, of the part of the day that rows starting at ``times`` cover.
 
-
-def _span(distinct: Ints, spacing: int) -> tuple[int, int]:
-    """The span runs through midnight only if the times do, and leave a gap elsewhere."""
+    The span runs through midnight only if the times do, and leave a gap elsewhere.
+    """
+    distinct = np.flatnonzero(np.bincount(times % DAY))
     gaps = np.diff(distinct)
     if len(gaps) and distinct[0] + DAY - distinct[-1] <= spacing < gaps.max():
         last = int(gaps.argmax())

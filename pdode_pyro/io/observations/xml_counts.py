@@ -43,7 +43,7 @@ def read_xml(path: Path, name: str, wanted: Wanted, in_folder: bool, warnings: l
                 own = {k: column for k, column in enumerate(header) if column in ("left", WHOLE_EDGE)}
                 found[header] = Columns(name, header, wanted.pick(name, header) | own), []
             lines, part = zip(*((line, row) for line, row in block if tuple(row) == header), strict=True)
-            found[header][0].add(len(part), partial(_column, part, header))
+            found[header][0].add(len(part), np.array([list(row.values()) for row in part], object).T.__getitem__)
             found[header][1].append(np.array(lines, np.int32))
     if not found and not in_folder:
         raise InputError(f"{name}: there is nothing in it to read. The XML that is read is {_READ}.")
@@ -80,25 +80,20 @@ def _without_cut_end(table: Table, warnings: list[str]) -> Table:
     return table.only(~last)
 
 
-def _column(rows: tuple[Row, ...], header: tuple[str, ...], k: int) -> np.ndarray:
-    return np.array([row[header[k]] for row in rows], object)
-
-
 def _line(lines: np.ndarray, row: int) -> str:
     return f"line {lines[row]}"
 
 
 def _rows(path: Path, name: str, warnings: list[str]) -> Iterator[tuple[int, Row]]:
     """The line and the cells of each element that is read, with the period of the interval that it lies in."""
-    period: Row = {}
-    areas = False
+    interval, period = None, {}
     for element in elements(path, name):
         if element.tag == "interval":
-            period = _period(element)
-            areas |= "nVehSeen" in element.attributes
+            interval, period = element, {}
         if row := _row(element):
+            period = _period(interval) if interval and not period else period
             yield element.line, row | period
-    if areas:
+    if interval and "nVehSeen" in interval.attributes:
         warnings.append(f"{name}: a lane area detector (E2) also counts the vehicles that change into its lane.")
 
 
@@ -141,7 +136,5 @@ def _vehicles(edge: Element) -> Row:
     if "departed" in edge.attributes:
         return {"count": edge.number("entered") + edge.number("departed")}
     is_used = edge.number("sampledSeconds", "speed" in edge.attributes) > 0
-    return {
-        "count": edge.number("entered"),
-        "left": max(edge.number("left", 0) + edge.number("arrived", 0), float(is_used)),
-    }
+    left = edge.number("left", 0) + edge.number("arrived", 0)
+    return {"count": edge.number("entered"), "left": left or float(is_used)}

@@ -90,13 +90,9 @@ def clock_times(texts: Iterable[str]) -> tuple[Floats, Floats]:
     def read(text: str) -> tuple[float, float]:
         if re.fullmatch(r"0(?:[.,]\d+)?", text):  # a spreadsheet's fraction of a day
             return round(float(text.replace(",", ".")) * DAY), np.nan
-        if re.fullmatch(r"\d{4}", text):
-            return _time(f"{text[:2]}:{text[2:]}")
-        if match := re.fullmatch(r"(\d\d?:\d\d)-\d\d?:\d\d", text):  # a period, not an offset
-            return _time(match[1])
-        if match := re.fullmatch(r"\d{4}-\d\d-\d\d[t ](.+)", text):  # a time cell that was given a date
-            return _time(match[1])
-        return _time(text)
+        text = re.sub(r"^(\d\d)(\d\d)$", r"\1:\2", text)
+        text = re.sub(r"^(\d\d?:\d\d)-\d\d?:\d\d$", r"\1", text)  # a period, not an offset
+        return _time(re.sub(r"^\d{4}-\d\d-\d\d[t ]", "", text))  # a time cell may have been given a date
 
     return _pairs(read(text.lower()) for text in texts)
 

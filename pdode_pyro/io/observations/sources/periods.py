@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdode_pyro.arrays import Ints
 from pdode_pyro.io import limits
 from pdode_pyro.io.observations.counts import is_chosen, iso_dates
-from pdode_pyro.io.observations.sources.rows import SourceRows
+from pdode_pyro.io.observations.sources.rows import SourceRows, numbered
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.sources import MATCHES, SAMPLE, Source
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
@@ -34,7 +33,8 @@ def by_period(
     day, begin, length = day[used] * (not rows.summed_days), begin[used], rows.length[used]
     within = (grid.interval % length == 0) & ((begin - grid.start) % length == 0)
     begin = np.where(within, begin - (begin - grid.start) % grid.interval, begin)
-    periods, period = _distinct(begin, np.where(within, grid.interval, length))
+    spans, period = numbered(begin, begin + np.where(within, grid.interval, length))
+    periods = np.array(spans)
     days, day = np.unique(day, return_inverse=True)
     shape = len(days), len(labels), len(periods)
     limits.check_cells(rows.name, *shape)
@@ -46,16 +46,8 @@ def by_period(
         if blank := int(np.isnan(count).sum()):
             warnings.append(f"{rows.name}: the count is missing in {plural(blank, 'row')} in the window.")
         if partial := int((np.isnan(values) & (covered > 0)).sum()):
-            warnings.append(
-                f"{rows.name}: the rows of {plural(partial, 'interval')} leave a gap or overlap, and are treated as "
-                "missing."
-            )
+            warnings.append(f"{rows.name}: the rows of {plural(partial, 'interval')} leave a gap or overlap: not used.")
+    elif (count != 1).any() and (repeats := len(cell) - len(numbered(rows.series[used], rows.time[used])[0])):
+        warnings.append(f"{rows.name}: added up {plural(repeats, 'row')} with the place and time of another.")
     dates = ("",) if rows.summed_days else iso_dates(days)
     return Source(kind, tuple(labels), tuple(rows.members), periods, dates, values, rows.summed_days or 1)
-
-
-def _distinct(begin: Ints, length: Ints) -> tuple[Ints, Ints]:
-    """(periods, 2) starts and ends, and (rows,) the position of each row's."""
-    keys, period = np.unique(begin * (DAY + 1) + length, return_inverse=True)
-    start, seconds = np.divmod(keys, DAY + 1)
-    return np.column_stack([start, start + seconds]), period

@@ -58,8 +58,8 @@ class SourceReader:
         self._turns: SourceRows | None = None
         self._only_turns = False
         name, tables = self._tables.get(TURNS, ("", []))
-        headers = [table for _, found in self._tables.values() for table in found]
-        _check_settings(counts.name if counts else name, (counts.headers if counts else []) + headers, warnings)
+        others = [table for _, found in self._tables.values() for table in found]
+        _check_settings(counts.name if counts else name, counts.tables + others if counts else others, warnings)
         if counts and counts.movements:
             warnings.append(f"{counts.name}: the rows that name two links in series are read as turning counts.")
             name, tables = name or counts.name, tables + counts.movements

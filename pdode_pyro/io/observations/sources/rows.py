@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.io.observations.absent import with_zeros
@@ -41,10 +42,9 @@ class SourceRows:
 
 
 def numbered(*columns: Ints) -> tuple[list[Members], Ints]:
-    """The distinct rows of some (rows,) columns of positions, and (rows,) the number of each row among them."""
-    size = [int(column.max()) + 1 for column in columns]
-    distinct, series = np.unique(np.ravel_multi_index(columns, size), return_inverse=True)
-    return list(zip(*(part.tolist() for part in np.unravel_index(distinct, size)), strict=True)), series
+    """The distinct rows of some (rows,) columns, in order, and (rows,) the number of each row among them."""
+    series, members = pd.MultiIndex.from_arrays(columns).factorize(sort=True)
+    return members.tolist(), series
 
 
 def parse_series(
@@ -73,7 +73,7 @@ def settled(
     rows = replace(rows, at_counter=np.zeros_like(rows.at_counter))  # `by_period` tells of the missing counts
     found = [link_totals(rows, np.flatnonzero(rows.length == x), labels, settings.duplicates, tally) for x in lengths]
     warnings += describe(rows, tally, settings)
-    link, time, count = (np.concatenate([getattr(x, name) for x in found]) for name in ("link", "time", "count"))
+    link, time, count = (np.concatenate([part[name] for part in found]) for name in ("link", "time", "count"))
     used, series = np.unique(link, return_inverse=True)
-    length = np.repeat(lengths, [len(x.link) for x in found])
+    length = np.repeat(lengths, list(map(len, found)))
     return SourceRows(rows.name, [members[k] for k in used], series, time, length, count)

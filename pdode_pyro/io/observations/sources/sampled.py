@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
@@ -33,37 +34,28 @@ def parse_sample(name: str, tables: list[Table], problem: Problem, source: str, 
     zones, pairs = {zone: k for k, zone in enumerate(problem.network.zones)}, problem.paths.pairs
     origin, destination = (np.concatenate([table.matches(end, list(zones)) for table in tables]) for end in ZONES)
     count = _vehicles(tables, "trip", "Give the trips as sampled. An expanded matrix belongs in prior.csv.", warnings)
-    keys = np.array([zones[o] * len(zones) + zones[d] for o, d in pairs])
-    wanted, order = origin * len(zones) + destination, np.argsort(keys)
-    pair = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
-    in_zones = (origin >= 0) & (destination >= 0)
-    known = in_zones & (keys[pair] == wanted)
+    fitted = pd.MultiIndex.from_tuples([(zones[o], zones[d]) for o, d in pairs])
+    pair = fitted.get_indexer(pd.MultiIndex.from_arrays([origin, destination]))
+    in_zones, known = (origin >= 0) & (destination >= 0), pair >= 0
     if not count[known].any():
         raise InputError(f"{name}: none of its trips is of a pair of this problem. Use the zone ids of {source}.")
     for left, why in ((~in_zones, f"a zone that is not in {source}"), (in_zones & ~known, "a pair that is not fitted")):
         if left.any():
-            warnings.append(
-                f"{name}: left out {plural(int(count[left].sum()), 'trip')} of {count.sum():,.0f} with {why}, such as "
-                f"{_example(tables, int(left.argmax()))}."
-            )
+            table, row = locate(tables, int(left.argmax()))
+            example = f'"{table.cell(ZONES[0], row)}" to "{table.cell(ZONES[1], row)}" on {table.line(row)}'
+            trips = f"{plural(int(count[left].sum()), 'trip')} of {count.sum():,.0f}"
+            warnings.append(f"{name}: left out {trips} with {why}, such as {example}.")
     time, length, summed = _sample_times(name, tables, problem, warnings)
     members: list[Members] = [(k,) for k in range(len(pairs))]
-    _note_repeats(name, tables, [pair[known], time[known]], warnings)
     return SourceRows(name, members, pair[known], time[known], length[known], count[known], summed)
-
-
-def _example(tables: Sequence[Table], row: int) -> str:
-    table, row = locate(tables, row)
-    return f'"{table.cell(ZONES[0], row)}" to "{table.cell(ZONES[1], row)}" on {table.line(row)}'
 
 
 def _sample_times(name: str, tables: list[Table], problem: Problem, warnings: list[str]) -> tuple[Ints, Ints, int]:
     """(rows,) starts and lengths, and how many days each row sums, or zero."""
-    first, grid, rows = tables[0], problem.grid, sum(map(len, tables))
-    columns = time_columns(tables[0])
+    grid, rows, columns = problem.grid, sum(map(len, tables)), time_columns(tables[0])
     undated = not columns or cells.time_of_day(tables[0].cell(columns[0], 0)) is not None
     summed = 0
-    if "days" in first:
+    if "days" in tables[0]:
         days = np.concatenate([table.numbers("days") for table in tables])
         if len(wrong := np.flatnonzero((days != days[0]) | (days < 1) | (days % 1 > 0))):
             fail(tables, wrong, "days is not one whole number from 1 up", "Give one sum over the same days.")
@@ -116,14 +108,6 @@ def without_flagged(table: Table, warnings: list[str]) -> Table:
     return table.only(~flagged)
 
 
-def _note_repeats(name: str, tables: Sequence[Table], keys: list[Ints], warnings: list[str]) -> None:
-    if "count" not in tables[0]:
-        return
-    order = np.lexsort(keys)
-    if repeats := int(np.all([np.diff(key[order]) == 0 for key in keys], axis=0).sum()):
-        warnings.append(f"{name}: added up {plural(repeats, 'row')} with the place and time of another.")
-
-
 def parse_matches(name: str, tables: list[Table], read: ReadNetwork, warnings: list[str]) -> SourceRows:
     """A series for every ordered pair of the readers."""
     ends = [[x.positions(end, read.network.link_ids, "link", read.link_source) for end in READERS] for x in tables]
@@ -136,9 +120,7 @@ def parse_matches(name: str, tables: list[Table], read: ReadNetwork, warnings: l
     series = first * (len(readers) - 1) + second - (second > first)
     time, length = _periods(name, tables, warnings)
     count = _vehicles(tables, "match", "Give the vehicles as matched, without any expansion.", warnings)
-    _note_repeats(name, tables, [series, time], warnings)
-    members: list[Members] = list(permutations(readers.tolist(), 2))
-    return SourceRows(name, members, series, time, length, count)
+    return SourceRows(name, list(permutations(readers.tolist(), 2)), series, time, length, count)
 
 
 def without_outages(name: str, matches: Source, link_ids: Sequence[str], warnings: list[str]) -> Source:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,25 +11,24 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.observations.count_rows import WHOLE_LINK, CountRows
 from pdode_pyro.io.observations.count_times import fail
+from pdode_pyro.io.observations.directions import bearings
 from pdode_pyro.io.observations.links import ENDS
 from pdode_pyro.io.observations.sources.rows import SourceRows, numbered, parse_series
 from pdode_pyro.io.observations.values import BLANK
 from pdode_pyro.io.observations.wide import in_rows
-from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.header import COUNT_OF, no_column
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
-from pdode_pyro.io.tables.text import printable
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.sources import TURNS, label
-from pdode_pyro.wording import duration, plural, some
+from pdode_pyro.wording import duration, listed
 
 COLUMNS = ("from_link_id", "to_link_id", "node_id", "movement", *ENDS)
 
 _USUAL = ("from_link_id", "to_link_id", "timestamp", "count")
 _BETWEEN = re.compile(r"\s*(?:->|=>|>|→)\s*|[\s_]+to[\s_]+|\s*[-_:/]\s*", re.IGNORECASE)
 _CODE = re.compile(r"([enws])b?[ _-]?(l|t|r|u)(?:eft|hru|hrough|ight|[ _-]?turn|t)?")
-_HEADINGS, _TURNS = {"e": 0, "n": 90, "w": 180, "s": 270}, {"t": 0, "l": 90, "u": 180, "r": 270}  # degrees
+_HEADINGS, _TURNS = {"n": 0, "e": 90, "s": 180, "w": 270}, {"t": 0, "r": 90, "u": 180, "l": 270}  # degrees clockwise
 _SECTOR = 45  # degrees to either side
 
 
@@ -49,9 +47,8 @@ def parse_turns(name: str, tables: list[Table], read: ReadNetwork, warnings: lis
         what = f'link "{network.link_ids[a]}" does not end where link "{network.link_ids[b]}" begins'
         fail(tables, apart, what, cure)
     members, series = numbered(before, after)
-    return parse_series(
-        name, tables, members, series, [label(TURNS, x, network.link_ids, ()) for x in members], warnings
-    )
+    labels = [label(TURNS, links, network.link_ids, ()) for links in members]
+    return parse_series(name, tables, members, series, labels, warnings)
 
 
 def whole_links(rows: SourceRows, network: Network) -> list[tuple[int, int]]:
@@ -75,18 +72,16 @@ def as_link_counts(rows: SourceRows, n_links: int, sides: Sequence[tuple[int, in
     sides = sides or [(link, 1) for link in np.unique(members[:, 1]).tolist()]
     pairs = [(link, k) for link, side in sides for k in np.flatnonzero(members[:, side] == link)]
     uses = pd.DataFrame(pairs, columns=["link", "series"])
-    frame = pd.DataFrame({"series": rows.series, "time": rows.time, "count": rows.count})[rows.length == spacing]
-    frame = frame.merge(uses)
-    groups = frame.groupby(["link", "time"])["count"]
-    link, time = (groups.size().index.get_level_values(k).to_numpy() for k in range(2))
-    counted = np.bincount(uses["link"][uses["series"].isin(rows.series[np.isfinite(rows.count)])], minlength=n_links)
-    count = np.where(groups.count() == counted[link], groups.sum(), np.nan)
-    if not (np.isfinite(count) & (counted[link] > 0)).any():
+    frame = pd.DataFrame({"series": rows.series, "time": rows.time, "count": rows.count})
+    uses = uses[uses["series"].isin(frame.dropna()["series"])]
+    sums = frame[rows.length == spacing].merge(uses).groupby(["link", "time"])["count"].agg(["sum", "count"])
+    link, time = (sums.index.get_level_values(k).to_numpy() for k in range(2))
+    count = np.where(sums["count"] == np.bincount(uses["link"])[link], sums["sum"], np.nan)
+    if not np.isfinite(count).any():
         raise InputError(
             f"{rows.name}: there is no time at which all counted movements into one link have a count of "
             f"{duration(spacing)}. Fill in the gaps, or add counts.csv."
         )
-    link, time, count = (column[counted[link] > 0] for column in (link, time, count))
     missing, lanes = (BLANK * np.isnan(count)).astype(np.int8), np.zeros(n_links, np.int64)
     whole, length, untimed = (np.full(len(link), value) for value in (WHOLE_LINK, spacing, np.nan))
     return CountRows(rows.name, (), link, whole, time, length, count, untimed, missing, link >= 0, lanes)
@@ -94,8 +89,7 @@ def as_link_counts(rows: SourceRows, n_links: int, sides: Sequence[tuple[int, in
 
 def by_movement(table: Table, network: Network, warnings: list[str]) -> Table:
     """A row for each count of a table with a column for each movement."""
-    columns = [column for column in table.frame.columns if column.startswith(COUNT_OF)]
-    titles = {column: cells.clean(table.header[int(column.removeprefix(COUNT_OF))]) for column in columns}
+    titles = {column: table.title(column) for column in table.read if column.startswith(COUNT_OF)}
     if "node_id" in table and (codes := {k: title for k, title in titles.items() if _CODE.fullmatch(title.lower())}):
         taken, naming = codes, {"movement": list(codes.values())}
     else:
@@ -107,17 +101,14 @@ def by_movement(table: Table, network: Network, warnings: list[str]) -> Table:
             f"{no_column(table.name, 'from_link_id', table.header, _USUAL, ())} In a table with a column for each "
             'movement, name the columns after two links, as in "3>5", or add node_id and name them as in NBL.'
         )
-    filled = [column for column in columns if column not in taken and (table.distinct(column)[0] != "").any()]
-    if others := [f'"{printable(titles[column])}"' for column in filled]:
-        warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not a movement.")
+    if others := [f'"{title}"' for c, title in titles.items() if c not in taken and any(table.present(c))]:
+        warnings.append(f"{table.name}: left out {listed(others, 'column')}, not a movement.")
     return in_rows(table, taken, naming, ())
 
 
 def _two_links(title: str, network: Network) -> tuple[int, int] | None:
     """Ids may hold a separator themselves, so the title is cut at each in turn."""
-    cuts = [
-        match_labels([title[: cut.start()], title[cut.end() :]], network.link_ids) for cut in _BETWEEN.finditer(title)
-    ]
+    cuts = [match_labels([title[: x.start()], title[x.end() :]], network.link_ids) for x in _BETWEEN.finditer(title)]
     found = [(int(a), int(b)) for a, b in cuts if min(a, b) >= 0]
     return min(found, key=lambda links: network.head[links[0]] != network.tail[links[1]], default=None)
 
@@ -125,16 +116,14 @@ def _two_links(title: str, network: Network) -> tuple[int, int] | None:
 def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints]:
     """The table without the empty rows of movements that a junction lacks, and (2, rows) the links of the others."""
     if "movement" not in table or "node_id" not in table or "from_link_id" in table:
-        for column in _USUAL[:2]:
-            if column not in table:
-                raise no_column(table.name, column, table.header, _USUAL, ())
+        if lacking := [column for column in _USUAL[:2] if column not in table]:
+            raise no_column(table.name, lacking[0], table.header, _USUAL, ())
         return table, np.array([table.positions(column, network.link_ids, "link", source) for column in _USUAL[:2]])
     node = table.positions("node_id", network.node_ids, "node", f"the nodes of {source}")
     texts, code = table.distinct("movement")
     parsed = [_CODE.fullmatch(text.lower()) for text in texts]
     table.refuse(np.array([not x for x in parsed])[code], "movement", "is unknown", "Write it as NBL, EBT, SBR or WBU.")
-    step = network.node_xy[network.head] - network.node_xy[network.tail]
-    heading = np.degrees(np.arctan2(step[:, 1], step[:, 0]))
+    heading = bearings(network.node_xy[network.head] - network.node_xy[network.tail])
     heading[network.connectors & (network.length == 0)] = np.nan  # one with a length may stand for a leg
     members, series = numbered(node, code.astype(np.int64))
     links = np.array([_by_compass(network, heading, at, *parsed[k].groups()) for at, k in members])[series].T  # type: ignore[union-attr]
@@ -143,7 +132,7 @@ def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints
     table.refuse(unplaced & counted, "movement", "fits no single pair of links at that node, by coordinates", cure)
     if unplaced.all():
         raise InputError(f"{table.name}: no movement has a count. Add the data.")
-    return replace(table, frame=table.frame[~unplaced]), links[:, ~unplaced]
+    return table.only(~unplaced), links[:, ~unplaced]
 
 
 def _by_compass(network: Network, heading: Floats, node: int, bound: str, turn: str) -> tuple[int, int]:
