@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pdode_pyro.arrays import Floats
 from pdode_pyro.io import limits
-from pdode_pyro.io.observations.count_rows import CountRows
+from pdode_pyro.io.observations.count_rows import WHOLE_LINK, CountRows
 from pdode_pyro.io.observations.window import find_span
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import plural, some
@@ -25,18 +26,15 @@ def with_zeros(rows: CountRows, warnings: list[str]) -> CountRows:
     if np.diff(clocks).max(initial=0) <= 3600:  # no hours are left out, so a time without any row is a quiet one
         clocks = np.unique(np.arange(first, last, rows.spacing) % DAY)
     times = (np.unique(time // DAY)[:, None] * DAY + clocks).ravel()
-    counters, counter = np.unique(rows.link[plain].astype(np.int64) << 32 | rows.lane[plain], return_inverse=True)
+    counter, counters = pd.MultiIndex.from_arrays([rows.link[plain], rows.lane[plain]]).factorize()
+    link, lane = np.array(counters.tolist()).T
     limits.check_rows(rows.name, len(counters) * len(times), "counts")
     absent = np.ones((len(counters), len(times)), bool)
     absent[counter, np.searchsorted(times, time)] = False
-    absent &= ((counters & 0xFFFFFFFF > 0) | (rows.lanes[counters >> 32] == 0))[:, None]  # not a total beside lanes
+    absent[(lane == WHOLE_LINK) & (rows.lanes[link] > 0)] = False  # no total is made up beside lanes
     counter, slot = np.nonzero(absent)
     warnings.append(f'{rows.name}: {plural(len(slot), "absent row")} read as zero (absent = "zero").')
-    more: dict[str, Any] = {
-        "link": counters[counter] >> 32,
-        "lane": counters[counter] & 0xFFFFFFFF,
-        "time": times[slot],
-    }
+    more: dict[str, Any] = {"link": link[counter], "lane": lane[counter], "time": times[slot]}
     more |= {"length": rows.spacing, "count": 0, "travel_time": np.nan, "missing": 0, "at_counter": True}
     more = {name: np.full(len(slot), x, getattr(rows, name).dtype) for name, x in more.items()}
     more = {name: np.append(getattr(rows, name), x) for name, x in more.items()}

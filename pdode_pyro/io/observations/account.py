@@ -30,15 +30,11 @@ def account(rows: CountRows, others: list[Table], network: Network, grid: TimeGr
     notes.append(f"A count covers {duration(rows.spacing)}{f', or in some rows {some(longer)}' * bool(longer)}.")
     usable = np.flatnonzero(((rows.time - grid.start) % DAY < grid.reported * grid.interval) & np.isfinite(rows.count))
     shown = usable[np.unique(np.linspace(0, len(usable) - 1, ROWS_SHOWN * bool(len(usable))).astype(int))].tolist()
-    start = pd.to_datetime(rows.time[shown], unit="s")
-    listed = {
-        "row": [Table.where(*locate(rows.tables, row)) if rows.tables else "a sum of movements" for row in shown],
-        "link_id": [network.link_ids[link] for link in rows.link[shown]],
-        "start": start.astype(str),
-        "end": (start + pd.to_timedelta(rows.length[shown], unit="s")).strftime("%H:%M:%S"),
-        "count": rows.count[shown],
-    }
-    return Reading(notes, pd.DataFrame(listed), snapped)
+    start, end = (pd.to_datetime(rows.time[shown] + after, unit="s") for after in (0, rows.length[shown]))
+    where = [Table.where(*locate(rows.tables, row)) if rows.tables else "a sum of movements" for row in shown]
+    listed = pd.DataFrame({"row": where, "link_id": [network.link_ids[link] for link in rows.link[shown]]})
+    listed = listed.assign(start=start.astype(str), end=end.strftime("%H:%M:%S"), count=rows.count[shown])
+    return Reading(notes, listed, snapped)
 
 
 def _columns(table: Table) -> str:

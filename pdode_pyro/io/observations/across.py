@@ -40,7 +40,7 @@ def _read(
             seen[title] += 1
             again = f" {seen[title]}" if seen[title] > 1 else ""
             series[f"{title[: match.start()]} {title[match.end() :]}{again}"][k] = match
-    columns = {}
+    columns: dict[int, Across] = {}
     for name, matches in series.items():
         if len(matches) > 1 and (found := times(name, list(matches.values()))):
             label = re.sub(r"[\W_]+", " ", _HOUR.sub("", name)).strip() or "first"

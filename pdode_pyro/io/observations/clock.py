@@ -71,14 +71,13 @@ def stamped(table: Table, seconds: Ints) -> Table:
 
 def _with_period(table: Table) -> Table:
     """The table with each period of ISO 8601, start/end or start/PT15M, as a start and an end or a duration."""
-    for column in time_columns(table)[:1]:
-        if "end" not in table and re.match(r"\d{4}-?\d\d-?\d\d[T ][^/]+/.", table.cell(column, 0)):
-            texts, codes = table.distinct(column)
-            starts, _, ends = zip(*(text.partition("/") for text in texts), strict=True)
-            role = "duration" if "/P" in table.cell(column, 0) else "end"
-            table = replace(table, titles={**table.titles, role: table.title(column)})
-            return table.with_columns(**{column: coded(starts, codes), role: coded(ends, codes)})
-    return table
+    column = (*time_columns(table), "timestamp")[0]
+    if "end" in table or not re.match(r"\d{4}-?\d\d-?\d\d[T ][^/]+/.", table.cell(column, 0)):
+        return table
+    (texts, codes), role = table.distinct(column), "duration" if "/P" in table.cell(column, 0) else "end"
+    starts, _, ends = zip(*(text.partition("/") for text in texts), strict=True)
+    table = table.with_columns(**{column: coded(starts, codes), role: coded(ends, codes)})
+    return replace(table, titles={**table.titles, role: table.title(column)})
 
 
 def _with_local_date(table: Table) -> Table:

@@ -16,7 +16,7 @@ from pdode_pyro.io.observations.count_rows import CountRows, parse_counts
 from pdode_pyro.io.observations.count_times import time_columns, without_totals
 from pdode_pyro.io.observations.counters import MOVEMENT, Counters
 from pdode_pyro.io.observations.detectors import read_detectors
-from pdode_pyro.io.observations.files import DATA_SUFFIX, USUAL, find_one, name_of, read_tables
+from pdode_pyro.io.observations.files import DATA_SUFFIX, USUAL, Input, find_one, name_of, read_tables
 from pdode_pyro.io.observations.links import names_links
 from pdode_pyro.io.observations.parts import motor_traffic
 from pdode_pyro.io.observations.spacing import fill_common
@@ -47,11 +47,7 @@ def find_counts(folder: Path) -> Path | None:
 
 
 def read_counts(
-    source: Path | pd.DataFrame,
-    listed: Path | pd.DataFrame | None,
-    read: ReadNetwork,
-    warnings: list[str],
-    hashes: dict[str, str],
+    source: Input, listed: Input | None, read: ReadNetwork, warnings: list[str], hashes: dict[str, str]
 ) -> ReadCounts:
     """``listed`` are the detectors. Appends to ``warnings``, and adds the SHA-256 of each input to ``hashes``."""
     detectors = None if listed is None else read_detectors(listed, read, warnings, hashes)

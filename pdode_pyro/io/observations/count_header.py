@@ -24,6 +24,7 @@ ROLES = (*NAMING, *PART, *TIME, *VALUE, *FILTER)
 # A header may have two of these, or use the word for something else. Then the column is not read, and that is no error.
 DOUBTFUL = ("direction", "vehicle_class", *TIME[len(TIME_COLUMNS) :], "flag")
 
+_STAMP = "(datetime|timestamp)"
 # Tried in this order, for a role that neither the usual names nor the setting fill, and none of those in brackets.
 OTHER_NAMES: dict[str, tuple[tuple[str, ...], str]] = {
     "detector_id": (NAMING, "(det|device|segment|count_point|location|loop|centreline)_?id|(site|station)_name|zst"),
@@ -31,10 +32,7 @@ OTHER_NAMES: dict[str, tuple[tuple[str, ...], str]] = {
     "to_node_id": (("link_id", "detector_id", "to_link_id"), "to"),
     "lane": ((), "travel_lane|lane_code"),
     "vehicle_class": ((), "class|classification|(vehicle|veh)_?(type|class|category)|mode"),
-    "timestamp": (
-        TIME_COLUMNS,
-        "(time|datetime)_(start|bin)|start_?(datetime|timestamp)?|begin|(interval|period)_begin|(timestamp|datetime)_utc",
-    ),
+    "timestamp": (TIME_COLUMNS, f"(date)?time_(start|bin)|start_?{_STAMP}?|(interval_|period_)?begin|{_STAMP}_utc"),
     "date": (("timestamp",), "(local|report)_date|datum|fecha|tag"),
     "time": (("timestamp",), "local_time|(time_)?period_ending|hour_ending|(time|interval|period)_start|zeit|uhrzeit"),
     "end": ((), "(time|interval|period)_end|end_(time|datetime|timestamp)"),
@@ -83,9 +81,8 @@ class CountColumns(Wanted):
 
     def known(self, header: Sequence[object]) -> int:
         names = {*self.names(header)}
-        return len(names & {*ROLES, *PLACE} & {*self.required, *self.optional} - {*DOUBTFUL}) + names.issuperset(
-            DATE_PARTS
-        )
+        sure = {*self.required, *self.optional} & {*ROLES, *PLACE} - {*DOUBTFUL}
+        return len(names & sure) + names.issuperset(DATE_PARTS)
 
     def pick(self, name: str, header: Sequence[object]) -> dict[int, str]:
         names = self.names(header)
@@ -114,15 +111,12 @@ def is_wide(names: Sequence[str]) -> bool:
 
 def _name_companions(names: list[str], title: str) -> None:
     """Beside KFZ_R1 stand KFZ_R2, for the opposite direction, and K_KFZ_R1 and K_KFZ_R2 with their flags."""
-    others = [
-        re.sub(rf"(?<![a-z]){a}(?![a-z0-9])", b, title) for pair in _OPPOSITE.items() for a, b in (pair, pair[::-1])
-    ]
-    opposite = next((other for other in others if other != title and other in names), None)
+    swaps = [*_OPPOSITE.items(), *((b, a) for a, b in _OPPOSITE.items())]
+    others = (re.sub(rf"(?<![a-z]){a}(?![a-z0-9])", b, title) for a, b in swaps)
+    opposite = next((other for other in others if other != title and other in names), "")
     if opposite and not {"opposite_count", "direction"} & {*names}:
         names[names.index(opposite)] = "opposite_count"
     for role, of in (("flag", title), ("opposite_flag", opposite)):
-        flags = [
-            k for k, name in enumerate(names) if of and squeezed(name) in (f"k{squeezed(of)}", f"{squeezed(of)}flag")
-        ]
-        if flags and role not in names:
+        flags = [k for k, name in enumerate(names) if squeezed(name) in (f"k{squeezed(of)}", f"{squeezed(of)}flag")]
+        if of and flags and role not in names:
             names[flags[0]] = role

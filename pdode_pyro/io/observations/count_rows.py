@@ -11,12 +11,13 @@ from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import units
 from pdode_pyro.io.observations import values
-from pdode_pyro.io.observations.row_periods import move_to_starts, read_periods
+from pdode_pyro.io.observations.count_times import move_to_starts, read_periods
 from pdode_pyro.io.observations.values import BLANK, readings
 from pdode_pyro.io.tables import stamps
 from pdode_pyro.io.tables.table import Table
 
 LINK, LANE = "link position", "lane number"  # the columns of plain numbers that say who counted a row
+FillLengths = Callable[["CountRows", list[str]], None]  # puts seconds in place of the zeros of ``length``
 WHOLE_LINK = 0  # the lane number of a row that covers all lanes
 
 
@@ -60,19 +61,12 @@ class CountRows:
 
 
 def parse_counts(
-    name: str,
-    tables: Sequence[Table],
-    metres: Floats,
-    fill_lengths: Callable[[CountRows, list[str]], None],
-    warnings: list[str],
-    *,
-    strict: bool = False,
+    name: str, tables: list[Table], metres: Floats, fill: FillLengths, warnings: list[str], *, strict: bool = False
 ) -> CountRows:
     """Check every row of long tables with `LINK` and `LANE`, whether or not it falls in the window.
 
     Args:
         metres: (links,) the length of each link.
-        fill_lengths: puts the seconds of each row in place of the zeros of ``length``.
         strict: as in `read_periods`.
     """
     tables, time, length = read_periods(name, tables, warnings, strict=strict)
@@ -94,7 +88,7 @@ def parse_counts(
     at_counter[:] = (is_counted | ~is_timed)[link]
     in_lane = (lane != WHOLE_LINK) & (counted | ~timed)
     lanes += np.bincount(np.unique(link[in_lane].astype(np.int64) << 32 | lane[in_lane]) >> 32, minlength=len(metres))
-    fill_lengths(rows, warnings)
+    fill(rows, warnings)
     move_to_starts(tables, time, length)
     for table, part in rows.parts:
         if values.is_per_hour(table, count[part], int(length[part].min()), warnings):
@@ -117,8 +111,7 @@ def _travel_times(table: Table, count: Floats, length: Floats, link: Ints) -> Fl
     seconds: Floats | float = np.nan
     if "speed" in table:
         speed = readings(table, "speed")
-        # A detector that saw no vehicle has measured no speed, whatever it writes.
-        speed[(speed == 0) | (count == 0)] = np.nan
+        speed[(speed == 0) | (count == 0)] = np.nan  # a detector that saw no vehicle has measured no speed
         speed *= units.METRES_PER_SECOND[str(table.settings.speed_unit)]
         seconds = np.divide(length[link], speed, out=speed)
     if "travel_time" in table:

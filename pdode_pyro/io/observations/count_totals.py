@@ -59,6 +59,7 @@ def describe(rows: CountRows, tally: Counter[str], settings: Settings) -> list[s
         "extra": ("reading", "more rows than usual for the link were summed in {}. Check that none is a copy"),
         "short": ("reading", "a lane has no count in {}, so the link's total is treated as missing"),
         "total": ("reading", "a link's total stands beside its lanes in {}, and is taken in place of their sum"),
+        "partial": ("interval", "{} of a link and day had only some of their counts, and are treated as missing"),
     }
     met = [sentence.format(plural(tally[key], noun)) for key, (noun, sentence) in sentences.items() if tally[key]]
     columns = [(table.name, told_apart(table)) for table in rows.tables]
@@ -123,7 +124,7 @@ def _refuse(rows: CountRows, later: Ints, earlier: int, noun: str, link: str) ->
 
 def _sum_repeats(given: pd.DataFrame, first: Bools, tally: Counter[str]) -> pd.DataFrame:
     """Each row with the sum of its reading, taking the rows as unnamed lanes: fewer than is usual make no total."""
-    group, counted = given.groupby(_KEYS).ngroup().to_numpy(), given["count"].notna()
+    group, counted = given.groupby(_KEYS).ngroup().to_numpy(np.int64), given["count"].notna()
     present, listed = (np.bincount(group, x)[group] for x in (counted, counted | given["travel_time"].isna()))
     sizes = given.assign(usual=listed)[first & (listed > 0)].groupby(["link", "lane", "usual"]).size()
     modes = sizes.sort_values(kind="stable").reset_index("usual").groupby(["link", "lane"])["usual"].last()
@@ -138,7 +139,7 @@ def _sum_repeats(given: pd.DataFrame, first: Bools, tally: Counter[str]) -> pd.D
 
 def _sum_lanes(given: pd.DataFrame, lanes: Ints, tally: Counter[str]) -> pd.DataFrame:
     """The readings of whole links. One that is given is taken before the sum of the lanes."""
-    group, in_lane = given.groupby(["link", "time"]).ngroup().to_numpy(), given["lane"] != WHOLE_LINK
+    group, in_lane = given.groupby(["link", "time"]).ngroup().to_numpy(np.int64), given["lane"] != WHOLE_LINK
     parts = given[_VALUES].where(in_lane, axis=0)
     whole = given.assign(**given[_VALUES].mask(in_lane, axis=0)).groupby(group).first()
     present = np.bincount(group, parts["count"].notna())

@@ -8,8 +8,7 @@ from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.observations.count_rows import LANE, LINK, WHOLE_LINK, CountRows
 from pdode_pyro.io.observations.detectors import Detectors
 from pdode_pyro.io.observations.directions import BOTH_WAYS, Directions
-from pdode_pyro.io.observations.lanes import in_car_lanes, lane_labels, partly_counted
-from pdode_pyro.io.observations.links import ENDS, links_of, names_links
+from pdode_pyro.io.observations.links import ENDS, in_car_lanes, lane_labels, links_of, names_links, partly_counted
 from pdode_pyro.io.observations.sums import sums_among
 from pdode_pyro.io.observations.xml_counts import WHOLE_EDGE
 from pdode_pyro.io.tables.categories import coded
@@ -43,7 +42,7 @@ class Counters:
         self._lanes: dict[tuple[int | None, str], int] = {}
 
     def split(self, table: Table, warnings: list[str]) -> None:
-        """Adds the rows of a long table to the tables of their kind, apart from those of detectors that are on no link."""
+        """Add the rows of a long table to the tables of their kind, without those of detectors on no link."""
         if self._detectors is not None and "detector_id" in table:
             table = self._by_detector(table, self._detectors, warnings)
             counter = table.frame[DETECTOR].to_numpy()

@@ -19,7 +19,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
-from pdode_pyro.wording import duration, listed, plural, some
+from pdode_pyro.wording import duration, listed, some
 
 _EPOCH_WEEKDAY = DAY_NAMES.index("thursday")
 _ROWS_AT_ONCE = 500_000
@@ -42,7 +42,6 @@ def sum_counts(
     limits.check_cells(name, len(days), len(links), grid.total)
     counts = np.full((len(days), len(links), grid.total), np.nan)
     times = np.full(counts.shape, np.nan) if np.isfinite(rows.travel_time).any() else counts[:, :0]
-    counted = np.zeros(len(days), dtype=bool)
     tally: Counter[str] = Counter()
     for block, (seconds, chosen) in product(_blocks(sizes[links]), by_length.items()):  # the shortest rows first
         among = links[block]
@@ -59,7 +58,6 @@ def sum_counts(
         tally["twice"] += int((whole & ~open_cells).sum())
         np.copyto(counts[:, block], np.bincount(cell, count, size).reshape(shape), where=whole & open_cells)
         tally["partial"] += int(((covered > 0) & ~whole).sum())
-        counted |= covered.any(axis=(1, 2))
         if times.size:
             mean = mean_times(cell, readings, size).reshape(shape)
             np.copyto(times[:, block], mean, where=np.isnan(times[:, block]))
@@ -69,16 +67,12 @@ def sum_counts(
         warnings += lacking_zeros(rows, counts, ids[links].tolist())
     if settings.outages == "missing" and len(days):
         warnings += [f"{name}: {fault}" for fault in remove_outages(counts, iso_dates(days), ids[links].tolist())]
-    if partial := tally["partial"]:
-        warnings.append(
-            f"{name}: {plural(partial, 'interval')} of a link and day had only some of their {duration(rows.spacing)} "
-            "counts, and are treated as missing."
-        )
 
     complete = np.isfinite(counts)
     usable = complete[:, :, grid.warmup :].any(axis=(1, 2))
     dates = iso_dates(days[usable])
-    _check_days(name, dates, grid, settings, cleaned)
+    if not dates:
+        raise _no_days(name, grid, settings, cleaned)
     if len(dates) == 1:
         warnings.append(
             f"{name}: only one day ({dates[0]}) has counts in the window. The mean is estimated from it, but the "
@@ -90,7 +84,7 @@ def sum_counts(
     unused = np.setdiff1d(rows.link[~rows.at_counter & (rows.length == rows.spacing)], travel_times.links)
     unseen = [grid.labels[k] for k in np.flatnonzero(~complete[:, :, grid.warmup :].any(axis=(0, 1)))]
     incomplete = "with no complete interval in the window"
-    if (lost := days[~usable & (counted | ~timed)]).size:
+    if (lost := days[~usable & ~timed]).size:
         warnings.append(f"{name}: left out {some(iso_dates(lost))}, {incomplete}.")
     if silent.size:
         needs = f"An interval needs a count every {duration(rows.spacing)}"
@@ -98,7 +92,7 @@ def sum_counts(
     if unseen:
         warnings.append(f"{name}: no link is counted in {listed(unseen, 'interval')}. Check start and end.")
     if (uncounted := days[~usable & timed]).size:
-        warnings.append(f"{name}: left out the travel times of {some(iso_dates(uncounted))}, which has no counts.")
+        warnings.append(f"{name}: left out the travel times of {some(iso_dates(uncounted))}, {incomplete}.")
     if unused.size:
         warnings.append(f"{name}: left out {listed(ids[unused], 'link')} with no count, and no travel time to use.")
     return observed, travel_times if len(travel_times.links) else None
@@ -118,13 +112,11 @@ def _blocks(sizes: Ints) -> Iterator[slice]:
 
 def _chosen_days(time: Ints, grid: TimeGrid, settings: Settings) -> tuple[Ints, Bools]:
     """The chosen days since 1970 with a row in the window, and (rows,) true in their windows and warm-ups."""
-    codes, distinct = pd.factorize(time)
+    distinct = pd.unique(time)
     day, offset = np.divmod(distinct - grid.start, DAY)
     days = np.unique(day[offset < grid.reported * grid.interval])
     days = days[is_chosen(days, settings)]
-    used = np.zeros(len(distinct), dtype=bool)
-    used[_place(distinct, grid, days)[0]] = True
-    return days, used[codes]
+    return days, pd.Index(time).isin(distinct[_place(distinct, grid, days)[0]])
 
 
 def is_chosen(days: Ints, settings: Settings) -> Bools:
@@ -141,21 +133,16 @@ def _place(time: Ints, grid: TimeGrid, days: Ints) -> tuple[Ints, Ints, Ints]:
     """
     length = grid.total * grid.interval
     day, offset = np.divmod(time - (grid.start - grid.warmup * grid.interval), DAY)
-    parts = []
-    for back in range(-(-length // DAY)):
-        row = np.flatnonzero((offset < length - back * DAY) & np.isin(day - back, days))
-        parts.append((row, np.searchsorted(days, day[row] - back), offset[row] + back * DAY))
-    row, day, offset = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return row, day, offset
+    earlier = np.arange(-(-length // DAY))[:, None]
+    back, row = np.nonzero((offset < length - earlier * DAY) & np.isin(day - earlier, days))
+    return row, np.searchsorted(days, day[row] - back), offset[row] + back * DAY
 
 
-def _check_days(name: str, dates: tuple[str, ...], grid: TimeGrid, settings: Settings, causes: list[str]) -> None:
-    if dates:
-        return
+def _no_days(name: str, grid: TimeGrid, settings: Settings, causes: list[str]) -> InputError:
     window = f"from {clock(grid.start)} to {clock(grid.start + grid.reported * grid.interval)}"
     chosen = f'with days = "{", ".join(settings.days)}"' + " and exclude_dates" * bool(settings.exclude_dates)
     also = "".join(f" Also, {cause.removeprefix(name + ': ')}" for cause in causes)
-    raise InputError(
+    return InputError(
         f"{name}: no day has a fully counted interval of {duration(grid.interval)} {window} {chosen}. "
         f"Check start, end, interval and days against the timestamps.{also}"
     )

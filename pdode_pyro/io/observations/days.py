@@ -9,9 +9,8 @@ import pandas as pd
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.observations.counts import iso_dates
-from pdode_pyro.io.observations.files import DATA_SUFFIX, find_one, name_of, read_tables
-from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.header import COUNT_OF, Wanted
+from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, find_one, name_of, read_tables
+from pdode_pyro.io.tables.header import COUNT_OF, Wanted, check_header
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
@@ -23,9 +22,7 @@ def find_days(folder: Path) -> Path | None:
     return find_one(folder, f"days{DATA_SUFFIX}", "Keep one.")
 
 
-def read_days(
-    source: Path | pd.DataFrame, settings: Settings, warnings: list[str], hashes: dict[str, str]
-) -> pd.DataFrame:
+def read_days(source: Input, settings: Settings, warnings: list[str], hashes: dict[str, str]) -> pd.DataFrame:
     """By ISO date. A column holds numbers, with yes and no as one and zero, or else categories. NaN is missing."""
     name = name_of(source, "covariates")
     table, *others = read_tables(source, name, Wanted(("date",), (), settings, lambda _: True), warnings, hashes)
@@ -33,13 +30,9 @@ def read_days(
         raise InputError(f"{name}: {len(others) + 1} sheets list days. Keep them on one.")
     dates = pd.Index(iso_dates(table.timestamps("date") // DAY))
     table.refuse(dates.duplicated(), "date", "is on an earlier row too", "Give each day one row.")
-    columns: dict[str, object] = {}
-    for column in (column for column in table.frame.columns if column.startswith(COUNT_OF)):
-        title = re.sub(r"\s+", "_", cells.clean(table.titles[column]))
-        if title in columns:
-            raise InputError(f'{name}: there are two columns "{title}". Keep one.')
-        if title:
-            columns[title] = _values(replace(table, frame=table.frame[[column]]).renamed(column, title), title)
+    titles = {c: re.sub(r"\s+", "_", table.title(c)) for c in table.read if c.startswith(COUNT_OF) and table.title(c)}
+    check_header(name, list(titles.values()), (), list(titles.values()))
+    columns = {x: _values(replace(table, frame=table.frame[[c]]).renamed(c, x), x) for c, x in titles.items()}
     return pd.DataFrame(columns, index=dates)
 
 

@@ -8,16 +8,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from pdode_pyro.arrays import Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.observations.count_header import OTHER_NAMES, ROLES, name_by_pattern
 from pdode_pyro.io.observations.directions import meaning
-from pdode_pyro.io.observations.files import DATA_SUFFIX, find_one, name_of, read_tables
-from pdode_pyro.io.observations.lanes import in_car_lanes, on_roads
-from pdode_pyro.io.observations.links import ENDS, links_of, names_links
+from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, find_one, name_of, read_tables
+from pdode_pyro.io.observations.links import ENDS, in_car_lanes, links_of, names_links, on_roads
 from pdode_pyro.io.observations.snapping import snap
 from pdode_pyro.io.observations.values import joined_texts
 from pdode_pyro.io.tables import cells
@@ -26,7 +24,7 @@ from pdode_pyro.io.tables.header import COUNT_OF, Wanted, column_name, no_column
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.problem import Snapped
 
-_OPTIONAL = ("link_id", *ENDS, "lane")
+_OPTIONAL = ("link_id", *ENDS, "lane", "direction", "x_coord", "y_coord", "heading")
 _OTHER_NAMES = {
     "detector_id": ((), OTHER_NAMES["detector_id"][1]),
     "lane": OTHER_NAMES["lane"],
@@ -91,14 +89,11 @@ def find_detectors(folder: Path) -> Path | None:
     return find_one(folder, f"detectors{DATA_SUFFIX}", "Keep one.") or find_one(folder, r".*\.det\.xml", "Keep one.")
 
 
-def read_detectors(
-    source: Path | pd.DataFrame, read: ReadNetwork, warnings: list[str], hashes: dict[str, str]
-) -> Detectors:
+def read_detectors(source: Input, read: ReadNetwork, warnings: list[str], hashes: dict[str, str]) -> Detectors:
+    """The detectors on links and lanes that cars may use. Appends to ``warnings``, and adds to ``hashes``."""
     name = name_of(source, "detectors")
-    optional = (*_OPTIONAL, "direction", "x_coord", "y_coord", "heading")
-    table, *others = read_tables(
-        source, name, _DetectorColumns(("detector_id",), optional, read.settings, lambda _: True), warnings, hashes
-    )
+    wanted = _DetectorColumns(("detector_id",), _OPTIONAL, read.settings, lambda _: True)
+    table, *others = read_tables(source, name, wanted, warnings, hashes)
     if others:
         raise InputError(f"{name}: {len(others) + 1} sheets list detectors. Keep them on one.")
     for column in (column for column in table.read if column.startswith(COUNT_OF)):

@@ -1,8 +1,6 @@
 """Rows of both directions at one counter, each put on its own link."""
 
-from collections import defaultdict
-from functools import cached_property
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,7 @@ from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.workbook import is_among_sheets
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, plural, some
 
 LEFT_OUT, BOTH_WAYS = -1, -2
 _PLAINLY = 0.7  # the cosine of 45°
@@ -36,29 +34,22 @@ def bearings(steps: Floats) -> Floats:
 
 
 class Directions:
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self._alone: dict[tuple[int, int], str] = {}  # the one direction that a table gave a counter on a link
+    """Puts rows on links by their direction. ``joining`` has the links from each node to each other."""
 
-    @cached_property
-    def joining(self) -> dict[tuple[int, int], list[int]]:
-        """The links from one node to another."""
-        found = defaultdict(list)
-        for link, ends in enumerate(zip(self._network.tail.tolist(), self._network.head.tolist(), strict=True)):
-            found[ends].append(link)
-        return dict(found)
+    def __init__(self, network: Network) -> None:
+        self._network, self._bearings = network, bearings(network.node_xy[network.head] - network.node_xy[network.tail])
+        self.joining: dict[Any, Any] = pd.Series(network.tail).groupby([network.tail, network.head]).indices
+        self._alone: dict[tuple[int, int], str] = {}  # the one direction that a table gave a counter on a link
 
     def opposite(self, link: int) -> int | None:
         """The only link that runs the other way."""
         found = self.joining.get((int(self._network.head[link]), int(self._network.tail[link])), [])
-        return found[0] if len(found) == 1 else None
+        return int(found[0]) if len(found) == 1 else None
 
     def _cosine(self, link: int, said: str) -> float:
         if said not in BEARINGS:
             return {ALONG: 1.0, AGAINST: -1.0}.get(said, np.nan)
-        xy = self._network.node_xy
-        bearing = bearings((xy[self._network.head[link]] - xy[self._network.tail[link]])[None])[0]
-        return float(np.cos(np.radians(bearing - BEARINGS[said])))
+        return float(np.cos(np.radians(self._bearings[link] - BEARINGS[said])))
 
     def oriented(self, table: Table, counter: Ints, link: Ints, warnings: list[str]) -> Ints:
         """(rows,) the link of each row, given that on which its counter is listed; or `LEFT_OUT` or `BOTH_WAYS`."""
@@ -104,7 +95,7 @@ class Directions:
             )
         if contrary:
             warnings.append(
-                f'{table.name}: "{title}" points against {plural(len(contrary), "link")} ({some(contrary)}), where the '
+                f'{table.name}: "{title}" points against {listed(contrary, "link")}, where the '
                 "rows are read all the same. Check that they do not belong on the opposite link."
             )
         if left := int((found == LEFT_OUT)[case].sum()):

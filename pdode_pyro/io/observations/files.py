@@ -25,6 +25,8 @@ from pdode_pyro.io.tables.workbook import read_workbook
 from pdode_pyro.io.tables.xml import is_xml
 from pdode_pyro.wording import plural, some
 
+Input = Path | pd.DataFrame
+
 USUAL = ("link_id", "timestamp", "count")
 # Some of these cannot be read. They are taken all the same, so as to be refused and not passed over.
 DATA_SUFFIX = (
@@ -42,14 +44,14 @@ def find_one(folder: Path, pattern: str, cure: str) -> Path | None:
     return found[0] if found else None
 
 
-def name_of(source: Path | pd.DataFrame, otherwise: str) -> str:
+def name_of(source: Input, otherwise: str) -> str:
     if not isinstance(source, Path):
         return otherwise
     return source.resolve().name if source.name in ("", "..") else source.name
 
 
 def read_tables(
-    source: Path | pd.DataFrame, name: str, wanted: Wanted, warnings: list[str], hashes: dict[str, str]
+    source: Input, name: str, wanted: Wanted, warnings: list[str], hashes: dict[str, str]
 ) -> Iterator[Table]:
     """Each table in turn, without its blank rows. There is at least one."""
     if not isinstance(source, Path):

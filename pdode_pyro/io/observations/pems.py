@@ -48,13 +48,12 @@ def dated_sheets(name: str, sheets: Sequence[Sheet]) -> list[Sheet]:
         return list(sheets)
     date = next((row[row.index("Start Date") + 1] for row in about if "Start Date" in row[:-1]), None)
     dated = []
-    for sheet in sheets:
+    for sheet in (sheet for sheet in sheets if sheet.title != _DESCRIPTION):
         table = sheet.table
-        if table is not None and "time" in table and not {"date", "timestamp"} & {*table.frame.columns}:
+        if table is not None and "time" in table and not {"date", "timestamp"} & {*table.read}:
             if date is None:
                 raise InputError(f'{name}: the sheet "{_DESCRIPTION}" has no Start Date. Add a column date.')
             if not table.distinct("time")[0].str.contains("[/-]").any():
                 table = table.only(table.filled()).with_columns(date=str(date))
-        if sheet.title != _DESCRIPTION:
-            dated.append(replace(sheet, table=table))
+        dated.append(replace(sheet, table=table))
     return dated

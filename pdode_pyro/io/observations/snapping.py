@@ -70,11 +70,9 @@ def _chosen(near: pd.DataFrame | None, read: ReadNetwork, unheaded: bool) -> tup
     back = (network.tail[rivals] == network.head[link]) & (network.head[rivals] == network.tail[link])
     if back.any():
         return "", metres, f"{network.link_ids[link]} is two-way, and there is no heading"
-    doubts = [
-        *(f"{network.link_ids[other]} is about as near" for other in rivals[:1]),
-        *[f"{metres:.0f} m from {network.link_ids[link]}"] * int(metres > NEAR),
-        *[f"its heading is {turned:.0f}° off"] * int(turned > LITTLE_TURNED),
-    ]
+    doubts = [f"{network.link_ids[other]} is about as near" for other in rivals[:1]]
+    doubts += [f"{metres:.0f} m from {network.link_ids[link]}"] if metres > NEAR else []
+    doubts += [f"its heading is {turned:.0f}° off"] if turned > LITTLE_TURNED else []
     return network.link_ids[link], metres, "; ".join(doubts)
 
 

@@ -7,8 +7,7 @@ import pandas as pd
 
 from pdode_pyro.arrays import Ints
 from pdode_pyro.io.observations.count_rows import CountRows
-from pdode_pyro.io.observations.count_times import fail, time_columns, written_time
-from pdode_pyro.io.observations.row_periods import INSTANT
+from pdode_pyro.io.observations.count_times import INSTANT, fail, time_columns, written_time
 from pdode_pyro.io.observations.window import ONE_SPACING, out_of_step, usual_spacing
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.timegrid import DAY, clock

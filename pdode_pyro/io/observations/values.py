@@ -79,8 +79,8 @@ def _flagged(table: Table, count: Floats, warnings: list[str]) -> Bools:
     words = np.array([cells.loose_label(text) for text in texts])
     if valid := table.settings.valid_flags:
         return np.asarray(~np.isin(words, [cells.loose_label(text) for text in valid])[codes])
-    kinds, kind = np.unique(words, return_inverse=True)
-    usual = np.bincount(kind[codes], count > 0, len(kinds)).argmax()
+    kind = np.unique(words, return_inverse=True)[1]
+    usual = np.bincount(kind[codes], count > 0).argmax()
     if not (odd := (kind != usual)[codes] & np.isfinite(count)).any():
         return odd
     zero, shown = odd & (count == 0), [f'"{text}"' for text in table.only(odd).present("flag")]
@@ -108,7 +108,7 @@ def is_per_hour(table: Table, count: Floats, length: int, warnings: list[str]) -
                 'per hour: set count_unit = "per_hour" or "vehicles".'
             )
         return False
-    why = f'its name says that "{title}" is' if named else f'"{title}" is always a multiple of {factor:g}, so may be'
+    why = f'its name says that "{title}" is' if named else f'"{title}", always a multiple of {factor:g}, seems to be'
     if not named and _PLAIN.search(title.lower()) and not _HOURLY.search(title.lower()):
         warnings.append(f'{table.name}: {why} a rate per hour. If it is, set count_unit = "per_hour".')
         return False

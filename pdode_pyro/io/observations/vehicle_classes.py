@@ -9,7 +9,7 @@ from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.io.observations.count_header import TIME
 from pdode_pyro.io.observations.sums import SUBTOTAL
 from pdode_pyro.io.observations.values import readings, why_missing
-from pdode_pyro.io.tables.categories import categorical, first_rows
+from pdode_pyro.io.tables.categories import categorical
 from pdode_pyro.io.tables.header import column_name
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.wording import some
@@ -69,12 +69,9 @@ def _summed_rows(table: Table, group: Ints, part: np.ndarray, count: Floats) -> 
     table, rows, count = table.only(new), rows[new], count[new]
     again = rows.groupby(["group", "part"]).cumcount().to_numpy() * (table.settings.duplicates != "sum")
     number = pd.factorize(rows["group"].to_numpy() * (again.max() + 1) + again)[0]
-    columns: dict[str, np.ndarray] = {"count": np.bincount(number, count)}
+    columns = {"count": categorical(np.bincount(number, count))}
     for column in (column for column in ("speed", "travel_time") if column in table):
-        values = readings(table, column)
+        values = np.nan_to_num(readings(table, column))
         weight = np.nan_to_num(count) * (values > 0)
-        total = np.bincount(number, weight)
-        columns[column] = np.bincount(number, weight * np.nan_to_num(values)) / np.where(total > 0, total, np.nan)
-    first = np.zeros(len(number), bool)
-    first[first_rows(number)] = True
-    return table.only(first).with_columns(**{name: categorical(values) for name, values in columns.items()})
+        columns[column] = categorical(np.bincount(number, weight * values) / np.bincount(number, weight).clip(min=1e-9))
+    return table.only(~pd.Index(number).duplicated()).with_columns(**columns)

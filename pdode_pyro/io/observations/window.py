@@ -38,9 +38,8 @@ def usual_spacing(name: str, times: Ints, fallback: int | None) -> tuple[int, Bo
             raise InputError(f"{name}: every row starts at {clock(int(distinct[0]))}, so its length is unknown. {cure}")
         return fallback, np.zeros(len(times), dtype=bool)
     gaps, uses = np.unique(np.sort(np.diff(distinct, append=distinct[0] + DAY))[:-1], return_counts=True)
-    spacing = int(gaps[uses.argmax()])
-    if not (gaps % gaps[0]).any() and uses[0] * 2 >= uses.max():
-        spacing = int(gaps[0])
+    least_is_common = not (gaps % gaps[0]).any() and uses[0] * 2 >= uses.max()
+    spacing = int(gaps[0 if least_is_common else uses.argmax()])
     return spacing, out_of_step(times, spacing)
 
 

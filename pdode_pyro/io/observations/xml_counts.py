@@ -86,7 +86,8 @@ def _line(lines: np.ndarray, row: int) -> str:
 
 def _rows(path: Path, name: str, warnings: list[str]) -> Iterator[tuple[int, Row]]:
     """The line and the cells of each element that is read, with the period of the interval that it lies in."""
-    interval, period = None, {}
+    interval = None
+    period: Row = {}
     for element in elements(path, name):
         if element.tag == "interval":
             interval, period = element, {}

@@ -111,8 +111,8 @@ def in_clock_change(times: Ints, zone: str) -> Bools:
 
 
 def _pairs(pairs: Iterable[tuple[float, float]]) -> tuple[Floats, Floats]:
-    values = np.array(list(pairs), dtype=np.float64).reshape(-1, 2)
-    return values[:, 0], values[:, 1]
+    seconds, offset = np.array(list(pairs), dtype=np.float64).reshape(-1, 2).T
+    return seconds, offset
 
 
 @lru_cache(maxsize=4096)
@@ -136,6 +136,6 @@ def _midnight(date: str, date_order: str) -> float:
     parts = _BETWEEN_PARTS.sub(" ", re.sub(r"([a-z]{3})[^\W\d]*", r" \1 ", date)).split()
     for form in (*_FORMATS, *_ORDERED[date_order]) if len(parts) == 3 else ():
         found = pd.to_datetime(" ".join(parts), format=form, errors="coerce")
-        if 1900 <= found.year <= 2200:
+        if isinstance(found, pd.Timestamp) and 1900 <= found.year <= 2200:
             return found.timestamp()
     return np.nan

@@ -17,11 +17,10 @@ from pdode_pyro.io.observations.count_rows import CountRows
 from pdode_pyro.io.observations.count_times import time_columns, without_totals
 from pdode_pyro.io.observations.counters import as_movements
 from pdode_pyro.io.observations.counts import iso_dates
-from pdode_pyro.io.observations.files import DATA_SUFFIX, find_one, name_of, read_tables
+from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, find_one, name_of, read_tables
 from pdode_pyro.io.observations.parts import motor_traffic, named_column
 from pdode_pyro.io.observations.sources import sampled, totals, turns
-from pdode_pyro.io.observations.sources.periods import by_period
-from pdode_pyro.io.observations.sources.rows import SourceRows
+from pdode_pyro.io.observations.sources.rows import SourceRows, by_period
 from pdode_pyro.io.observations.wide import by_time
 from pdode_pyro.io.tables.header import no_column
 from pdode_pyro.io.tables.table import Table
@@ -30,7 +29,7 @@ from pdode_pyro.network.sources import MATCHES, SAMPLE, TOTALS, TURNS, Source, l
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import some
 
-Given = Mapping[str, Path | pd.DataFrame | None]
+Given = Mapping[str, Input | None]
 
 _SHARED = (*TIME, "count", "vehicle_class", "flag")
 _COLUMNS = {
@@ -66,7 +65,7 @@ class SourceReader:
         if tables:
             self._turns = turns.parse_turns(name, tables, read, warnings)
 
-    def _read_source(self, kind: str, source: Path | pd.DataFrame) -> tuple[str, list[Table]]:
+    def _read_source(self, kind: str, source: Input) -> tuple[str, list[Table]]:
         """The name of a source, and its tables with a row for each count of motor vehicles."""
         name, settings, warnings = name_of(source, kind), self._read.settings, self._warnings
         if self._counts or kind != TURNS:
@@ -87,7 +86,7 @@ class SourceReader:
             table = by_time(table, warnings) or table
             table = with_clock(table, warnings) if kind != SAMPLE or settings.clock_unit else table
             table = as_movements(table) if kind == TURNS else table
-            table = table if kind in (TURNS, TOTALS) else sampled.without_flagged(table, warnings)
+            table = table if kind in (TURNS, TOTALS) else sampled.sampled_rows(table, warnings)
             tables.append(motor_traffic(table, self._read, warnings))
             limits.check_rows(name, sum(map(len, tables)))
         require_rows(name, tables)

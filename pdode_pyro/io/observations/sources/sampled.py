@@ -12,9 +12,8 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
 from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.observations.clock import stamped
-from pdode_pyro.io.observations.count_times import fail, locate, time_columns
-from pdode_pyro.io.observations.row_periods import move_to_starts, read_periods
-from pdode_pyro.io.observations.sources.rows import Members, SourceRows
+from pdode_pyro.io.observations.count_times import fail, locate, move_to_starts, read_periods, time_columns
+from pdode_pyro.io.observations.sources.rows import SourceRows
 from pdode_pyro.io.observations.spacing import own_spacing
 from pdode_pyro.io.observations.values import why_missing
 from pdode_pyro.io.tables import cells
@@ -46,8 +45,8 @@ def parse_sample(name: str, tables: list[Table], problem: Problem, source: str, 
             trips = f"{plural(int(count[left].sum()), 'trip')} of {count.sum():,.0f}"
             warnings.append(f"{name}: left out {trips} with {why}, such as {example}.")
     time, length, summed = _sample_times(name, tables, problem, warnings)
-    members: list[Members] = [(k,) for k in range(len(pairs))]
-    return SourceRows(name, members, pair[known], time[known], length[known], count[known], summed)
+    rows = pair[known], time[known], length[known], count[known]
+    return SourceRows(name, [(k,) for k in range(len(pairs))], *rows, summed)
 
 
 def _sample_times(name: str, tables: list[Table], problem: Problem, warnings: list[str]) -> tuple[Ints, Ints, int]:
@@ -99,13 +98,14 @@ def _vehicles(tables: Sequence[Table], noun: str, cure: str, warnings: list[str]
     return np.concatenate(parts)
 
 
-def without_flagged(table: Table, warnings: list[str]) -> Table:
-    """The rows with one of the ``valid_flags``. The others are vehicles that were not sampled."""
-    if "flag" not in table or not table.settings.valid_flags:
-        return table
-    flagged = why_missing(table, np.ones(len(table)), warnings) > 0
-    warnings.append(f"{table.name}: left out {plural(int(flagged.sum()), 'row')} without one of the valid_flags.")
-    return table.only(~flagged)
+def sampled_rows(table: Table, warnings: list[str]) -> Table:
+    """The rows with one of the ``valid_flags``, and without a column such as end_time that is of a single trip."""
+    if "flag" in table and table.settings.valid_flags:
+        flagged = why_missing(table, np.ones(len(table)), warnings) > 0
+        warnings.append(f"{table.name}: left out {plural(int(flagged.sum()), 'row')} without one of the valid_flags.")
+        table = table.only(~flagged)
+    given = [column for column in ("end", "duration") if "count" in table or column in dict(table.settings.columns)]
+    return table.with_columns(**{x: None for x in ("end", "duration") if x not in (*given, table.title(x).lower())})
 
 
 def parse_matches(name: str, tables: list[Table], read: ReadNetwork, warnings: list[str]) -> SourceRows:

@@ -62,8 +62,6 @@ def longer_counts(rows: CountRows, grid: TimeGrid, link_ids: Sequence[str], warn
 
 def together(parts: list[SourceRows], warnings: list[str]) -> SourceRows:
     """Totals from several files as one source. Of two rows for one place and period, the mean is taken."""
-    if len(parts) == 1:
-        return parts[0]
     numbers: dict[Members, int] = {}
     series = [np.array([numbers.setdefault(links, len(numbers)) for links in p.members])[p.series] for p in parts]
     frame = pd.DataFrame({x: np.concatenate([getattr(p, x) for p in parts]) for x in ("time", "length", "count")})
@@ -71,4 +69,5 @@ def together(parts: list[SourceRows], warnings: list[str]) -> SourceRows:
     name = " and ".join(dict.fromkeys(part.name for part in parts))
     if repeats := len(frame) - len(means):
         warnings.append(f"{name}: {plural(repeats, 'row')} had the place and time of another, and the mean is taken.")
-    return SourceRows(name, list(numbers), *(means[column].to_numpy() for column in means))
+    number, time, length, count = (means[column].to_numpy() for column in means)
+    return SourceRows(name, list(numbers), number, time, length, count)
