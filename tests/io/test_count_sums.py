@@ -89,6 +89,13 @@ def test_no_sum_is_added_to_its_parts(column, parts, total):
     assert_array_equal(read(build(rows(column, parts)))["wj"], np.broadcast_to(total, 4))
 
 
+def test_a_blank_a_slip_or_a_misspelt_name_does_not_hide_a_sum():
+    counts = rows("class", {"Pkw": A, "Lkw": D, "Kfz": A + D}).reset_index(drop=True)
+    for column, row, value in (("count", 0, None), ("count", 0, 1), ("class", 8, "KFZ")):
+        changed = counts.assign(**{column: counts[column].mask(counts.index == row, value)})
+        assert_array_equal(read(build(changed))["wj"], A + D)
+
+
 def test_lane_zero_of_a_road_with_one_lane_is_known_by_the_other_roads():
     counts = pd.concat([rows("lane", {0: A + B, 1: A, 2: B}), rows("lane", {0: C, 1: C}, {"link_id": "je"})])
     assert read(build(counts)) == {"wj": (A + B).tolist(), "je": C.tolist()}

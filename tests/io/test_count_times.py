@@ -61,6 +61,10 @@ def test_each_spelling_of_the_hours(name):
     assert_read(build(across(map(SPELLINGS[name], range(24)))))
 
 
+def test_the_hours_may_run_backwards():
+    assert_read(build(across([f"EB_{k:02d}" for k in range(23, -1, -1)], EAST[:, ::-1])))
+
+
 def test_quarters_that_are_numbered_within_their_hours():
     names = [f"INTERVAL_{hour}_{quarter}" for hour in range(1, 25) for quarter in range(1, 5)]
     assert_read(build(across(names, EAST.repeat(4, 1))), EAST.repeat(4, 1))

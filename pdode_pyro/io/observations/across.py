@@ -83,9 +83,10 @@ def _numbers(series: str, matches: list[re.Match[str]]) -> _Times | None:
     """Read names that number the periods of a whole day as V00 to V95 do, or the hours, or that are hhmm."""
     numbers = [int(match[0]) for match in matches]
     first, size = min(numbers), len(numbers)
-    if size in _PER_DAY and first <= 1 and numbers[-1] and sorted(numbers) == list(range(first, first + size)):
+    ends_at_midnight = numbers == [*range(1, size), 0]
+    if size in _PER_DAY and first <= 1 and not ends_at_midnight and sorted(numbers) == list(range(first, first + size)):
         return [(number - first) * DAY // size for number in numbers], DAY // size
-    if (_HOUR.search(series) or numbers == [*range(1, 24), 0]) and max(numbers) <= 24:
+    if (_HOUR.search(series) or (ends_at_midnight and size == 24)) and max(numbers) <= 24:
         return _to_midnight([3600 * number for number in numbers]), None
     times = _to_midnight([number // 100 * 3600 + number % 100 * 60 for number in numbers])
     regular = any(times == list(range(times[0], times[-1] + 1, step)) for step in (300, 600, 900, 1800, 3600))

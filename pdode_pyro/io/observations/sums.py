@@ -19,7 +19,7 @@ from pdode_pyro.wording import some
 SUBTOTAL = re.compile(r"(?<![a-z])(?:all|total[a-z]{0,2}|sum|summe|subtotal|gesamt)(?![a-z])", re.IGNORECASE)
 
 _BY_CHANCE = np.log(1e-3)  # that independent counts add up so often
-_NEARLY_ALL = 0.9
+_MOST = 0.7  # of the periods, so that a slip or a lost row does not hide a sum
 _TIMES_LOOKED_AT = 200
 _ALL_SUBSETS = 10  # parts, up to which every subset is tried
 
@@ -48,17 +48,18 @@ def _nested_sums(counts: Floats, order: list[int], likely: Sequence[bool]) -> di
     plain: list[int] = []
     sums = {}
     for part in order:
-        given = np.isfinite(counts[:, part])
+        given = counts[:, part] > 0
         target, terms = counts[given, part], np.nan_to_num(counts[given][:, plain])
         if len(plain) <= _ALL_SUBSETS:
             subsets = np.arange(2 ** len(plain))[::-1, None] >> np.arange(len(plain)) & 1
         else:
             subsets = np.array([np.ones(len(plain)), nnls(terms, target)[0] > 0.5], int)
-        holds = np.abs(subsets @ terms.T - target)[:, target > 0] < 0.25
-        best = int(holds.sum(1).argmax())
-        members = np.compress(subsets[best], plain).tolist()
-        certain = len(members) > 1 and np.log(len(subsets)) + _log_chance(target) < _BY_CHANCE
-        if holds.size and holds[best].mean() >= _NEARLY_ALL and (likely[part] or certain):
+        matches = np.abs(subsets @ terms.T - target) < 0.25
+        best = int(matches.sum(1).argmax())
+        members, holds = np.compress(subsets[best], plain).tolist(), matches[best]
+        tries = np.log(len(subsets)) + (~holds).sum() * np.log(len(holds))
+        certain = len(members) > 1 and tries + _log_chance(target[holds]) < _BY_CHANCE
+        if holds.mean() >= _MOST and (likely[part] or certain):
             sums[part] = members
         else:
             plain.append(part)
@@ -77,15 +78,18 @@ def sums_among(table: Table, counter: Ints, columns: list[str], warnings: list[s
         (rows,) true for a sum of all parts; (rows,) true for any other sum; and (rows,) the label of a row's half,
         where two sums share out the parts between them.
     """
-    part, first = table.combinations(columns)
-    labels = joined_texts(table, columns, first)
+    number, first = table.combinations(columns)
+    written = pd.Series(joined_texts(table, columns, first))
+    alike = written.str.normalize("NFKC").str.casefold().str.rstrip(".").factorize()[0]
+    part, labels = alike[number], written.groupby(alike).first().tolist()
     time, count = table.combinations([column for column in TIME if column in table])[0], readings(table, "count")
     counters = []
     for rows in pd.Series(counter).groupby(counter).indices.values():
         slot, (own, parts) = pd.factorize(time[rows])[0], pd.factorize(part[rows])
         if len(parts) > 1:
             counts = np.full((slot.max() + 1, len(parts)), np.nan)
-            counts[slot, own] = np.nan_to_num(count[rows])
+            counts[slot, own] = count[rows]
+            counts[slot[np.isnan(count[rows]) & np.isfinite(counts).any(0)[own]]] = np.nan  # a blank shows nothing
             counters.append((rows, own, counts, [labels[k] for k in parts]))
     # Lane 0 of a road with one lane is known by the other roads.
     known = {names[k] for *_, counts, names in counters for k in find_sums(counts, names)}
