@@ -29,12 +29,10 @@ def link_totals(rows: CountRows, row: Ints, link_ids: Sequence[str], rule: str, 
     """
     given = pd.DataFrame({name: getattr(rows, name)[row] for name in (*_KEYS, *_VALUES)}, index=row)
     first = ~given.duplicated(_KEYS).to_numpy()
-    if not first.all() and rule == "sum":
-        given = _sum_repeats(given, first, tally)
-    elif not first.all():
+    if not first.all():
         if rule == "refuse":
             _refuse_differences(rows, given, link_ids)
-        given = _settle_repeats(given, first, rule, tally)
+        given = _sum_repeats(given, first, tally) if rule == "sum" else _settle_repeats(given, first, rule, tally)
     missing = rows.missing[row][given["count"].isna() & rows.at_counter[row]]
     for why, key in ((BLANK, "blank"), (UNOBSERVED, "unobserved"), (CLOCK_CHANGE, "clock"), (FLAGGED, "flagged")):
         tally[key] += int((missing == why).sum())
@@ -66,7 +64,7 @@ def describe(rows: CountRows, tally: Counter[str], settings: Settings) -> list[s
     return [f"{rows.name}: {text}." for text in met] + [f"{name}: {text}" for name, text in columns if text]
 
 
-def mean_times(group: Ints, readings: pd.DataFrame, size: int) -> Floats:
+def mean_times(group: np.ndarray, readings: pd.DataFrame, size: int) -> Floats:
     """(size,) each group's mean travel time: weighted by the counts if each time has one, and otherwise equally."""
     timed = readings["travel_time"].notna().to_numpy()
     group, (count, travel_time) = group[timed], readings[_VALUES].to_numpy()[timed].T
@@ -124,7 +122,7 @@ def _refuse(rows: CountRows, later: Ints, earlier: int, noun: str, link: str) ->
 
 def _sum_repeats(given: pd.DataFrame, first: Bools, tally: Counter[str]) -> pd.DataFrame:
     """Each row with the sum of its reading, taking the rows as unnamed lanes: fewer than is usual make no total."""
-    group, counted = given.groupby(_KEYS).ngroup().to_numpy(np.int64), given["count"].notna()
+    group, counted = given.groupby(_KEYS).ngroup().to_numpy(), given["count"].notna()
     present, listed = (np.bincount(group, x)[group] for x in (counted, counted | given["travel_time"].isna()))
     sizes = given.assign(usual=listed)[first & (listed > 0)].groupby(["link", "lane", "usual"]).size()
     modes = sizes.sort_values(kind="stable").reset_index("usual").groupby(["link", "lane"])["usual"].last()
@@ -139,7 +137,7 @@ def _sum_repeats(given: pd.DataFrame, first: Bools, tally: Counter[str]) -> pd.D
 
 def _sum_lanes(given: pd.DataFrame, lanes: Ints, tally: Counter[str]) -> pd.DataFrame:
     """The readings of whole links. One that is given is taken before the sum of the lanes."""
-    group, in_lane = given.groupby(["link", "time"]).ngroup().to_numpy(np.int64), given["lane"] != WHOLE_LINK
+    group, in_lane = given.groupby(["link", "time"]).ngroup().to_numpy(), given["lane"] != WHOLE_LINK
     parts = given[_VALUES].where(in_lane, axis=0)
     whole = given.assign(**given[_VALUES].mask(in_lane, axis=0)).groupby(group).first()
     present = np.bincount(group, parts["count"].notna())

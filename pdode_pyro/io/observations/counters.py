@@ -73,7 +73,7 @@ class Counters:
         """The rows of detectors on one link, with `DETECTOR`. An export may cover a district."""
         number, names, rows, keys = detectors.entries(table)
         self._met[[row for found in rows for row in found]] = True
-        self._unknown.update(printable(name) for name, found in zip(names, rows, strict=True) if not found)
+        self._unknown |= {printable(x) for x, found in zip(names, rows, strict=True) if not found} - detectors.closed
         links = [list(dict.fromkeys(detectors.link[found].tolist())) for found in rows]
         for found, on in zip(rows, links, strict=True):
             if WHOLE_EDGE in table or len(on) < len(found):  # the counts do not tell its lanes apart
@@ -155,8 +155,7 @@ class Counters:
 
     def report(self, name: str, warnings: list[str]) -> None:
         """Say which detectors have no link or no rows. Call it when every table is placed."""
-        closed = set() if self._detectors is None else self._detectors.closed
-        source, unknown = self.detector_source, sorted(self._unknown - closed)
+        source, unknown = self.detector_source, sorted(self._unknown)
         if not self.single + self.sums + self.movements:
             why = f"none of its detectors ({some(unknown)}) is in {source}. Add them to it"
             raise InputError(f"{name}: {why if unknown else 'no row is of a lane that cars may use. Check the lanes'}.")

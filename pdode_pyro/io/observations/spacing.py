@@ -15,6 +15,7 @@ from pdode_pyro.wording import duration, some
 
 LONGEST_GUESS = 3600  # seconds. Rows further apart are as likely to be single hours with gaps between them.
 _ROWS_THAT_SHOW_A_SPACING = 8
+_ROWS_AT_ONCE = 500_000
 _FEW_VEHICLES = 20  # too few to tell a longer period from a busy one
 _IRREGULAR = 0.2  # share of stamps off any common spacing, from which they are the times of single vehicles
 _DATE_ALONE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4})?"
@@ -35,15 +36,17 @@ def fill_common(rows: CountRows, warnings: list[str]) -> None:
         least, apart = _common_spacing(rows.name, rows.time[unstated], interval, warnings)
         if not apart and settings.absent != "zero":
             _mark_longer_links(rows, least)
-            _mark_longer_stretches(rows, np.flatnonzero(at_counter & (length == 0)), least)
+            for block in range(blocks := len(length) // _ROWS_AT_ONCE + 1):
+                _mark_longer_stretches(rows, np.flatnonzero(unstated & (rows.link % blocks == block)), least)
         spacing, length[length == 0] = min(spacing, least), least
     length[length == 0] = spacing
-    regular = np.flatnonzero(at_counter & (length < DAY))
-    if len(regular) and len(astray := regular[out_of_step(rows.time[regular], spacing)]):
-        written = written_time(rows.tables, astray[0])
+    regular = at_counter & (length < DAY)
+    if regular.any() and (astray := out_of_step(rows.time[regular], spacing)).any():
+        wrong = np.flatnonzero(regular)[astray]
+        written = written_time(rows.tables, wrong[0])
         what = f'timestamp "{written}" is out of step with the other rows, which are {duration(spacing)} apart'
         hours = ' If only some hours were counted, set duration, such as "1h".' if spacing > LONGEST_GUESS else ""
-        fail(rows.tables, astray, what, ONE_SPACING + hours)
+        fail(rows.tables, wrong, what, ONE_SPACING + hours)
 
 
 def fill_by_series(rows: CountRows, _: list[str]) -> None:
@@ -129,7 +132,7 @@ def _mark_longer_stretches(rows: CountRows, row: Ints, spacing: int) -> None:
     the link must have that spacing at those times on every day.
     """
     key = rows.link[row].astype(np.int64) << 34 | rows.time[row] + 2**32  # sorts by link, and then by time
-    times = np.unique(key)
+    times = np.sort(pd.unique(key))
     room = np.diff(times, append=np.iinfo(np.int64).max)
     for seconds in np.unique(room[(room > spacing) & (room <= LONGEST_GUESS)])[::-1].tolist():
         free, before = (room >= seconds) & ((times % 2**34 - 2**32) % seconds == 0), np.roll(room, 1)

@@ -89,7 +89,7 @@ def sums_among(table: Table, counter: Ints, columns: list[str], warnings: list[s
         if len(parts) > 1:
             counts = np.full((slot.max() + 1, len(parts)), np.nan)
             counts[slot, own] = count[rows]
-            counts[slot[np.isnan(count[rows]) & np.isfinite(counts).any(0)[own]]] = np.nan  # a blank shows nothing
+            counts[slot[np.isnan(count[rows]) & (np.nansum(counts, 0) > 0)[own]]] = np.nan  # a blank shows nothing
             counters.append((rows, own, counts, [labels[k] for k in parts]))
     # Lane 0 of a road with one lane is known by the other roads.
     known = {names[k] for *_, counts, names in counters for k in find_sums(counts, names)}

@@ -54,7 +54,6 @@ class SourceReader:
         """``counts`` may hold movements and sums of links too."""
         self._read, self._warnings, self._hashes, self._counts = read, warnings, hashes, counts
         self._tables = {kind: self._read_source(kind, source) for kind, source in given.items() if source is not None}
-        self._turns: SourceRows | None = None
         self._only_turns = False
         name, tables = self._tables.get(TURNS, ("", []))
         others = [table for _, found in self._tables.values() for table in found]
@@ -62,8 +61,7 @@ class SourceReader:
         if counts and counts.movements:
             warnings.append(f"{counts.name}: the rows that name two links in series are read as turning counts.")
             name, tables = name or counts.name, tables + counts.movements
-        if tables:
-            self._turns = turns.parse_turns(name, tables, read, warnings)
+        self._turns = turns.parse_turns(name, tables, read, warnings) if tables else None
 
     def _read_source(self, kind: str, source: Input) -> tuple[str, list[Table]]:
         """The name of a source, and its tables with a row for each count of motor vehicles."""
