@@ -19,7 +19,7 @@ from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
-from pdode_pyro.wording import duration, plural, some
+from pdode_pyro.wording import duration, listed, some
 
 _EPOCH_WEEKDAY = DAY_NAMES.index("thursday")
 _ROWS_AT_ONCE = 500_000
@@ -32,97 +32,76 @@ def sum_counts(
 
     A day is dated by the start of its reported window, so a warm-up may lie in the day before.
     """
-    name = rows.name
+    name, ids = rows.name, np.array(network.link_ids, object)
     rows = with_zeros(rows, warnings) if settings.absent == "zero" else rows
     days, in_window = _chosen_days(rows.time, grid, settings)
-    fitting = summed_in(rows, grid)
-    by_length = {rows.spacing: in_window & ~rows.is_longer}
-    for seconds, row in fitting.items():
-        by_length[seconds] = np.zeros_like(in_window)
-        by_length[seconds][row] = in_window[row]
+    by_length = {seconds: in_window & (rows.length == seconds) for seconds in summed_in(rows, grid)}
     in_window = np.any(list(by_length.values()), axis=0)
     sizes = np.bincount(rows.link[in_window], minlength=len(network.link_ids))
     links = np.flatnonzero(sizes)
     limits.check_cells(name, len(days), len(links), grid.total)
     counts = np.full((len(days), len(links), grid.total), np.nan)
     times = np.full(counts.shape, np.nan) if np.isfinite(rows.travel_time).any() else counts[:, :0]
-    counted = np.zeros(len(days), dtype=bool)
     tally: Counter[str] = Counter()
     for block, (seconds, chosen) in product(_blocks(sizes[links]), by_length.items()):  # the shortest rows first
         among = links[block]
         if not len(row := np.flatnonzero(chosen & (rows.link >= among[0]) & (rows.link <= among[-1]))):
             continue
         readings = link_totals(rows, row, network.link_ids, settings.duplicates, tally)
-        row, day, offset = _place(readings.time, grid, days)
+        row, day, offset = _place(readings["time"].to_numpy(), grid, days)
+        readings = readings.iloc[row]
         shape, size = (len(days), len(among), grid.total), len(days) * len(among) * grid.total
-        cell = np.ravel_multi_index((day, np.searchsorted(among, readings.link[row]), offset // grid.interval), shape)
-        count = readings.count[row]
+        cell = np.ravel_multi_index((day, np.searchsorted(among, readings["link"]), offset // grid.interval), shape)
+        count = readings["count"].to_numpy()
         covered = np.bincount(cell, np.isfinite(count), size).reshape(shape)
         whole, open_cells = covered == grid.interval // seconds, np.isnan(counts[:, block])
         tally["twice"] += int((whole & ~open_cells).sum())
         np.copyto(counts[:, block], np.bincount(cell, count, size).reshape(shape), where=whole & open_cells)
         tally["partial"] += int(((covered > 0) & ~whole).sum())
-        counted |= covered.any(axis=(1, 2))
         if times.size:
-            mean = mean_times(cell, readings.travel_time[row], count, size).reshape(shape)
+            mean = mean_times(cell, readings, size).reshape(shape)
             np.copyto(times[:, block], mean, where=np.isnan(times[:, block]))
-    cleaned = describe(name, tally, settings)
+    cleaned = describe(rows, tally, settings)
     warnings += cleaned
-    warnings += [f"{table}: {text}" for table, text in rows.told_apart.items() if text]
     if settings.absent == "missing":
-        warnings += lacking_zeros(rows, counts, [network.link_ids[k] for k in links])
+        warnings += lacking_zeros(rows, counts, ids[links].tolist())
     if settings.outages == "missing" and len(days):
-        faults = remove_outages(counts, iso_dates(days), [network.link_ids[k] for k in links])
-        warnings += [f"{name}: {fault}" for fault in faults]
-    if partial := tally["partial"]:
-        warnings.append(
-            f"{name}: {plural(partial, 'interval')} of a link and day had only some of their {duration(rows.spacing)} "
-            "counts, and are treated as missing."
-        )
+        warnings += [f"{name}: {fault}" for fault in remove_outages(counts, iso_dates(days), ids[links].tolist())]
 
     complete = np.isfinite(counts)
     usable = complete[:, :, grid.warmup :].any(axis=(1, 2))
     dates = iso_dates(days[usable])
-    _check_days(name, dates, grid, settings, cleaned)
+    if not dates:
+        raise _no_days(name, grid, settings, cleaned)
     if len(dates) == 1:
         warnings.append(
             f"{name}: only one day ({dates[0]}) has counts in the window. The mean is estimated from it, but the "
             "day-to-day sd rests on the prior alone. Add days to estimate that too."
         )
-    if (lost := days[~usable & (counted | ~np.isfinite(times).any(axis=(1, 2)))]).size:
-        warnings.append(f"{name}: left out {some(iso_dates(lost))}, with no complete interval in the window.")
-    observed = _observations(dates, links, counts, usable)
-    if (silent := np.setdiff1d(pd.unique(rows.link[rows.at_counter]), observed.links)).size:
-        warnings.append(
-            f"{name}: left out {plural(len(silent), 'link')} ({some([network.link_ids[k] for k in silent])}) with no "
-            f"complete interval in the window. An interval needs a count every {duration(rows.spacing)}."
-        )
-    if (unseen := np.flatnonzero(~complete[:, :, grid.warmup :].any(axis=(0, 1)))).size:
-        warnings.append(
-            f"{name}: no link is counted in {plural(len(unseen), 'interval')} of the window "
-            f"({some([grid.labels[k] for k in unseen])}). Check start and end."
-        )
-    if (uncounted := days[~usable & np.isfinite(times).any(axis=(1, 2))]).size:
-        warnings.append(
-            f"{name}: left out the travel times of {some(iso_dates(uncounted))}, with no counts in the window."
-        )
-    travel_times = _observations(dates, links[: times.shape[1]], times, usable)
-    only_timed = np.unique(rows.link[~rows.at_counter & ~rows.is_longer])
-    if (unused := np.setdiff1d(only_timed, travel_times.links)).size:
-        warnings.append(
-            f"{name}: left out {plural(len(unused), 'link')} ({some([network.link_ids[k] for k in unused])}) with no "
-            "count, and no travel time in the window on a day with counts."
-        )
+    observed, travel_times = (_observations(dates, links[: x.shape[1]], x, usable) for x in (counts, times))
+    timed = np.isfinite(times).any(axis=(1, 2))
+    silent = np.setdiff1d(pd.unique(rows.link[rows.at_counter]), observed.links)
+    unused = np.setdiff1d(rows.link[~rows.at_counter & (rows.length == rows.spacing)], travel_times.links)
+    unseen = [grid.labels[k] for k in np.flatnonzero(~complete[:, :, grid.warmup :].any(axis=(0, 1)))]
+    incomplete = "with no complete interval in the window"
+    if (lost := days[~usable & ~timed]).size:
+        warnings.append(f"{name}: left out {some(iso_dates(lost))}, {incomplete}.")
+    if silent.size:
+        needs = f"An interval needs a count every {duration(rows.spacing)}"
+        warnings.append(f"{name}: left out {listed(ids[silent], 'link')} {incomplete}. {needs}.")
+    if unseen:
+        warnings.append(f"{name}: no link is counted in {listed(unseen, 'interval')}. Check start and end.")
+    if (uncounted := days[~usable & timed]).size:
+        warnings.append(f"{name}: left out the travel times of {some(iso_dates(uncounted))}, {incomplete}.")
+    if unused.size:
+        warnings.append(f"{name}: left out {listed(ids[unused], 'link')} with no count, and no travel time to use.")
     return observed, travel_times if len(travel_times.links) else None
 
 
-def summed_in(rows: CountRows, grid: TimeGrid) -> dict[int, Ints]:
-    """Those of the longer rows that fill the intervals, and so are counts like the others. The rest are totals."""
-    return {
-        seconds: row
-        for seconds, row in sorted(rows.longer.items())
-        if grid.interval % seconds == 0 and not ((rows.time[row] - grid.start) % seconds).any()
-    }
+def summed_in(rows: CountRows, grid: TimeGrid) -> list[int]:
+    """The lengths of the rows that fill the intervals, from the shortest up. Any other rows are totals."""
+    longer = [x for x in np.unique(rows.length[rows.length > rows.spacing]).tolist() if grid.interval % x == 0]
+    return [rows.spacing, *(x for x in longer if not ((rows.time[rows.length == x] - grid.start) % x).any())]
 
 
 def _blocks(sizes: Ints) -> Iterator[slice]:
@@ -133,13 +112,11 @@ def _blocks(sizes: Ints) -> Iterator[slice]:
 
 def _chosen_days(time: Ints, grid: TimeGrid, settings: Settings) -> tuple[Ints, Bools]:
     """The chosen days since 1970 with a row in the window, and (rows,) true in their windows and warm-ups."""
-    codes, distinct = pd.factorize(time)
+    distinct = pd.unique(time)
     day, offset = np.divmod(distinct - grid.start, DAY)
     days = np.unique(day[offset < grid.reported * grid.interval])
     days = days[is_chosen(days, settings)]
-    used = np.zeros(len(distinct), dtype=bool)
-    used[_place(distinct, grid, days)[0]] = True
-    return days, used[codes]
+    return days, pd.Index(time).isin(distinct[_place(distinct, grid, days)[0]])
 
 
 def is_chosen(days: Ints, settings: Settings) -> Bools:
@@ -156,21 +133,16 @@ def _place(time: Ints, grid: TimeGrid, days: Ints) -> tuple[Ints, Ints, Ints]:
     """
     length = grid.total * grid.interval
     day, offset = np.divmod(time - (grid.start - grid.warmup * grid.interval), DAY)
-    parts = []
-    for back in range(-(-length // DAY)):
-        row = np.flatnonzero((offset < length - back * DAY) & np.isin(day - back, days))
-        parts.append((row, np.searchsorted(days, day[row] - back), offset[row] + back * DAY))
-    row, day, offset = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return row, day, offset
+    earlier = np.arange(-(-length // DAY))[:, None]
+    back, row = np.nonzero((offset < length - earlier * DAY) & np.isin(day - earlier, days))
+    return row, np.searchsorted(days, day[row] - back), offset[row] + back * DAY
 
 
-def _check_days(name: str, dates: tuple[str, ...], grid: TimeGrid, settings: Settings, causes: list[str]) -> None:
-    if dates:
-        return
+def _no_days(name: str, grid: TimeGrid, settings: Settings, causes: list[str]) -> InputError:
     window = f"from {clock(grid.start)} to {clock(grid.start + grid.reported * grid.interval)}"
     chosen = f'with days = "{", ".join(settings.days)}"' + " and exclude_dates" * bool(settings.exclude_dates)
     also = "".join(f" Also, {cause.removeprefix(name + ': ')}" for cause in causes)
-    raise InputError(
+    return InputError(
         f"{name}: no day has a fully counted interval of {duration(grid.interval)} {window} {chosen}. "
         f"Check start, end, interval and days against the timestamps.{also}"
     )

@@ -1,8 +1,6 @@
 """Rows of both directions at one counter, each put on its own link."""
 
-from collections import defaultdict
-from functools import cached_property
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,7 @@ from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.workbook import is_among_sheets
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, plural, some
 
 LEFT_OUT, BOTH_WAYS = -1, -2
 _PLAINLY = 0.7  # the cosine of 45°
@@ -36,29 +34,22 @@ def bearings(steps: Floats) -> Floats:
 
 
 class Directions:
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self._alone: dict[tuple[int, int], str] = {}  # the one direction that a table gave a counter on a link
+    """Puts rows on links by their direction. ``joining`` has the links from each node to each other."""
 
-    @cached_property
-    def joining(self) -> dict[tuple[int, int], list[int]]:
-        """The links from one node to another."""
-        found = defaultdict(list)
-        for link, ends in enumerate(zip(self._network.tail.tolist(), self._network.head.tolist(), strict=True)):
-            found[ends].append(link)
-        return dict(found)
+    def __init__(self, network: Network) -> None:
+        self._network, self._bearings = network, bearings(network.node_xy[network.head] - network.node_xy[network.tail])
+        self.joining: dict[Any, Any] = pd.Series(network.tail).groupby([network.tail, network.head]).indices
+        self._alone: dict[tuple[int, int], str] = {}  # the one direction that a table gave a counter on a link
 
     def opposite(self, link: int) -> int | None:
         """The only link that runs the other way."""
         found = self.joining.get((int(self._network.head[link]), int(self._network.tail[link])), [])
-        return found[0] if len(found) == 1 else None
+        return int(found[0]) if len(found) == 1 else None
 
     def _cosine(self, link: int, said: str) -> float:
         if said not in BEARINGS:
             return {ALONG: 1.0, AGAINST: -1.0}.get(said, np.nan)
-        xy = self._network.node_xy
-        bearing = bearings((xy[self._network.head[link]] - xy[self._network.tail[link]])[None])[0]
-        return float(np.cos(np.radians(bearing - BEARINGS[said])))
+        return float(np.cos(np.radians(self._bearings[link] - BEARINGS[said])))
 
     def oriented(self, table: Table, counter: Ints, link: Ints, warnings: list[str]) -> Ints:
         """(rows,) the link of each row, given that on which its counter is listed; or `LEFT_OUT` or `BOTH_WAYS`."""
@@ -71,21 +62,20 @@ class Directions:
             own, words = int(found[cases[0]]), {int(k): str(said[distinct[k] % len(said)]) for k in cases}
             ways = {k: self._cosine(own, word) for k, word in words.items() if word not in ("", BOTH)}
             other = self.opposite(own)
+            if other is None and "lane" in table and table.title("direction") == table.title("lane"):
+                continue  # the groups of lanes of a one-way road
             if not ways:
                 found[[k for k in words if words[k] == BOTH and other is not None]] = BOTH_WAYS
                 continue
             # Of several files or sheets, each may hold one direction.
-            apart = (
-                other is not None and min(ways.values()) < -_PLAINLY and ("/" in table.name or is_among_sheets(table))
-            )
+            against = other is not None and min(ways.values()) < -_PLAINLY
+            apart = against and ("/" in table.name or is_among_sheets(table))
             if len(ways) == 1 and AGAINST not in words.values() and not apart:
-                if (
-                    self._alone.setdefault((int(distinct[cases[0]] // len(said)), own), word := words[min(ways)])
-                    != word
-                ):
+                word = words[min(ways)]
+                if self._alone.setdefault((int(distinct[cases[0]] // len(said)), own), word) != word:
                     _refuse(table, np.isin(case, cases), ids[own], other is not None)
                 found[[k for k in words if words[k] == BOTH]] = LEFT_OUT
-                contrary += [ids[own]] * (other is not None and min(ways.values()) < -_PLAINLY)
+                contrary += [ids[own]] if against else []
                 continue
             sides = [np.sign(cosine) * (abs(cosine) > _CLEARLY) for cosine in ways.values()]
             if other is None or sorted(sides) not in ([-1], [-1, 1]):
@@ -105,13 +95,11 @@ class Directions:
             )
         if contrary:
             warnings.append(
-                f'{table.name}: "{title}" points against {plural(len(contrary), "link")} ({some(contrary)}), where the '
+                f'{table.name}: "{title}" points against {listed(contrary, "link")}, where the '
                 "rows are read all the same. Check that they do not belong on the opposite link."
             )
         if left := int((found == LEFT_OUT)[case].sum()):
-            warnings.append(
-                f"{table.name}: left out {plural(left, 'row')} of both directions or of none, beside those of one."
-            )
+            warnings.append(f"{table.name}: left out {plural(left, 'row')} of both directions, beside those of one.")
         return found[case]
 
 
@@ -119,10 +107,8 @@ def _refuse(table: Table, rows: np.ndarray, link: str, two_way: bool) -> NoRetur
     title, shown = table.title("direction"), [text for text in table.only(rows).present("direction") if text]
     cure = f'List each direction on its own link in detectors.csv, with a column "{title}"'
     if two_way:
-        every = [text for text in table.present("direction") if not direction_of(text)] or shown
-        example = (
-            f"{shown[0]}=along,{shown[-1]}=against" if len(every) <= 2 else ",".join(f"{text}=?" for text in every)
-        )
+        every = [text for text in table.present("direction") if text and not direction_of(text)] or shown
+        example = f"{shown[0]}=along,{shown[-1]}=against" if len(every) <= 2 else "=?,".join(every) + "=?"
         cure = (
             f'Set directions = "{example}", with what each truly means: a compass point, or along or against the '
             f"counter's link. Or {cure[0].lower()}{cure[1:]}"

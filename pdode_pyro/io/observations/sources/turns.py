@@ -2,64 +2,53 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pdode_pyro.arrays import Bools, Floats, Ints
+from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.observations.count_rows import BLANK, CountRows
+from pdode_pyro.io.networks.gmns import ReadNetwork
+from pdode_pyro.io.observations.count_rows import WHOLE_LINK, CountRows
 from pdode_pyro.io.observations.count_times import fail
-from pdode_pyro.io.observations.counters import WHOLE_LINK
-from pdode_pyro.io.observations.sources.rows import (
-    SourceRows,
-    begun,
-    counts_of,
-    lengths_by_series,
-    numbered,
-    start_times,
-    without_repeats,
-)
+from pdode_pyro.io.observations.directions import bearings
+from pdode_pyro.io.observations.links import ENDS
+from pdode_pyro.io.observations.sources.rows import SourceRows, numbered, parse_series
+from pdode_pyro.io.observations.values import BLANK
 from pdode_pyro.io.observations.wide import in_rows
-from pdode_pyro.io.tables import cells
-from pdode_pyro.io.tables.header import COUNT_OF, TIME_COLUMNS, no_column
+from pdode_pyro.io.tables.header import COUNT_OF, no_column
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
-from pdode_pyro.io.tables.text import printable
 from pdode_pyro.network.graph import Network
-from pdode_pyro.wording import duration, plural, some
+from pdode_pyro.network.sources import TURNS, label
+from pdode_pyro.wording import duration, listed
 
-COLUMNS = ("from_link_id", "to_link_id", "node_id", "movement", *TIME_COLUMNS, "duration", "end", "count")
+COLUMNS = ("from_link_id", "to_link_id", "node_id", "movement", *ENDS)
 
 _USUAL = ("from_link_id", "to_link_id", "timestamp", "count")
 _BETWEEN = re.compile(r"\s*(?:->|=>|>|→)\s*|[\s_]+to[\s_]+|\s*[-_:/]\s*", re.IGNORECASE)
 _CODE = re.compile(r"([enws])b?[ _-]?(l|t|r|u)(?:eft|hru|hrough|ight|[ _-]?turn|t)?")
-_HEADINGS, _TURNS = {"e": 0, "n": 90, "w": 180, "s": 270}, {"t": 0, "l": 90, "u": 180, "r": 270}  # degrees
+_HEADINGS, _TURNS = {"n": 0, "e": 90, "s": 180, "w": 270}, {"t": 0, "r": 90, "u": 180, "l": 270}  # degrees clockwise
 _SECTOR = 45  # degrees to either side
 
 
 def is_wide(names: Sequence[str]) -> bool:
-    return not {"from_link_id", "to_link_id", "movement", "count"} & {*names}
+    return not {"from_link_id", "to_link_id", *ENDS, "movement", "count"} & {*names}
 
 
-def parse_turns(name: str, tables: list[Table], network: Network, source: str, warnings: list[str]) -> SourceRows:
-    """``source`` is the file that defines the links. Appends to ``warnings``."""
-    tables = [
-        _lengthened(table, network, warnings) if is_wide(list(table.frame.columns)) else table for table in tables
-    ]
-    tables, links = map(list, zip(*(_movements(table, network, source) for table in tables), strict=True))
+def parse_turns(name: str, tables: list[Table], read: ReadNetwork, warnings: list[str]) -> SourceRows:
+    """A series for each movement of long tables. Appends to ``warnings``."""
+    network = read.network
+    tables, links = map(list, zip(*(_movements(table, network, read.link_source) for table in tables), strict=True))
     before, after = np.hstack(links)
     if len(apart := np.flatnonzero(network.head[before] != network.tail[after])):
         a, b = before[apart[0]], after[apart[0]]
         cure = "They join the other way: check the order." if network.head[b] == network.tail[a] else "Check the ids."
-        fail(
-            tables, apart, f'link "{network.link_ids[a]}" does not end where link "{network.link_ids[b]}" begins', cure
-        )
-    (members, series), time = numbered(before, after), start_times(tables, name, warnings)
-    length = lengths_by_series(tables, series, time)
-    rows = SourceRows(name, tables, members, series, begun(tables, time, length), length, counts_of(tables, time))
-    return without_repeats(rows, tables[0].settings.duplicates, warnings)
+        what = f'link "{network.link_ids[a]}" does not end where link "{network.link_ids[b]}" begins'
+        fail(tables, apart, what, cure)
+    members, series = numbered(before, after)
+    labels = [label(TURNS, links, network.link_ids, ()) for links in members]
+    return parse_series(name, tables, members, series, labels, warnings)
 
 
 def whole_links(rows: SourceRows, network: Network) -> list[tuple[int, int]]:
@@ -81,30 +70,26 @@ def as_link_counts(rows: SourceRows, n_links: int, sides: Sequence[tuple[int, in
     """
     spacing, members = int(rows.length.min()), np.array(rows.members)
     sides = sides or [(link, 1) for link in np.unique(members[:, 1]).tolist()]
-    uses = pd.DataFrame(
-        [(link, k) for link, side in sides for k in np.flatnonzero(members[:, side] == link)],
-        columns=["link", "series"],
-    )
-    frame = pd.DataFrame({"series": rows.series, "time": rows.time, "count": rows.count})[rows.length == spacing]
-    frame = frame.merge(uses)
-    groups = frame.groupby(["link", "time"])["count"]
-    link, time = (groups.size().index.get_level_values(k).to_numpy() for k in range(2))
-    counted = np.bincount(uses["link"][uses["series"].isin(rows.series[np.isfinite(rows.count)])], minlength=n_links)
-    count = np.where(groups.count() == counted[link], groups.sum(), np.nan)
-    if not (np.isfinite(count) & (counted[link] > 0)).any():
+    pairs = [(link, k) for link, side in sides for k in np.flatnonzero(members[:, side] == link)]
+    uses = pd.DataFrame(pairs, columns=["link", "series"])
+    frame = pd.DataFrame({"series": rows.series, "time": rows.time, "count": rows.count})
+    uses = uses[uses["series"].isin(frame.dropna()["series"])]
+    sums = frame[rows.length == spacing].merge(uses).groupby(["link", "time"])["count"].agg(["sum", "count"])
+    link, time = (sums.index.get_level_values(k).to_numpy() for k in range(2))
+    count = np.where(sums["count"] == np.bincount(uses["link"])[link], sums["sum"], np.nan)
+    if not np.isfinite(count).any():
         raise InputError(
             f"{rows.name}: there is no time at which all counted movements into one link have a count of "
             f"{duration(spacing)}. Fill in the gaps, or add counts.csv."
         )
-    link, time, count = (column[counted[link] > 0] for column in (link, time, count))
     missing, lanes = (BLANK * np.isnan(count)).astype(np.int8), np.zeros(n_links, np.int64)
-    whole, untimed = np.full(len(link), WHOLE_LINK), np.full(len(link), np.nan)
-    return CountRows(rows.name, (), link, whole, time, count, untimed, missing, link >= 0, lanes, spacing)
+    whole, length, untimed = (np.full(len(link), value) for value in (WHOLE_LINK, spacing, np.nan))
+    return CountRows(rows.name, (), link, whole, time, length, count, untimed, missing, link >= 0, lanes)
 
 
-def _lengthened(table: Table, network: Network, warnings: list[str]) -> Table:
-    columns = [column for column in table.frame.columns if column.startswith(COUNT_OF)]
-    titles = {column: cells.clean(table.header[int(column.removeprefix(COUNT_OF))]) for column in columns}
+def by_movement(table: Table, network: Network, warnings: list[str]) -> Table:
+    """A row for each count of a table with a column for each movement."""
+    titles = {column: table.title(column) for column in table.read if column.startswith(COUNT_OF)}
     if "node_id" in table and (codes := {k: title for k, title in titles.items() if _CODE.fullmatch(title.lower())}):
         taken, naming = codes, {"movement": list(codes.values())}
     else:
@@ -116,17 +101,14 @@ def _lengthened(table: Table, network: Network, warnings: list[str]) -> Table:
             f"{no_column(table.name, 'from_link_id', table.header, _USUAL, ())} In a table with a column for each "
             'movement, name the columns after two links, as in "3>5", or add node_id and name them as in NBL.'
         )
-    filled = [column for column in columns if column not in taken and (table.distinct(column)[0] != "").any()]
-    if others := [f'"{printable(titles[column])}"' for column in filled]:
-        warnings.append(f"{table.name}: left out {plural(len(others), 'column')} ({some(others)}), not a movement.")
-    return in_rows(table, taken, naming, [column for column in table.frame.columns if column not in columns])
+    if others := [f'"{title}"' for c, title in titles.items() if c not in taken and any(table.present(c))]:
+        warnings.append(f"{table.name}: left out {listed(others, 'column')}, not a movement.")
+    return in_rows(table, taken, naming, ())
 
 
 def _two_links(title: str, network: Network) -> tuple[int, int] | None:
     """Ids may hold a separator themselves, so the title is cut at each in turn."""
-    cuts = [
-        match_labels([title[: cut.start()], title[cut.end() :]], network.link_ids) for cut in _BETWEEN.finditer(title)
-    ]
+    cuts = [match_labels([title[: x.start()], title[x.end() :]], network.link_ids) for x in _BETWEEN.finditer(title)]
     found = [(int(a), int(b)) for a, b in cuts if min(a, b) >= 0]
     return min(found, key=lambda links: network.head[links[0]] != network.tail[links[1]], default=None)
 
@@ -134,34 +116,23 @@ def _two_links(title: str, network: Network) -> tuple[int, int] | None:
 def _movements(table: Table, network: Network, source: str) -> tuple[Table, Ints]:
     """The table without the empty rows of movements that a junction lacks, and (2, rows) the links of the others."""
     if "movement" not in table or "node_id" not in table or "from_link_id" in table:
-        for column in _USUAL[:2]:
-            if column not in table:
-                raise no_column(table.name, column, table.header, _USUAL, ())
+        if lacking := [column for column in _USUAL[:2] if column not in table]:
+            raise no_column(table.name, lacking[0], table.header, _USUAL, ())
         return table, np.array([table.positions(column, network.link_ids, "link", source) for column in _USUAL[:2]])
     node = table.positions("node_id", network.node_ids, "node", f"the nodes of {source}")
     texts, code = table.distinct("movement")
     parsed = [_CODE.fullmatch(text.lower()) for text in texts]
     table.refuse(np.array([not x for x in parsed])[code], "movement", "is unknown", "Write it as NBL, EBT, SBR or WBU.")
-    step = network.node_xy[network.head] - network.node_xy[network.tail]
-    heading = np.degrees(np.arctan2(step[:, 1], step[:, 0]))
-    heading[_not_legs(network)] = np.nan
+    heading = bearings(network.node_xy[network.head] - network.node_xy[network.tail])
+    heading[network.connectors & (network.length == 0)] = np.nan  # one with a length may stand for a leg
     members, series = numbered(node, code.astype(np.int64))
     links = np.array([_by_compass(network, heading, at, *parsed[k].groups()) for at, k in members])[series].T  # type: ignore[union-attr]
     unplaced, counted = links.min(0) < 0, table.numbers("count", optional=True) > 0
-    table.refuse(
-        unplaced & counted,
-        "movement",
-        "fits no single pair of links at that node, by their coordinates",
-        "Check the nodes' coordinates, or name the movement by from_link_id and to_link_id.",
-    )
+    cure = "Check the nodes' coordinates, or name the movement by from_link_id and to_link_id."
+    table.refuse(unplaced & counted, "movement", "fits no single pair of links at that node, by coordinates", cure)
     if unplaced.all():
         raise InputError(f"{table.name}: no movement has a count. Add the data.")
-    return replace(table, frame=table.frame[~unplaced]), links[:, ~unplaced]
-
-
-def _not_legs(network: Network) -> Bools:
-    """(links,) the connectors of no length, such as SUMO's. One with a length may stand for a leg of a junction."""
-    return np.asarray(network.connectors & (network.length == 0))
+    return table.only(~unplaced), links[:, ~unplaced]
 
 
 def _by_compass(network: Network, heading: Floats, node: int, bound: str, turn: str) -> tuple[int, int]:
