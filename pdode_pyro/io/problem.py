@@ -39,7 +39,7 @@ from pdode_pyro.network.routing import Pair, find_paths
 from pdode_pyro.network.sources import KINDS, TURNS
 from pdode_pyro.network.timegrid import TimeGrid
 from pdode_pyro.network.via import with_routes_through
-from pdode_pyro.wording import merged, plural, some
+from pdode_pyro.wording import listed, merged, plural, some
 
 __all__ = ["Supply", "build_problem", "read_problem", "read_supply"]
 
@@ -138,9 +138,9 @@ def build_problem(
         )
     else:
         raise InputError("build_problem needs one network. Give either nodes and links, or graph.")
-    listed = None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed)
+    given = None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed)
     others = dict(zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True))
-    return _assemble(read, counts, detectors, listed, prior, covariates, others, warnings)
+    return _assemble(read, counts, detectors, given, prior, covariates, others, warnings)
 
 
 def read_supply(
@@ -173,9 +173,9 @@ def read_supply(
     return Supply(network, find_paths(network, chosen, read.settings.paths), read.settings, tuple(warnings), hashes)
 
 
-def _pairs(listed: Table | None, read: ReadNetwork, warnings: list[str], hashes: dict[str, str]) -> list[Pair]:
+def _pairs(given: Table | None, read: ReadNetwork, warnings: list[str], hashes: dict[str, str]) -> list[Pair]:
     """The pairs that the user lists, else those of the network's files, else all."""
-    table = read.pairs if listed is None else listed
+    table = read.pairs if given is None else given
     if table is None:
         return default_pairs(read.network, read.zone_source, warnings)
     hashes[table.name] = table.digest
@@ -257,7 +257,7 @@ def _capacity_warnings(name: str, given: Network, raised: Network, counts: Obser
         )
     if kept := [ids[k] for k in over if after[k] == before[k]]:
         warnings.append(
-            f"{name}: some counts are above capacity on {plural(len(kept), 'link')} ({some(kept)}). The capacity is "
+            f"{name}: some counts are above capacity on {listed(kept, 'link')}. The capacity is "
             "kept, since counter error at a full link, or a rare faulty reading, would explain them."
         )
     return warnings

@@ -16,7 +16,7 @@ from pdode_pyro.io.tables.text import encoding_cure
 from pdode_pyro.network.problem import HistoricalMatrix
 from pdode_pyro.network.routing import Pair
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
-from pdode_pyro.wording import did_you_mean, duration, plural, some
+from pdode_pyro.wording import did_you_mean, duration, listed, plural
 
 
 def parse_historical(
@@ -168,12 +168,12 @@ def _seconds_in_intervals(start: Ints, length: Ints, grid: TimeGrid) -> Floats:
 
 def _gap_warnings(name: str, pairs: Sequence[Pair], covered: Floats, grid: TimeGrid) -> list[str]:
     """About the (pairs, reported intervals) cells whose ``covered`` seconds fall short of an interval."""
-    warnings, listed = [], covered.sum(axis=1) > 0
+    warnings, has_volume = [], covered.sum(axis=1) > 0
     unknown = "Their demand is taken as unknown, not as zero. Give a volume of 0 where there are no trips."
-    if absent := [f"{o} to {d}" for (o, d), there in zip(pairs, listed, strict=True) if not there]:
-        warnings.append(f"{name}: there is no volume for {plural(len(absent), 'OD pair')} ({some(absent)}). {unknown}")
+    if absent := [f"{o} to {d}" for (o, d), there in zip(pairs, has_volume, strict=True) if not there]:
+        warnings.append(f"{name}: there is no volume for {listed(absent, 'OD pair')}. {unknown}")
     for cells, what, outcome in (
-        ((covered == 0) & listed[:, None], "no volume for", unknown),
+        ((covered == 0) & has_volume[:, None], "no volume for", unknown),
         ((covered > 0) & (covered < grid.interval), "a volume for only part of", "The rest takes the same rate."),
     ):
         if cells.any():

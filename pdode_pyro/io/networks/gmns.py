@@ -25,7 +25,7 @@ from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.capacity import least_storage
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed
 
 _MINUTES, _TOTAL_CAPACITY = ("vdf_fftt1", "vdf_fftt"), ("vdf_cap1", "vdf_cap")
 NODE_COLUMNS = ("node_id",), ("zone_id", "x_coord", "y_coord", "node_type", "is_boundary", "ctrl_type")
@@ -110,7 +110,7 @@ def parse_network(
     node_ids, all_links = nodes.unique_labels("node_id"), links.unique_labels("link_id")
     tail, head = (links.positions(end, node_ids, "node", nodes.name) for end in ("from_node_id", "to_node_id"))
     if loose := [node_ids[node] for node in np.setdiff1d(np.arange(len(node_ids)), [tail, head])]:
-        warnings.append(f"{nodes.name}: no link touches {plural(len(loose), 'node')} ({some(loose)}).")
+        warnings.append(f"{nodes.name}: no link touches {listed(loose, 'node')}.")
     for_cars = roads.open_to_cars(links, groups, warnings)
     laneless = for_cars & (links.numbers("lanes", optional=True) == 0)
     kept = always_open = for_cars & ~laneless

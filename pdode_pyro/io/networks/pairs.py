@@ -9,7 +9,7 @@ from pdode_pyro.io import limits
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.routing import Pair, connected_pairs, joined
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, plural, some
 
 PAIR_COLUMNS = ("o_zone_id", "d_zone_id"), ()
 
@@ -40,7 +40,7 @@ def default_pairs(network: Network, node_source: str, warnings: list[str]) -> li
         raise InputError(f"{node_source}: no route joins any two zones. {_no_route(network)}")
     served = {zone for pair in pairs for zone in pair}
     if idle := [zone for zone in network.zones if zone not in served]:
-        warnings.append(f"{node_source}: no route starts or ends in {plural(len(idle), 'zone')} ({some(idle)}).")
+        warnings.append(f"{node_source}: no route starts or ends in {listed(idle, 'zone')}.")
     if len(pairs) < possible and network.centroid.any():
         passable = connected_pairs(replace(network, centroid=np.zeros_like(network.centroid)))
         if cut := [f"{origin} to {destination}" for origin, destination in sorted({*passable} - {*pairs})]:
@@ -57,14 +57,14 @@ def parse_pairs(table: Table, network: Network, node_source: str, warnings: list
     limits.check(table.name, len(table), limits.PAIRS, "OD pairs", "Leave out those with few trips, or merge zones.")
     zones = list(network.zones)
     origins, destinations = (table.positions(column, zones, "zone", node_source) for column in PAIR_COLUMNS[0])
-    listed = [(zones[origin], zones[destination]) for origin, destination in zip(origins, destinations, strict=True)]
+    given = [(zones[origin], zones[destination]) for origin, destination in zip(origins, destinations, strict=True)]
     intrazonal = origins == destinations
     if (rows := np.flatnonzero(~intrazonal & ~joined(network, origins, destinations))).size:
-        origin, destination = listed[rows[0]]
+        origin, destination = given[rows[0]]
         cure = f"Remove the pair if it has no trips. {_no_route(network)}"
         table.fail(rows, f'no route leads from zone "{origin}" to zone "{destination}"', cure)
-    pairs = list(dict.fromkeys(pair for pair in listed if pair[0] != pair[1]))
-    repeats = len(listed) - int(intrazonal.sum()) - len(pairs)
+    pairs = list(dict.fromkeys(pair for pair in given if pair[0] != pair[1]))
+    repeats = len(given) - int(intrazonal.sum()) - len(pairs)
     if warnings is None or not pairs:
         table.refuse(intrazonal, "o_zone_id", "is also the destination", "Remove trips within a zone, using no link.")
         if repeats:

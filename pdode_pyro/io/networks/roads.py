@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.capacity import least_storage
 from pdode_pyro.network.graph import CONNECTOR_KINDS
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, some
 
 CLASS_COLUMNS = ("facility_type", "link_type_name", "highway")
 USE_COLUMNS = ("allowed_uses", "allowed_use")
@@ -77,10 +78,10 @@ def open_to_cars(links: Table, groups: Mapping[str, str] | None = None, warnings
     cases = list(zip(_first_given(links, USE_COLUMNS), _first_given(links, CLASS_COLUMNS), strict=True))
     verdict, unknown = {}, set()
     for uses, name in set(cases):
-        listed = _uses(uses, groups or {})
-        verdict[uses, name] = not (listed <= _NO_CAR_USES if listed else bars_cars(name))
-        if not any(map(_CAR_USES.fullmatch, listed)):
-            unknown |= listed - _NO_CAR_USES
+        given = _uses(uses, groups or {})
+        verdict[uses, name] = not (given <= _NO_CAR_USES if given else bars_cars(name))
+        if not any(map(_CAR_USES.fullmatch, given)):
+            unknown |= given - _NO_CAR_USES
     if unknown and warnings is not None:
         warnings.append(
             f"{links.name}: the allowed uses {some(sorted(unknown))} are not known, and are taken to include cars. "
@@ -140,7 +141,7 @@ def usual_storage(length: Floats, lanes: Floats, capacity: Floats, free_time: Fl
 
 def named(link_ids: Sequence[str], chosen: Bools) -> str:
     """For example "2 links (7, 9)"."""
-    return f"{plural(int(chosen.sum()), 'link')} ({some([link_ids[link] for link in np.flatnonzero(chosen).tolist()])})"
+    return listed(compress(link_ids, chosen), "link")
 
 
 def _plain(name: str) -> str:

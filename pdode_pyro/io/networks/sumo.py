@@ -26,7 +26,7 @@ from pdode_pyro.io.tables.text import file_hash
 from pdode_pyro.io.tables.xml import Element, elements
 from pdode_pyro.network.graph import Network, Turns
 from pdode_pyro.network.settings import Settings
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed
 
 ZONE_NODE = "taz:"  # begins the id of a zone's node
 _FAST = 75 / 3.6  # metres per second, from which an edge of no known type has a motorway's capacity
@@ -67,7 +67,7 @@ def read_sumo(
     if not links:
         raise InputError(f"{file.name}: no edge is open to passenger cars. Give the net file that netconvert wrote.")
     if closed := [label for label in net.edges if not net.lanes[label]]:
-        warnings.append(f"{file.name}: left out {plural(len(closed), 'edge')} ({some(closed)}) that cars may not use.")
+        warnings.append(f"{file.name}: left out {listed(closed, 'edge')} that cars may not use.")
     warnings.append(
         f"{file.name}: SUMO states no capacities. They are assumed by the edges' type, lanes and junctions."
     )
@@ -83,10 +83,7 @@ def read_sumo(
     network = _network(links, turns, nodes)
     if zones is None:
         named = [network.node_ids[node] for node in np.flatnonzero(dead_ends(network))]
-        warnings.append(
-            f"{file.name}: there is no taz.xml, so each dead end is a zone: {plural(len(named), 'zone')} "
-            f"({some(named)})."
-        )
+        warnings.append(f"{file.name}: there is no taz.xml, so each dead end is a zone: {listed(named, 'zone')}.")
     if len(named) < 2:
         raise InputError(
             f"{(zones or file).name}: there must be at least two zones. List them in taz.xml, with their edges."

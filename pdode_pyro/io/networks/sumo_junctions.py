@@ -14,7 +14,7 @@ from pdode_pyro.io.networks.signals import SATURATION_FLOW
 from pdode_pyro.io.networks.signs import ALL_WAY_STOP, GIVE_WAY, STOP, Sign
 from pdode_pyro.io.networks.sumo_programs import GREEN, Program, Stage
 from pdode_pyro.io.tables.xml import Element
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed
 
 SIGNAL = "signal"
 
@@ -81,9 +81,8 @@ class Junctions:
             )
         if never_green:
             warnings.append(
-                f"{next(iter(never_green.values()))}: a turn from {plural(len(never_green), 'edge')} "
-                f"({some(list(never_green))}) never gets green. It is left open. Correct the signal's program, or "
-                "delete the connection."
+                f"{next(iter(never_green.values()))}: a turn from {listed(never_green, 'edge')} never gets green. "
+                "It is left open. Correct the signal's program, or delete the connection."
             )
         return {edge: _of_link(found) for edge, found in movements.items()}
 

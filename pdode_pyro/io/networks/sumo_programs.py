@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pdode_pyro.io.networks.sumo_files import PROGRAM_TAGS
 from pdode_pyro.io.tables.xml import Element, elements
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, some
 
 GREEN = frozenset("GgOo")  # with or without priority, or switched off. A turn on red, "s", is no green.
 _OFF = "off"  # the id of the program that switches a signal off
@@ -177,12 +177,11 @@ class Programs:
             if found:
                 rest = f" Its other elements ({some(list(others))}) do not change the network." if others else ""
                 warnings.append(
-                    f"{file.name}: its programs replace any earlier ones at {plural(len(found), 'signal')} "
-                    f"({some(found)}).{rest}"
+                    f"{file.name}: its programs replace any earlier ones at {listed(found, 'signal')}.{rest}"
                 )
             if unknown:
                 warnings.append(
-                    f"{file.name}: the network lacks {plural(len(unknown), 'signal')} ({some(unknown)}), whose "
+                    f"{file.name}: the network lacks {listed(unknown, 'signal')}, whose "
                     "programs are not used. Give each the id of a tlLogic in the net file."
                 )
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from pdode_pyro.io.tables.xml import elements
-from pdode_pyro.wording import did_you_mean, plural, some
+from pdode_pyro.wording import did_you_mean, listed
 
 ZoneEdges = dict[tuple[str, bool], float]  # the weight of each edge, as a source (true) or as a sink
 
@@ -21,8 +21,8 @@ def read_taz(
     zones: dict[str, ZoneEdges] = {}
     for element in elements(file, file.name):
         if element.tag == "taz":
-            zone, listed = element, element.attributes.get("edges", "").split()
-            found = {(edge, out): 1.0 for edge in listed for out in (True, False)}
+            zone, both_ways = element, element.attributes.get("edges", "").split()
+            found = {(edge, out): 1.0 for edge in both_ways for out in (True, False)}
         elif element.tag in ("tazSource", "tazSink") and element.parent is not None:
             zone = element.parent
             found = {(element.text("id"), element.tag == "tazSource"): element.number("weight", 1)}
@@ -40,5 +40,5 @@ def read_taz(
         for zone, found in zones.items()
     }
     if bare := [zone for zone, found in zones.items() if not found]:
-        warnings.append(f"{file.name}: left out {plural(len(bare), 'zone')} ({some(bare)}) with no edge for cars.")
+        warnings.append(f"{file.name}: left out {listed(bare, 'zone')} with no edge for cars.")
     return {zone: found for zone, found in zones.items() if found}

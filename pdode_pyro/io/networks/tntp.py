@@ -17,7 +17,7 @@ from pdode_pyro.io.tables.spaced import Row, read_lines, spaced_table
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, plural
 
 _LINK_COLUMNS = ("init_node", "term_node", "capacity", "length", "free_flow_time")
 _LANE_CAPACITY = 1800  # vehicles per hour; gives the number of lanes, which only sets the room for a queue
@@ -110,11 +110,11 @@ def _node_numbers(table: Table, column: str) -> Ints:
 def _coordinates(points: Table, numbers: Ints, warnings: list[str]) -> Floats:
     """(nodes, 2) for the sorted (nodes,) ``numbers``; NaN for a node that is not listed."""
     points.unique_labels("node")
-    listed, xy = _node_numbers(points, "node"), np.full((len(numbers), 2), np.nan)
-    used = np.isin(listed, numbers)
-    xy[np.searchsorted(numbers, listed[used])] = np.column_stack([points.numbers("x"), points.numbers("y")])[used]
-    if absent := [str(number) for number in np.setdiff1d(numbers, listed)]:
-        warnings.append(f"{points.name}: there are no coordinates for {plural(len(absent), 'node')} ({some(absent)}).")
+    given, xy = _node_numbers(points, "node"), np.full((len(numbers), 2), np.nan)
+    used = np.isin(given, numbers)
+    xy[np.searchsorted(numbers, given[used])] = np.column_stack([points.numbers("x"), points.numbers("y")])[used]
+    if absent := [str(number) for number in np.setdiff1d(numbers, given)]:
+        warnings.append(f"{points.name}: there are no coordinates for {listed(absent, 'node')}.")
     return xy
 
 

@@ -15,7 +15,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, plural
 
 NODE_LISTS = ("activity_nodes", "access_node_vector")
 ZONE_COLUMNS = ("zone_id",), NODE_LISTS
@@ -38,7 +38,7 @@ def members_from_file(zones: Table, warnings: list[str]) -> Table | None:
     if not rows:
         return None
     if bare := sorted({*zones.labels("zone_id")} - {zone for _, zone, _ in rows}):
-        warnings.append(f"{zones.name}: left out {plural(len(bare), 'zone')} ({some(bare)}) with no node.")
+        warnings.append(f"{zones.name}: left out {listed(bare, 'zone')} with no node.")
     frame = pd.DataFrame([row[1:] for row in rows], columns=_MEMBER_COLUMNS)
     members = Table.made(frame, zones.name, lambda k: zones.line(rows[k][0]), zones.settings)
     return replace(members, digest=zones.digest)
@@ -74,7 +74,7 @@ def with_zones(network: Network, nodes: Table, members: Table | None, warnings: 
         zones = _grouped(members.labels("zone_id"), positions.tolist())
         if labelled := set(_zone_labels(nodes, centroid, [])) - {""}:
             others = sorted(labelled - {*zones})
-            lost = f", which leaves out {plural(len(others), 'zone')} ({some(others)})" if others else ""
+            lost = f", which leaves out {listed(others, 'zone')}" if others else ""
             warnings.append(f"{nodes.name}: zone_id is not used. The zones are those of {members.name}{lost}.")
     elif zones := _grouped(labels := _zone_labels(nodes, centroid, warnings), range(len(nodes))):
         implied = untyped & np.array([bool(label) for label in labels])
@@ -175,7 +175,7 @@ def _stand_ins(network: Network, nodes: Table, centroid: Bools, warnings: list[s
     if len(zones) >= 2:
         warnings.append(
             f"{nodes.name}: no node has a zone_id, so each {what} is a zone, named by its node id: "
-            f"{plural(len(zones), 'zone')} ({some(list(zones))}). No trip starts or ends anywhere else."
+            f"{listed(zones, 'zone')}. No trip starts or ends anywhere else."
         )
     return zones if len(zones) >= 2 else {}
 

@@ -23,7 +23,7 @@ from pdode_pyro.io.tables.parquet import read_parquet
 from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.workbook import read_workbook
 from pdode_pyro.io.tables.xml import is_xml
-from pdode_pyro.wording import plural, some
+from pdode_pyro.wording import listed, plural, some
 
 Input = Path | pd.DataFrame
 
@@ -161,5 +161,5 @@ def _read_sheets(path: Path, name: str, wanted: Wanted, warnings: list[str]) -> 
         _require_header(name, [str(cell) for cell in header], wanted)
         raise no_column(name, (*wanted.required, "timestamp")[0], wanted.names(header), wanted.required or USUAL, ())
     if others := [f'"{sheet.title}"' for sheet in sheets if sheet.table is None]:
-        warnings.append(f"{name}: left out {plural(len(others), 'sheet')} ({some(others)}), hidden or with no table.")
+        warnings.append(f"{name}: left out {listed(others, 'sheet')}, hidden or with no table.")
     return tables

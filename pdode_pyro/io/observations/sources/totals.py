@@ -16,7 +16,7 @@ from pdode_pyro.io.tables.table import Table
 from pdode_pyro.io.tables.text import printable
 from pdode_pyro.network.sources import TOTALS, label
 from pdode_pyro.network.timegrid import TimeGrid
-from pdode_pyro.wording import did_you_mean, duration, plural, some
+from pdode_pyro.wording import did_you_mean, duration, listed, plural
 
 
 def parse_totals(name: str, tables: list[Table], read: ReadNetwork, warnings: list[str]) -> SourceRows:
@@ -54,7 +54,7 @@ def longer_counts(rows: CountRows, grid: TimeGrid, link_ids: Sequence[str], warn
         links = [link_ids[link] for (link,) in parts[-1].members]
         speed = ", without its speed" if np.isfinite(rows.travel_time[rows.length == seconds]).any() else ""
         warnings.append(
-            f"{rows.name}: rows of {plural(len(links), 'link')} ({some(links)}) are {duration(seconds)} apart, and "
+            f"{rows.name}: rows of {listed(links, 'link')} are {duration(seconds)} apart, and "
             f"others {duration(rows.spacing)}. Each is read as the total of {duration(seconds)}{speed}."
         )
     return parts
