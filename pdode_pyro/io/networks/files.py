@@ -1,6 +1,5 @@
 """Finding the files of a network, whatever its format, and reading them."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,7 +18,7 @@ from pdode_pyro.io.networks.zones import ZONE_COLUMNS, members_from_file
 from pdode_pyro.io.tables.delimited import find_layout, has_rows, read_table
 from pdode_pyro.io.tables.header import Wanted
 from pdode_pyro.io.tables.table import Table
-from pdode_pyro.io.tables.text import file_hash, find_file
+from pdode_pyro.io.tables.text import file_hash, find_file, find_one
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.wording import did_you_mean, some
 
@@ -148,11 +147,7 @@ def _other_format(files: Iterable[Path]) -> str:
 
 def _sumo_file(folder: Path, name: str) -> Path | None:
     """For example net.xml or *.net.xml, which may be gzipped."""
-    pattern = rf"(?:[^.].*\.)?{name}(?:\.gz)?"
-    found = [file for file in sorted(folder.glob("*")) if re.fullmatch(pattern, file.name.lower())]
-    if len(found) > 1:
-        raise InputError(f"{folder}: it is not clear which of {some([file.name for file in found])} to read. Keep one.")
-    return found[0] if found else None
+    return find_one(folder, rf"(?:[^.].*\.)?{name}(?:\.gz)?", "Keep one.")
 
 
 def _present(folder: Path, names: tuple[str, ...]) -> dict[str, Path]:

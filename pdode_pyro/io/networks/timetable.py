@@ -18,6 +18,13 @@ _TIME_DAY = re.compile(r"([01]{7,8})_(\d\d):?([0-5]\d)_(\d\d):?([0-5]\d)")
 _THURSDAY = 3  # 1 January 1970
 
 
+def is_chosen(days: Ints, settings: Settings) -> Bools:
+    """For days since 1970, by the settings ``days`` and ``exclude_dates``."""
+    weekdays = [DAY_NAMES.index(name) for word in settings.days for name in DAY_GROUPS.get(word, (word,))]
+    excluded = np.array(settings.exclude_dates, dtype="datetime64[D]").astype(np.int64)
+    return np.isin((days + _THURSDAY) % 7, weekdays) & ~np.isin(days, excluded)
+
+
 class Window(NamedTuple):
     """Seconds after midnight, and the (7,) share of the days that are Mondays, Tuesdays and so on."""
 
@@ -28,9 +35,8 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, grid: TimeGrid, times: Ints, settings: Settings) -> "Window":
         """With the chosen days among those of ``times``, in seconds since 1970."""
-        dates = np.setdiff1d(times // DAY, np.array(settings.exclude_dates, "datetime64[D]").astype(np.int64))
-        chosen = np.isin(DAY_NAMES, [day for name in settings.days for day in DAY_GROUPS.get(name, [name])])
-        days = np.bincount((dates + _THURSDAY) % 7, minlength=7) * chosen
+        dates = np.unique(times // DAY)
+        days = np.bincount((dates[is_chosen(dates, settings)] + _THURSDAY) % 7, minlength=7)
         return cls.on_weekdays(grid)._replace(weekdays=days / max(days.sum(), 1))
 
     @classmethod

@@ -16,7 +16,7 @@ from pdode_pyro.io.observations.count_rows import CountRows, parse_counts
 from pdode_pyro.io.observations.count_times import time_columns, without_totals
 from pdode_pyro.io.observations.counters import MOVEMENT, Counters
 from pdode_pyro.io.observations.detectors import read_detectors
-from pdode_pyro.io.observations.files import DATA_SUFFIX, USUAL, Input, find_one, name_of, read_tables
+from pdode_pyro.io.observations.files import DATA_SUFFIX, USUAL, Input, name_of, read_tables
 from pdode_pyro.io.observations.links import names_links
 from pdode_pyro.io.observations.parts import motor_traffic
 from pdode_pyro.io.observations.spacing import fill_common
@@ -24,6 +24,7 @@ from pdode_pyro.io.tables.compass import point_in
 from pdode_pyro.io.tables.header import COUNT_OF, VALUE_COLUMNS, Wanted, no_column
 from pdode_pyro.io.tables.ids import match_labels
 from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import find_one
 from pdode_pyro.io.tables.workbook import is_among_sheets
 from pdode_pyro.network.problem import Snapped
 from pdode_pyro.wording import some

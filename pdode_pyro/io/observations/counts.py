@@ -10,18 +10,17 @@ import pandas as pd
 from pdode_pyro.arrays import Bools, Floats, Ints
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
+from pdode_pyro.io.networks.timetable import is_chosen
 from pdode_pyro.io.observations.absent import lacking_zeros, with_zeros
 from pdode_pyro.io.observations.count_rows import CountRows
 from pdode_pyro.io.observations.count_totals import describe, link_totals, mean_times
 from pdode_pyro.io.observations.outages import remove_outages
-from pdode_pyro.io.settings import DAY_GROUPS, DAY_NAMES
 from pdode_pyro.network.counts import Observations
 from pdode_pyro.network.graph import Network
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY, TimeGrid, clock
 from pdode_pyro.wording import duration, listed, some
 
-_EPOCH_WEEKDAY = DAY_NAMES.index("thursday")
 _ROWS_AT_ONCE = 500_000
 
 
@@ -117,13 +116,6 @@ def _chosen_days(time: Ints, grid: TimeGrid, settings: Settings) -> tuple[Ints, 
     days = np.unique(day[offset < grid.reported * grid.interval])
     days = days[is_chosen(days, settings)]
     return days, pd.Index(time).isin(distinct[_place(distinct, grid, days)[0]])
-
-
-def is_chosen(days: Ints, settings: Settings) -> Bools:
-    """For days since 1970, by the settings ``days`` and ``exclude_dates``."""
-    weekdays = [DAY_NAMES.index(name) for word in settings.days for name in DAY_GROUPS.get(word, (word,))]
-    excluded = np.array(settings.exclude_dates, dtype="datetime64[D]").astype(np.int64)
-    return np.isin((days + _EPOCH_WEEKDAY) % 7, weekdays) & ~np.isin(days, excluded)
 
 
 def _place(time: Ints, grid: TimeGrid, days: Ints) -> tuple[Ints, Ints, Ints]:

@@ -9,9 +9,10 @@ import pandas as pd
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io.observations.counts import iso_dates
-from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, find_one, name_of, read_tables
+from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, name_of, read_tables
 from pdode_pyro.io.tables.header import COUNT_OF, Wanted, check_header
 from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import find_one
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
 

@@ -14,7 +14,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.networks.gmns import ReadNetwork
 from pdode_pyro.io.observations.count_header import OTHER_NAMES, ROLES, name_by_pattern
 from pdode_pyro.io.observations.directions import meaning
-from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, find_one, name_of, read_tables
+from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, name_of, read_tables
 from pdode_pyro.io.observations.links import ENDS, in_car_lanes, links_of, names_links, on_roads
 from pdode_pyro.io.observations.snapping import snap
 from pdode_pyro.io.observations.values import joined_texts
@@ -22,6 +22,7 @@ from pdode_pyro.io.tables import cells
 from pdode_pyro.io.tables.categories import categorical
 from pdode_pyro.io.tables.header import COUNT_OF, Wanted, column_name, no_column
 from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import find_one
 from pdode_pyro.network.problem import Snapped
 
 _OPTIONAL = ("link_id", *ENDS, "lane", "direction", "x_coord", "y_coord", "heading")

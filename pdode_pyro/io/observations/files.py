@@ -35,15 +35,6 @@ DATA_SUFFIX = (
 )
 
 
-def find_one(folder: Path, pattern: str, cure: str) -> Path | None:
-    """The one entry of a folder whose name matches, in any letter case."""
-    found = [path for path in sorted(folder.glob("*")) if re.fullmatch(pattern, path.name.lower())]
-    found = [path for path in found if ".xml" not in path.name.lower()] or found  # a table comes before XML
-    if len(found) > 1:
-        raise InputError(f"{folder}: it is not clear which of {some([path.name for path in found])} to read. {cure}")
-    return found[0] if found else None
-
-
 def name_of(source: Input, otherwise: str) -> str:
     if not isinstance(source, Path):
         return otherwise

@@ -13,7 +13,7 @@ from charset_normalizer import from_bytes
 
 from pdode_pyro.errors import InputError
 from pdode_pyro.io import limits
-from pdode_pyro.wording import did_you_mean
+from pdode_pyro.wording import did_you_mean, some
 
 ZIP, GZIP, PARQUET, HDF5 = "a workbook or zip archive", "compressed", "a Parquet file", "an HDF5 or OMX file"
 OLD_WORKBOOK = "an old or password-protected Excel workbook"
@@ -45,6 +45,15 @@ def find_file(path: Path) -> Path | None:
     if path.exists():
         return path
     return next((other for other in sorted(path.parent.glob("*")) if other.name.lower() == path.name.lower()), None)
+
+
+def find_one(folder: Path, pattern: str, cure: str) -> Path | None:
+    """The one entry of a folder whose name matches, in any letter case."""
+    found = [path for path in sorted(folder.glob("*")) if re.fullmatch(pattern, path.name.lower())]
+    found = [path for path in found if ".xml" not in path.name.lower()] or found  # a table comes before XML
+    if len(found) > 1:
+        raise InputError(f"{folder}: it is not clear which of {some([path.name for path in found])} to read. {cure}")
+    return found[0] if found else None
 
 
 def binary_kind(path: Path) -> str | None:

@@ -17,13 +17,14 @@ from pdode_pyro.io.observations.count_rows import CountRows
 from pdode_pyro.io.observations.count_times import time_columns, without_totals
 from pdode_pyro.io.observations.counters import as_movements
 from pdode_pyro.io.observations.counts import iso_dates
-from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, find_one, name_of, read_tables
+from pdode_pyro.io.observations.files import DATA_SUFFIX, Input, name_of, read_tables
 from pdode_pyro.io.observations.parts import motor_traffic, named_column
 from pdode_pyro.io.observations.sources import sampled, totals, turns
 from pdode_pyro.io.observations.sources.rows import SourceRows, by_period
 from pdode_pyro.io.observations.wide import by_time
 from pdode_pyro.io.tables.header import no_column
 from pdode_pyro.io.tables.table import Table
+from pdode_pyro.io.tables.text import find_one
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import MATCHES, SAMPLE, TOTALS, TURNS, Source, label
 from pdode_pyro.network.timegrid import DAY

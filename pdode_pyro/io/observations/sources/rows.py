@@ -9,10 +9,11 @@ import pandas as pd
 
 from pdode_pyro.arrays import Floats, Ints
 from pdode_pyro.io import limits
+from pdode_pyro.io.networks.timetable import is_chosen
 from pdode_pyro.io.observations.absent import with_zeros
 from pdode_pyro.io.observations.count_rows import LANE, LINK, WHOLE_LINK, CountRows, parse_counts
 from pdode_pyro.io.observations.count_totals import describe, link_totals
-from pdode_pyro.io.observations.counts import is_chosen, iso_dates
+from pdode_pyro.io.observations.counts import iso_dates
 from pdode_pyro.io.observations.links import lane_labels
 from pdode_pyro.io.observations.spacing import fill_by_series
 from pdode_pyro.io.tables.header import no_column

@@ -114,8 +114,7 @@ def parse_matches(name: str, tables: list[Table], read: ReadNetwork, warnings: l
     for table, (first, second) in zip(tables, ends, strict=True):
         table.refuse(first == second, READERS[1], "is also the first link", "A match needs two; remove the row.")
     readers, reader = np.unique(np.hstack(ends), return_inverse=True)
-    if len(readers) > limits.READERS:
-        raise InputError(f"{name}: there are {len(readers):,} readers, and the limit is {limits.READERS}. Keep fewer.")
+    limits.check(name, len(readers), limits.READERS, "readers", "Keep fewer.")
     first, second = reader.reshape(2, -1)
     series = first * (len(readers) - 1) + second - (second > first)
     time, length = _periods(name, tables, warnings)

@@ -31,11 +31,10 @@ def parse_totals(name: str, tables: list[Table], read: ReadNetwork, warnings: li
 def _sums(table: Table, link_ids: Sequence[str], source: str, numbers: dict[Members, int]) -> Ints:
     """(rows,) the number of each row's set of links, whose ids are joined by a plus. Adds to ``numbers``."""
     texts, codes = table.distinct("link_id")
-    whole, number = match_labels(texts.tolist(), link_ids), np.zeros(len(texts), np.int64)
-    table.refuse((texts == "").to_numpy()[codes], "link_id", "", "Fill it in, or remove the row.")
-    for k in np.unique(codes).tolist():
+    whole, number = table.matches("link_id", link_ids), np.zeros(len(texts), np.int64)
+    for k, row in zip(*np.unique(codes, return_index=True), strict=True):
         parts = [cells.clean(part) for part in texts.iloc[k].split("+")]
-        links = [int(whole[k])] if whole[k] >= 0 else match_labels(parts, link_ids).tolist()
+        links = [int(whole[row])] if whole[row] >= 0 else match_labels(parts, link_ids).tolist()
         if min(links) < 0:
             unknown = parts[links.index(-1)]
             cure = did_you_mean(unknown, link_ids, 'Name one link, or several as in "4+7".')
