@@ -11,6 +11,7 @@ import tomllib
 import zoneinfo
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -24,8 +25,6 @@ from pdode_pyro.io.tables.text import open_text
 from pdode_pyro.network.settings import Settings
 from pdode_pyro.network.timegrid import DAY
 from pdode_pyro.wording import did_you_mean
-
-Parser = Callable[[object], Any]
 
 _BEFORE_NAME = r",(?=[^,=]*=)"
 
@@ -56,14 +55,11 @@ def _clock(value: object) -> int:
     return int(seconds)
 
 
-def _duration(least: int) -> Parser:
-    def parse(value: object) -> int:
-        seconds = seconds_of(value)
-        if not least <= seconds <= DAY or seconds % 1:
-            raise ValueError(f'whole seconds from {least}s to 24h, with a unit, such as "15min" or "100s"')
-        return int(seconds)
-
-    return parse
+def _duration(value: object, least: int) -> int:
+    seconds = seconds_of(value)
+    if not least <= seconds <= DAY or seconds % 1:
+        raise ValueError(f'whole seconds from {least}s to 24h, with a unit, such as "15min" or "100s"')
+    return int(seconds)
 
 
 def _time_step(value: object) -> float:
@@ -73,22 +69,16 @@ def _time_step(value: object) -> float:
     return seconds
 
 
-def _integer(least: int, most: float = math.inf) -> Parser:
-    def parse(value: object) -> int:
-        if not least <= plain_number(value) <= most or plain_number(value) % 1:
-            raise ValueError(f"a whole number, {least} " + ("or more" if most == math.inf else f"to {most:,}"))
-        return int(str(value)) if str(value).isdecimal() else int(plain_number(value))
-
-    return parse
+def _integer(value: object, least: int, most: float = math.inf) -> int:
+    if not least <= plain_number(value) <= most or plain_number(value) % 1:
+        raise ValueError(f"a whole number, {least} " + ("or more" if most == math.inf else f"to {most:,}"))
+    return int(str(value)) if str(value).isdecimal() else int(plain_number(value))
 
 
-def _number(least: float) -> Parser:
-    def parse(value: object) -> float:
-        if not plain_number(value) >= least:
-            raise ValueError(f"a number, {least:g} or more")
-        return plain_number(value)
-
-    return parse
+def _number(value: object, least: float) -> float:
+    if not plain_number(value) >= least:
+        raise ValueError(f"a number, {least:g} or more")
+    return plain_number(value)
 
 
 def _quoted(value: object) -> str:
@@ -97,14 +87,11 @@ def _quoted(value: object) -> str:
     return value.strip()
 
 
-def _choice(options: Collection[str]) -> Parser:
-    def parse(value: object) -> str:
-        word = str(value).strip().lower()
-        if word not in options:
-            raise ValueError("one of " + ", ".join(f'"{option}"' for option in options))
-        return word
-
-    return parse
+def _choice(value: object, options: Collection[str]) -> str:
+    word = str(value).strip().lower()
+    if word not in options:
+        raise ValueError("one of " + ", ".join(f'"{option}"' for option in options))
+    return word
 
 
 def _days(value: object) -> tuple[str, ...]:
@@ -219,58 +206,58 @@ def _percent(value: object) -> float:
 
 
 def _switch(value: object) -> bool:
-    return _choice(("true", "false"))(str(value)) == "true"
+    return _choice(value, ("true", "false")) == "true"
 
 
-PARSERS: dict[str, Parser] = {
+PARSERS: dict[str, Callable[[object], Any]] = {
     "start": _clock,
     "end": _clock,
-    "interval": _duration(1),
-    "warmup": _duration(0),
+    "interval": partial(_duration, least=1),
+    "warmup": partial(_duration, least=0),
     "days": _days,
     "exclude_dates": _dates,
-    "paths": _integer(1, 1000),
-    "extra_paths": _integer(0, 1000),
-    "theta": _number(0),
-    "route_choice": _choice(("auto", "equilibrium", "habit")),
+    "paths": partial(_integer, least=1, most=1000),
+    "extra_paths": partial(_integer, least=0, most=1000),
+    "theta": partial(_number, least=0),
+    "route_choice": partial(_choice, options=("auto", "equilibrium", "habit")),
     "time_step": _time_step,
     "method": lambda value: _quoted(value).lower(),
-    "seed": _integer(0),
-    "loading": _choice(("corrected", "dar")),
+    "seed": partial(_integer, least=0),
+    "loading": partial(_choice, options=("corrected", "dar")),
     "use_speeds": _switch,
     "keep_capacities": _switch,
-    "factors": _integer(0, 100),
+    "factors": partial(_integer, least=0, most=100),
     "priors": _priors,
     "day_effects": _quoted,
-    "day_tails": _number(1),
-    "starts": _integer(1, 1000),
-    "iterations": _integer(1, 100_000),
-    "draws": _integer(8, 100_000),
-    "bootstrap": _integer(0, 10_000),
-    "optimizer": _choice(("lbfgs", "adagrad", "adam", "adadelta", "sgd")),
-    "learning_rate": _number(1e-12),
-    "batch_days": _integer(2, 100_000),
-    "length_unit": _choice(units.METRES),
-    "speed_unit": _choice(units.METRES_PER_SECOND),
-    "time_unit": _choice(units.TNTP_SECONDS),
+    "day_tails": partial(_number, least=1),
+    "starts": partial(_integer, least=1, most=1000),
+    "iterations": partial(_integer, least=1, most=100_000),
+    "draws": partial(_integer, least=8, most=100_000),
+    "bootstrap": partial(_integer, least=0, most=10_000),
+    "optimizer": partial(_choice, options=("lbfgs", "adagrad", "adam", "adadelta", "sgd")),
+    "learning_rate": partial(_number, least=1e-12),
+    "batch_days": partial(_integer, least=2, most=100_000),
+    "length_unit": partial(_choice, options=units.METRES),
+    "speed_unit": partial(_choice, options=units.METRES_PER_SECOND),
+    "time_unit": partial(_choice, options=units.TNTP_SECONDS),
     "columns": _columns,
     "time_zone": _time_zone,
-    "duplicates": _choice(("refuse", "sum", "mean", "drop")),
+    "duplicates": partial(_choice, options=("refuse", "sum", "mean", "drop")),
     "min_observed": _percent,
-    "stamps": _choice(("start", "end")),
-    "duration": _duration(1),
+    "stamps": partial(_choice, options=("start", "end")),
+    "duration": partial(_duration, least=1),
     "clock_unit": _clock_unit,
     "first_date": _date,
-    "count_unit": _choice(("vehicles", "per_hour")),
+    "count_unit": partial(_choice, options=("vehicles", "per_hour")),
     "missing_codes": _codes,
     "valid_flags": _texts,
     "keep": _keep,
     "directions": _directions,
-    "absent": _choice(("missing", "zero")),
-    "outages": _choice(("missing", "keep")),
+    "absent": partial(_choice, options=("missing", "zero")),
+    "outages": partial(_choice, options=("missing", "keep")),
     "encoding": _encoding,
-    "decimal": _choice((".", ",")),
-    "date_order": _choice(("dmy", "mdy", "ymd")),
+    "decimal": partial(_choice, options=(".", ",")),
+    "date_order": partial(_choice, options=("dmy", "mdy", "ymd")),
 }
 
 
