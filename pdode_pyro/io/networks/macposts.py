@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -67,13 +68,8 @@ def _rows(path: Path, settings: Settings) -> list[Row]:
 
 def _members(path: Path, settings: Settings) -> Table:
     """``zone_id, node_id``. The origins come first; the next comment or heading starts the destinations."""
-    blocks: list[list[Row]] = [[]]
-    for line, text in read_lines(path, settings):
-        if text[0].isdigit():
-            blocks[-1].append((line, text.partition("#")[0].split()))
-        elif blocks[-1]:
-            blocks.append([])
-    blocks = [block for block in blocks if block]
+    runs = groupby(read_lines(path, settings), lambda row: row[1][0].isdigit())
+    blocks = [[(line, text.partition("#")[0].split()) for line, text in run] for is_data, run in runs if is_data]
     if len(blocks) != 2:
         raise InputError(
             f'{path.name}: origins cannot be told from destinations. Put the line "# origins" above the first, '

@@ -101,12 +101,11 @@ def _in_network(table: Table, read: ReadNetwork) -> Floats:
     geographic = table.title("x_coord").lower().startswith("l")
     if not _in_degrees(xy) or _in_degrees(nodes) or not (read.crs or geographic):
         return xy
-    from pyproj import CRS, Transformer
+    from pyproj import Transformer
     from pyproj.exceptions import ProjError
 
     try:
-        system = CRS.from_user_input(int(read.crs) if read.crs.isdecimal() else read.crs)
-        projected = Transformer.from_crs("EPSG:4326", system, always_xy=True).transform(*xy.T)
+        projected = Transformer.from_crs("EPSG:4326", read.crs, always_xy=True).transform(*xy.T)
     except ProjError:
         cure = "Give x_coord and y_coord as the nodes have them, or give link_id."
         if read.link_source.lower() == "link.csv":  # only a GMNS folder has a config.csv

@@ -68,14 +68,8 @@ def stack(parts: Sequence[pd.Categorical]) -> pd.Categorical:
     if len(parts) == 1:
         return parts[0]
     filled = [part.categories for part in parts if len(part.categories)] or [pd.Index([""])]
-    distinct: Any
-    merged, distinct = filled[0].append(filled[1:]).factorize()
-    ends = np.cumsum([len(part.categories) for part in parts])
-    # A missing cell has code -1, which picks the -1 at the end.
-    codes = [
-        np.append(recoded, -1).astype(np.int32)[part.codes]
-        for recoded, part in zip(np.split(merged, ends[:-1]), parts, strict=True)
-    ]
+    distinct = filled[0].append(filled[1:]).unique()
+    codes = [part.set_categories(distinct).codes for part in parts]
     return pd.Categorical.from_codes(np.concatenate(codes), distinct)
 
 
