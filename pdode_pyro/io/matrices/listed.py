@@ -2,7 +2,6 @@
 
 from array import array
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -65,4 +64,4 @@ class ListedCells:
         lines, trips = cells["line"].to_numpy(), cells["trips"].to_numpy()
         table = cell_table(name, file_hash(self._path), columns, lambda cell: f"line {lines[cell]}")
         unstated = np.full(len(trips), np.nan)
-        return Matrix(replace(table, settings=settings), trips, unstated, False, zones, tuple(periods))
+        return Matrix(table, trips, unstated, False, zones, tuple(periods))

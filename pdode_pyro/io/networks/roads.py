@@ -151,6 +151,5 @@ def _plain(name: str) -> str:
 def _first_given(links: Table, columns: Sequence[str]) -> list[str]:
     texts = [""] * len(links)
     for column in columns:
-        if column in links:
-            texts = [text or other for text, other in zip(texts, links.words(column), strict=True)]
+        texts = [text or other for text, other in zip(texts, links.words(column), strict=True)]
     return texts

@@ -307,8 +307,6 @@ class Table:
 
     def _decimal_mark(self, column: str) -> str:
         """The mark that is set, else the one that this column shows, else the one that the table shows."""
-        if column not in self:
-            return "."
         if self.settings.decimal:
             return self.settings.decimal
         texts, codes = self._written(column), self.distinct(column)[1]
