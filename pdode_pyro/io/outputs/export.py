@@ -72,7 +72,7 @@ def write_moments(
     if format == "omx" and path.suffix.lower() == ".omx" and not path.is_dir():
         if path.exists() and not is_export(path):
             raise InputError(f"{path} exists and is not {_NAME}, so it was left alone. Name a new file.")
-        write_file(path, omx_image(cells.zones, cells.pairs, cells.grid, statistics))
+        write_file(path, omx_image(cells, statistics))
         return
     _refuse_file(path)
     with EXPORT_FOLDER.writing(path) as folder:
@@ -100,7 +100,7 @@ def _write(folder: Path, format: str, cells: Cells, statistics: dict[str, Floats
         return write_gmns_day(folder, cells, next(iter(statistics.values())))
     if format == "sumo":
         return write_sumo_day(folder, cells, next(iter(statistics.values())))
-    (folder / "demand.omx").write_bytes(omx_image(cells.zones, cells.pairs, cells.grid, statistics))
+    (folder / "demand.omx").write_bytes(omx_image(cells, statistics))
     return ["demand.omx"]
 
 

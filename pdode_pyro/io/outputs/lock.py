@@ -24,14 +24,13 @@ def locked(path: Path, name: Path | None = None) -> Iterator[None]:
         name: what the refusal names, in place of ``path``.
     """
     lock = FileLock(lock_file(path.resolve()), blocking=False, is_singleton=True)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"{name or path} is in use by another run of pdode. Wait for that run to end, or name another place."
-        ) from None
-    except OSError as error:
-        raise cannot_write(name or path, error) from error
+    with explained(name or path):
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{name or path} is in use by another run of pdode. Wait for that run to end, or name another place."
+            ) from None
     try:
         yield
     finally:
@@ -41,9 +40,13 @@ def locked(path: Path, name: Path | None = None) -> Iterator[None]:
         lock.release()
 
 
-def cannot_write(path: Path, error: OSError) -> InputError:
-    """The user's version of an error of the system."""
-    return InputError(
-        f"Cannot write {path}: {error.strerror or error}. Nothing there was changed. Make room or get access, or "
-        "name another place."
-    )
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Raise the user's version of any error of the system in writing ``path``."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Nothing there was changed. Make room or get access, or "
+            "name another place."
+        ) from error

@@ -11,7 +11,8 @@ import numpy as np
 from pdode_pyro.arrays import Floats
 from pdode_pyro.io.matrices.matrix import interval_tags
 from pdode_pyro.io.matrices.omx import ZONE_MAPPING
-from pdode_pyro.network.timegrid import DAY, TimeGrid, late_clock
+from pdode_pyro.io.outputs.exported import Cells
+from pdode_pyro.network.timegrid import DAY, late_clock
 
 _WRITER = b"pdode-pyro"
 _SMALL_INTEGER = re.compile(r"0|[1-9][0-9]{0,8}")
@@ -23,18 +24,16 @@ def has_integer_ids(zones: Sequence[str]) -> bool:
     return all(_SMALL_INTEGER.fullmatch(zone) for zone in zones)
 
 
-def omx_image(
-    zones: Sequence[str], pairs: Sequence[tuple[str, str]], grid: TimeGrid, statistics: Mapping[str, Floats]
-) -> bytes:
-    """The bytes of the file. Origins are rows, and a pair that is not among ``pairs`` is zero.
+def omx_image(cells: Cells, statistics: Mapping[str, Floats]) -> bytes:
+    """The bytes of the file. Origins are rows, and a pair that is not among the ``cells`` is zero.
 
     Args:
         statistics: by name, (pairs, intervals) vehicles per interval.
     """
-    integers, size, image = has_integer_ids(zones), len(zones), io.BytesIO()
-    zones = sorted(zones, key=int) if integers else zones
+    integers, size, image = has_integer_ids(cells.zones), len(cells.zones), io.BytesIO()
+    grid, zones = cells.grid, sorted(cells.zones, key=int) if integers else cells.zones
     position = {zone: k for k, zone in enumerate(zones)}
-    rows, columns = np.array([(position[origin], position[destination]) for origin, destination in pairs]).T
+    rows, columns = np.array([(position[origin], position[destination]) for origin, destination in cells.pairs]).T
     with h5py.File(image, "w") as file:
         file.attrs["OMX_VERSION"], file.attrs["OMX_CREATED_WITH"] = np.bytes_("0.2"), np.bytes_(_WRITER)
         file.attrs["SHAPE"] = np.array([size, size], dtype=np.int32)

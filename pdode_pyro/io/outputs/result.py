@@ -15,6 +15,7 @@ from pdode_pyro.errors import InputError
 from pdode_pyro.io.outputs.staging import FolderKind, refuse_newer, write_file
 from pdode_pyro.io.outputs.swap import recover
 from pdode_pyro.io.tables.spreadsheet import write_csv
+from pdode_pyro.io.tables.text import file_hash
 from pdode_pyro.network.problem import Problem
 from pdode_pyro.network.sources import KINDS, MATCHES, SAMPLE
 
@@ -100,10 +101,8 @@ def read_result(path: Path) -> tuple[xr.DataTree, dict[str, Any]]:
         raise _damaged(path / "run.json")
     run.pop(_FILES, None)
     try:
-        if checksum := run.pop(_CHECKSUM, None):
-            with file.open("rb") as stream:
-                if hashlib.file_digest(stream, "sha256").hexdigest() != checksum:
-                    raise ValueError("the checksum differs")
+        if (checksum := run.pop(_CHECKSUM, None)) and file_hash(file) != checksum:
+            raise ValueError("the checksum differs")
         with xr.open_datatree(file, engine="h5netcdf") as stored:
             groups = stored.load()
     except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError) as error:  # as HDF5 may raise

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.outputs.lock import cannot_write, locked
+from pdode_pyro.io.outputs.lock import explained, locked
 from pdode_pyro.io.outputs.swap import recover, replacing
 
 
@@ -54,7 +54,7 @@ class FolderKind:
         Returns:
             The files there that a new output replaces.
         """
-        with _explained(path):
+        with explained(path):
             target = path.resolve()
             if Path.cwd().is_relative_to(target):
                 raise InputError(f"{path} is or holds the working folder, which cannot be replaced. Name a new folder.")
@@ -76,7 +76,7 @@ class FolderKind:
     @contextmanager
     def writing(self, path: Path) -> Iterator[Path]:
         """Give an empty folder to fill, which takes the place of ``path`` if the block ends without error."""
-        with self.reserved(path), _explained(path), replacing(path) as new:
+        with self.reserved(path), replacing(path) as new:
             new.mkdir()
             yield new
             own = self.check_destination(path)  # the user may have put something there meanwhile
@@ -86,14 +86,14 @@ class FolderKind:
 
 def write_file(path: Path, content: bytes) -> None:
     """Write one file, whole or not at all."""
-    with _explained(path), replacing(path) as new:
+    with replacing(path) as new:
         new.write_bytes(content)
 
 
 @contextmanager
 def new_file(path: Path) -> Iterator[Path]:
     """Give a place to write one file, which becomes ``path`` if the block ends without error. Nothing is replaced."""
-    with _explained(path), replacing(path) as new:
+    with replacing(path) as new:
         if path.exists():
             raise InputError(f"{path} exists, so it was left alone. Name a new file.")
         yield new
@@ -137,11 +137,3 @@ def _in_the_way(entry: Path) -> InputError:
         f"{entry} is in the way: by the folder's record it was not written by pdode, and the new output needs that "
         "name. Move it, or name a new folder."
     )
-
-
-@contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise cannot_write(path, error) from error

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pdode_pyro.errors import InputError
-from pdode_pyro.io.outputs.lock import locked
+from pdode_pyro.io.outputs.lock import explained, locked
 
 _PARTS = {"new", "old", "lock"}  # all that a work folder of this or an earlier version holds
 
@@ -22,8 +22,8 @@ _PARTS = {"new", "old", "lock"}  # all that a work folder of this or an earlier 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a place at which to make a file or folder. It takes the place of ``path`` if the block ends well."""
-    target = path.resolve()
-    with locked(path):
+    with explained(path), locked(path):
+        target = path.resolve()
         recover(target)
         work = Path(tempfile.mkdtemp(prefix=f".{target.name}.pdode-", dir=target.parent))
         new = work / "new"
