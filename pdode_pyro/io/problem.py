@@ -138,9 +138,9 @@ def build_problem(
         )
     else:
         raise InputError("build_problem needs one network. Give either nodes and links, or graph.")
-    given = None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed)
+    pairs = None if od_pairs is None else Table.from_frame(od_pairs, "od_pairs", *PAIR_COLUMNS, parsed)
     others = dict(zip(KINDS, (turn_counts, totals, matches, trip_sample), strict=True))
-    return _assemble(read, counts, detectors, given, prior, covariates, others, warnings)
+    return _assemble(read, counts, detectors, pairs, prior, covariates, others, warnings)
 
 
 def read_supply(
@@ -257,7 +257,7 @@ def _capacity_warnings(name: str, given: Network, raised: Network, counts: Obser
         )
     if kept := [ids[k] for k in over if after[k] == before[k]]:
         warnings.append(
-            f"{name}: some counts are above capacity on {listed(kept, 'link')}. The capacity is "
-            "kept, since counter error at a full link, or a rare faulty reading, would explain them."
+            f"{name}: some counts are above capacity on {listed(kept, 'link')}. The capacity is kept, since "
+            "counter error at a full link, or a rare faulty reading, would explain them."
         )
     return warnings

@@ -181,8 +181,8 @@ class Programs:
                 )
             if unknown:
                 warnings.append(
-                    f"{file.name}: the network lacks {listed(unknown, 'signal')}, whose "
-                    "programs are not used. Give each the id of a tlLogic in the net file."
+                    f"{file.name}: the network lacks {listed(unknown, 'signal')}, whose programs are not used. "
+                    "Give each the id of a tlLogic in the net file."
                 )
 
     def running(self, warnings: list[str]) -> dict[str, Program | None]:

@@ -110,10 +110,10 @@ def _node_numbers(table: Table, column: str) -> Ints:
 def _coordinates(points: Table, numbers: Ints, warnings: list[str]) -> Floats:
     """(nodes, 2) for the sorted (nodes,) ``numbers``; NaN for a node that is not listed."""
     points.unique_labels("node")
-    given, xy = _node_numbers(points, "node"), np.full((len(numbers), 2), np.nan)
-    used = np.isin(given, numbers)
-    xy[np.searchsorted(numbers, given[used])] = np.column_stack([points.numbers("x"), points.numbers("y")])[used]
-    if absent := [str(number) for number in np.setdiff1d(numbers, given)]:
+    located, xy = _node_numbers(points, "node"), np.full((len(numbers), 2), np.nan)
+    used = np.isin(located, numbers)
+    xy[np.searchsorted(numbers, located[used])] = np.column_stack([points.numbers("x"), points.numbers("y")])[used]
+    if absent := [str(number) for number in np.setdiff1d(numbers, located)]:
         warnings.append(f"{points.name}: there are no coordinates for {listed(absent, 'node')}.")
     return xy
 
