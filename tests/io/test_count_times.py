@@ -161,6 +161,26 @@ def test_a_turn_that_changes_to_hours_is_read_as_hours():
     assert_array_equal(build(FINE, turn_counts=turns, interval="1h").sources[0].values[:, 0], BY_HOUR)
 
 
+@pytest.mark.parametrize("stated", [False, True])
+def test_no_zeros_are_put_between_the_hours_of_a_link_that_changes(stated):
+    coarse = QUARTERS.day == 19
+    counts = hourly_where(coarse).drop(index=5)
+    if stated:
+        counts["duration"] = np.where(counts["timestamp"].dt.day == 19, "1h", "15min")
+    problem = build(counts, absent="zero")
+    expected = FINE["count"].mask(FINE.index == 5, 0)[~coarse]
+    assert_array_equal(problem.counts.values.ravel(), expected)
+    assert_array_equal(problem.sources[0].values.ravel(), BY_HOUR[2])
+    assert any("read as the total of 1h" in warning for warning in problem.warnings)
+
+
+def test_a_link_that_is_quiet_each_night_keeps_its_zeros():
+    counts = FINE.assign(count=np.where(QUARTERS.hour < 6, QUARTERS.minute == 0, FINE["count"]))
+    problem = build(pd.concat([counts[counts["count"] > 0], FINE.assign(link_id="ew")]), absent="zero")
+    assert_array_equal(problem.counts.values[:, 0].ravel(), counts["count"])
+    assert problem.sources == ()
+
+
 def test_quarter_hours_with_gaps_stay_quarter_hours():
     for kept in ((QUARTERS.day < 19) | (QUARTERS.minute == 0), np.random.default_rng(2).random(384) < 0.5):
         problem = build(FINE[kept])

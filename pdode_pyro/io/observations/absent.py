@@ -31,6 +31,10 @@ def with_zeros(rows: CountRows, warnings: list[str]) -> CountRows:
     limits.check_rows(rows.name, len(counters) * len(times), "counts")
     absent = np.ones((len(counters), len(times)), bool)
     absent[counter, np.searchsorted(times, time)] = False
+    for row in np.flatnonzero((rows.length > rows.spacing) & np.isin(rows.link, link)):
+        first, last = np.searchsorted(times, [rows.time[row], rows.time[row] + rows.length[row]])
+        if absent[link == rows.link[row], first:last].all():  # the longer row stands in place of the link's usual ones
+            absent[link == rows.link[row], first:last] = False
     absent[(lane == WHOLE_LINK) & (rows.lanes[link] > 0)] = False  # no total is made up beside lanes
     counter, slot = np.nonzero(absent)
     warnings.append(f'{rows.name}: {plural(len(slot), "absent row")} read as zero (absent = "zero").')

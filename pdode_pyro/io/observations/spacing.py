@@ -34,8 +34,9 @@ def fill_common(rows: CountRows, warnings: list[str]) -> None:
     if (unstated := at_counter & (length == 0)).any():
         interval = settings.interval or (spacing if spacing < DAY else None)
         least, apart = _common_spacing(rows.name, rows.time[unstated], interval, warnings)
-        if not apart and settings.absent != "zero":
-            _mark_longer_links(rows, least)
+        if not apart:
+            if settings.absent != "zero":
+                _mark_longer_links(rows, least)
             for block in range(blocks := len(length) // _ROWS_AT_ONCE + 1):
                 _mark_longer_stretches(rows, np.flatnonzero(unstated & (rows.link % blocks == block)), least)
         spacing, length[length == 0] = min(spacing, least), least
@@ -55,7 +56,7 @@ def fill_by_series(rows: CountRows, _: list[str]) -> None:
         unstated = part.start + np.flatnonzero(rows.length[part] == 0)
         for row in map(unstated.take, pd.Series(unstated).groupby(rows.link[unstated]).indices.values()):
             spacing = table.settings.duration or own_spacing(rows.tables, row, rows.time)
-            if not table.settings.duration and table.settings.absent != "zero":
+            if not table.settings.duration:
                 _mark_longer_stretches(rows, row, spacing)
             rows.length[row[rows.length[row] == 0]] = spacing
 
@@ -129,7 +130,7 @@ def _mark_longer_stretches(rows: CountRows, row: Ints, spacing: int) -> None:
     """Give their own length to those of the rows ``row`` with which a link changes to a longer spacing for a time.
 
     Gaps look the same. So the counts must be that much higher than the link's others at those times of day, or else
-    the link must have that spacing at those times on every day.
+    the link must have that spacing at those times on every day. Where zeros have no rows, only the first shows it.
     """
     key = rows.link[row].astype(np.int64) << 34 | rows.time[row] + 2**32  # sorts by link, and then by time
     times = np.sort(pd.unique(key))
@@ -150,4 +151,5 @@ def _mark_longer_stretches(rows: CountRows, row: Ints, spacing: int) -> None:
         found, expected = frame.groupby(["link", "day"])[["found", "usual"]].transform("sum").to_numpy().T
         higher = found > np.maximum(expected * np.sqrt(seconds / spacing), expected + _FEW_VEHICLES)
         always = frame.groupby("link")["alone"].transform("sum") >= _ROWS_THAT_SHOW_A_SPACING
+        always &= rows.tables[0].settings.absent != "zero"
         rows.length[own[sparse[at]][higher | (always & (expected == 0))]] = seconds
