@@ -70,7 +70,7 @@ BAD_INPUT = {
     "unknown method": (None, None, ["--method", "magic"], "magic"),
     "unknown optimizer": (None, None, ["--method", "w2", "--optimizer", "newton"], "newton"),
     "bootstrap for svi": (None, None, ["--bootstrap", 20], "bootstrap"),
-    "no iterations": (None, None, ["--iterations", 0], "1 or more"),
+    "no iterations": (None, None, ["--iterations", 0], "1 to 100,000"),
 }
 
 

@@ -187,6 +187,16 @@ def test_quarter_hours_with_gaps_stay_quarter_hours():
         assert (np.nansum(problem.counts.values), problem.sources) == (FINE["count"][kept].sum(), ())
 
 
+def test_a_sharp_peak_between_gaps_is_not_taken_for_a_longer_row():
+    rng, stamps = np.random.default_rng(3), pd.date_range(DATES[0], periods=96 * 60, freq="15min")
+    peaked = np.where(stamps.minute % 30 == 0, 300, 100) * rng.normal(1, 0.1, len(stamps))
+    counts = pd.DataFrame({"link_id": "we", "timestamp": stamps, "count": peaked.round()})[
+        rng.random(len(stamps)) < 0.6
+    ]
+    problem = build(counts, days="all", start="00:00", end="24:00")
+    assert (np.nansum(problem.counts.values), problem.sources) == (counts["count"].sum(), ())
+
+
 def test_an_excluded_date_that_matches_no_day_is_named():
     (warning,) = build(FINE, exclude_dates=["2025-03-17", "2026-03-18"]).warnings
     assert "no row is of 2025-03-17, which exclude_dates names" in warning

@@ -17,6 +17,7 @@ LONGEST_GUESS = 3600  # seconds. Rows further apart are as likely to be single h
 _ROWS_THAT_SHOW_A_SPACING = 8
 _ROWS_AT_ONCE = 500_000
 _FEW_VEHICLES = 20  # too few to tell a longer period from a busy one
+_UNUSUAL = 4.0  # sds above a link's other days at that time, which a busy day with gaps does not reach
 _IRREGULAR = 0.2  # share of stamps off any common spacing, from which they are the times of single vehicles
 _DATE_ALONE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4})?"
 _MOVE_TOTALS = "If each is the total of a longer period, move them to totals.csv with a column duration."
@@ -146,10 +147,15 @@ def _mark_longer_stretches(rows: CountRows, row: Ints, spacing: int) -> None:
         usual = count.mask(sparse[at]).groupby([frame["link"], frame["lane"], rows.time[own] % DAY // seconds])
         frame["usual"] = usual.transform("mean").where(count.notna())
         frame["found"] = count.where(frame["usual"].notna())
+        alike = count.mask(sparse[at]).groupby([frame["link"], frame["lane"], rows.time[own] % DAY])
+        frame["short"] = alike.transform("mean").fillna(frame["usual"]).where(count.notna())
+        frame["spread"] = alike.transform("var").where(count.notna())
         frame["alone"] = frame["usual"].isna() & count.notna() & (follows & np.roll(follows, 1))[at]
         frame = frame[sparse[at]]
-        found, expected = frame.groupby(["link", "day"])[["found", "usual"]].transform("sum").to_numpy().T
-        higher = found > np.maximum(expected * np.sqrt(seconds / spacing), expected + _FEW_VEHICLES)
+        sums = frame.groupby(["link", "day"])[["found", "usual", "short", "spread"]].transform("sum")
+        found, expected, short, spread = sums.to_numpy().T
+        nearer_long = found**2 > short * expected * seconds / spacing
+        higher = nearer_long & (found > short + np.maximum(_UNUSUAL * np.sqrt(spread), _FEW_VEHICLES))
         always = frame.groupby("link")["alone"].transform("sum") >= _ROWS_THAT_SHOW_A_SPACING
         always &= rows.tables[0].settings.absent != "zero"
         rows.length[own[sparse[at]][higher | (always & (expected == 0))]] = seconds
