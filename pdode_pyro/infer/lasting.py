@@ -12,18 +12,8 @@ from zlib import crc32
 import numpy as np
 
 from pdode_pyro.arrays import Floats
-from pdode_pyro.model.counts import CountLikelihood
-from pdode_pyro.model.handlers import Site
 from pdode_pyro.model.likelihood import first_factor
 from pdode_pyro.model.metric import Metric
-
-
-def _lasts(site: Site, counts: CountLikelihood) -> bool:
-    """Whether a site has no axis of intervals, cells or other observations."""
-    timed = [len(counts.cells), *(len(part.values) for part, _ in counts.data.others)]
-    if len(site.shape) > 1:
-        return site.shape[-1] not in (len(counts.starts), counts.warmup, *timed)
-    return site.size == 1 or site.size not in (len(counts.starts), *timed) or site.size == len(counts.pairs)
 
 
 @dataclass(frozen=True)
@@ -36,9 +26,12 @@ class Lasting:
         """Put them into the (size + means, pairs) noise of the mirrored pairs of draws from number ``first``."""
         model, counts = metric.jacobian.model, metric.jacobian.model.counts
         # Windows may differ in their counters and routes, so a site with a number for each such link goes by the link.
-        links = counts.design.choice_links.numpy(), counts.data.times.links, counts.data.counted.links
-        of_size, n_links = {len(some): some for some in links}, len(counts.step.link_delay)
-        sites = [site for site in model.sites.values() if _lasts(site, counts)]
+        links = {
+            "counter": counts.data.counted.links,
+            "choice_link": counts.design.choice_links.numpy(),
+            "timed_link": counts.data.times.links,
+        }
+        n_links, sites = len(counts.step.link_delay), [site for site in model.sites.values() if site.by != "time"]
         busy = np.zeros(len(metric.sampling))
         busy[: len(counts.cells)] = first_factor(counts.law, metric.jacobian.values.loadings).numpy()
         busy = metric.sampling.whitened(busy)
@@ -46,9 +39,7 @@ class Lasting:
         for pair, column in enumerate(white.T, first):
             for site in sites:
                 rng = np.random.default_rng([self.seed, pair, crc32(site.name.encode())])
-                by_link = len(site.shape) == 1 and site.size in of_size
-                column[site.part] = (
-                    rng.normal(size=n_links)[of_size[site.size]] if by_link else rng.normal(size=site.size)
-                )
+                numbers = rng.normal(size=n_links if site.by in links else site.size)
+                column[site.part] = numbers[links[site.by]] if site.by in links else numbers
             sampling = column[model.size :]
             sampling += busy * (np.random.default_rng([self.seed, pair]).normal() - busy @ sampling)

@@ -50,8 +50,8 @@ def _sites(counts: CountLikelihood, explicit: bool) -> None:
         day_terms=terms,
         gain=lasting_error(counts),
         bias=interval_error(counts, local, terms),
-        queue_error=effect("queue_error", len(counts.cells)),
-        route_error=effect("route_error", counts.counters) if counts.design.has_route_choice else 0.0,
+        queue_error=effect("queue_error", len(counts.cells), by="time"),
+        route_error=effect("route_error", counts.counters, by="counter") if counts.design.has_route_choice else 0.0,
         capacity=capacities(counts),
         link_costs=link_costs,
         turn_costs=turn_costs(counts),
@@ -90,18 +90,22 @@ def mean_demand(counts: CountLikelihood) -> Tensor:
         + effect("destination", destinations, scale=own * drawing)[..., destination]
         + size[..., design.zone[0]]
         + size[..., design.zone[1]]
-        + product(design.roads, effect("road", counts.counters))
+        + product(design.roads, effect("road", counts.counters, by="counter"))
     )[..., None]
     couple = effect("couple", int(design.couple.max()) + 1, scale=both * pair_sd)[..., design.couple]
     pair = (effect("pair", pairs, scale=own * pair_sd) + couple)[..., None]
-    from_origin = (effect("time", 1, intervals) + effect("origin_time", origins, intervals)) @ design.smooth
+    from_origin = (
+        effect("time", 1, intervals, by="time") + effect("origin_time", origins, intervals, by="time")
+    ) @ design.smooth
     if counts.warmup:
-        early = effect("warmup", 1, counts.warmup) + effect("warmup_origin", origins, counts.warmup)
+        early = effect("warmup", 1, counts.warmup, by="time") + effect(
+            "warmup_origin", origins, counts.warmup, by="time"
+        )
         from_origin = from_origin + early @ design.before
     profile = (
         from_origin[..., origin, :]
-        + (effect("destination_time", destinations, intervals) @ design.smooth)[..., destination, :]
-        + effect("pair_time", pairs, intervals) @ design.rough
+        + (effect("destination_time", destinations, intervals, by="time") @ design.smooth)[..., destination, :]
+        + effect("pair_time", pairs, intervals, by="time") @ design.rough
     )
 
     if (history := design.history) is None:
@@ -114,7 +118,8 @@ def mean_demand(counts: CountLikelihood) -> Tensor:
     broad, fine = (pooled * (1 - history.known * (1 - share)) for share in (HISTORY_BROAD, HISTORY_FINE))
     log_ratio = broad * gravity + fine * pair + (profile if history.static else fine * profile)
     if history.log_sd.any():
-        log_ratio = log_ratio + history.log_sd * effect("stated", pairs, 1 if history.static else intervals)
+        stated = effect("stated", pairs, 1) if history.static else effect("stated", pairs, intervals, by="time")
+        log_ratio = log_ratio + history.log_sd * stated
     return design.centre * log_ratio.exp()
 
 
@@ -128,8 +133,8 @@ def day_to_day(counts: CountLikelihood, mean: Tensor) -> tuple[Tensor, Tensor | 
     trips = usual if design.has_route_choice or counts.data.one_day else mean
     variance = number("dispersion")[..., None] * trips + (number("variation")[..., None] * usual) ** 2
     lasting = effect("spread_origin", int(design.origin.max()) + 1)[..., design.origin] + effect("spread_pair", pairs)
-    varying = effect("spread_time", 1, intervals) @ design.wandering
-    varying = varying + effect("spread_pair_time", pairs, intervals) @ design.ragged
+    varying = effect("spread_time", 1, intervals, by="time") @ design.wandering
+    varying = varying + effect("spread_pair_time", pairs, intervals, by="time") @ design.ragged
     sd = variance.sqrt() * (lasting[..., None] + varying).exp()
     if not counts.factors:
         return sd, None
@@ -145,14 +150,16 @@ def counter_noise(counts: CountLikelihood) -> Tensor:
     flow, counter = counts.noise_flow, counts.design.counter
     law = number("noise_constant") * (flow > 0) + number("noise_poisson") * flow
     law = law + number("noise_proportional") * flow**2
-    return counts.noise_floor + law * (2 * effect("noise_counter", counts.counters)[..., counter]).exp()
+    return counts.noise_floor + law * (2 * effect("noise_counter", counts.counters, by="counter")[..., counter]).exp()
 
 
 def local_sd(counts: CountLikelihood) -> Tensor:
     """(cells,) the sd of what the loading lacks on one day. Congestion makes it, so it is local in place and time."""
     design, intervals = counts.design, len(counts.starts)
-    varying = effect("local_time", 1, intervals) + effect("local_counter_time", counts.counters, intervals)
-    log_sd = effect("local_counter", counts.counters)[..., None] + varying @ design.wandering
+    varying = effect("local_time", 1, intervals, by="time") + effect(
+        "local_counter_time", counts.counters, intervals, by="time"
+    )
+    log_sd = effect("local_counter", counts.counters, by="counter")[..., None] + varying @ design.wandering
     size = number("local_noise") * counts.noise_flow.sqrt() * _exposure(counts)
     return size * log_sd.flatten(-2)[..., design.cell].exp()
 
@@ -170,19 +177,23 @@ def lasting_error(counts: CountLikelihood) -> Tensor:
 
     It is a factor and not an offset. With an offset, any count could be matched by a larger and smoother demand.
     """
-    design, gain = counts.design, effect("counter_gain", counts.counters)
+    design, gain = counts.design, effect("counter_gain", counts.counters, by="counter")
     if design.has_route_choice:  # a link that nobody can avoid has no route share to get wrong
-        gain = gain + effect("lasting_error", counts.counters) * counts.relative_error * design.avoidable
+        gain = gain + effect("lasting_error", counts.counters, by="counter") * counts.relative_error * design.avoidable
     return gain[..., design.counter]
 
 
 def interval_error(counts: CountLikelihood, local: Tensor, terms: Tensor) -> Tensor:
     """(cells,) vehicles by which the loading misses each mean count, and by which a suspect counter is off."""
     counter = counts.design.counter
-    fault = effect("fault", counts.counters)[..., counter] + effect("fault_interval", len(counter))
-    plain = counts.error_size * (effect("interval_error", len(counter)) * _exposure(counts) + fault * counts.fault_sd)
+    fault = effect("fault", counts.counters, by="counter")[..., counter] + effect(
+        "fault_interval", len(counter), by="time"
+    )
+    plain = counts.error_size * (
+        effect("interval_error", len(counter), by="time") * _exposure(counts) + fault * counts.fault_sd
+    )
     daily = (LOCAL_ERROR * local) ** 2 + ROUTE_ERROR**2 * terms[..., 3:5] @ torch.from_numpy(counts.law.route_variances)
-    return plain + (daily + 1e-12).sqrt() * effect("loading_error", len(counter))
+    return plain + (daily + 1e-12).sqrt() * effect("loading_error", len(counter), by="time")
 
 
 def _exposure(counts: CountLikelihood) -> Tensor:

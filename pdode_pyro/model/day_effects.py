@@ -22,7 +22,7 @@ def log_factors(days: DayDesign, design: Design) -> Tensor:
         own = effect("day_effect_origin", int(days.by_origin.sum()), int(design.origin.max()) + 1)
         factors = factors + (torch.diag(unit)[:, days.by_origin] @ own)[..., None]
     if days.by_time.any():
-        own = effect("day_effect_time", int(days.by_time.sum()), len(design.smooth)) @ design.smooth
+        own = effect("day_effect_time", int(days.by_time.sum()), len(design.smooth), by="time") @ design.smooth
         factors = factors + (torch.diag(unit)[:, days.by_time] @ own)[..., None, :]
     return factors
 

@@ -6,7 +6,7 @@ standardised there, and its density is carried along.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -35,6 +35,7 @@ class Site:
 
     Attributes:
         centre, width: of its prior on the real line, unless it is normal or log-normal.
+        by: what it declares that it varies over, as for `effect`.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Site:
     start: int = 0
     centre: Tensor | None = None
     width: Tensor | None = None
+    by: str | None = None
 
     @cached_property
     def size(self) -> int:
@@ -130,7 +132,7 @@ class Survey(Capture):
             draws = biject_to(law.support).inv(law.sample((PRIOR_SAMPLES,))).double()
             low, centre, high = draws.quantile(torch.special.ndtr(torch.arange(-1.0, 2.0).double()), dim=0)
             site = Site(name, centre.shape, centre=centre, width=(high - low) / 2)
-        self.sites.append(site)
+        self.sites.append(replace(site, by=message["infer"].get("by")))
         message["value"] = _from_white(site, law, torch.zeros(site.shape, dtype=torch.float64))
 
 

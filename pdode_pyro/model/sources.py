@@ -45,9 +45,9 @@ def sample_rate(sample: SampleData, design: Design) -> Tensor:
         * effect("sample_destination", int(destination.max()) + 1).sinh()[..., destination]
         + effect("sample_pair", len(origin))
     )
-    rate = by_pair[..., None] + effect("sample_time", 1, len(sample.period))
+    rate = by_pair[..., None] + effect("sample_time", 1, len(sample.period), by="time")
     if sample.outside.any():  # how a pair's trips divide between the window and the rest of the period
-        beyond = effect("sample_outside", 1, len(sample.period)) + OUTSIDE_ERROR * effect(
+        beyond = effect("sample_outside", 1, len(sample.period), by="time") + OUTSIDE_ERROR * effect(
             "sample_outside_pair", len(origin), 1
         )
         rate = rate + torch.from_numpy(sample.outside) * beyond
@@ -63,7 +63,7 @@ def flow_rate(flows: FlowData) -> Tensor:
         read = number("read_level") + effect("read_rate", len(flows.readers))
         rate = rate + read[..., flows.reader].sum(-1)
     if flows.outside.any():  # the share of a longer period's traffic that falls in the window
-        beyond = effect(f"{kind}_outside", periods)[..., flows.period]
+        beyond = effect(f"{kind}_outside", periods, by="time")[..., flows.period]
         beyond = beyond + OUTSIDE_ERROR * effect(f"{kind}_outside_series", series)[..., flows.series]
         rate = rate + torch.from_numpy(flows.outside) * beyond
     return rate
@@ -72,11 +72,13 @@ def flow_rate(flows: FlowData) -> Tensor:
 def flow_error(flows: FlowData) -> Tensor:
     """(rows,) vehicles by which the loading misses each row: in one period, and in all by its route shares."""
     kind, series, size = flows.site, flows.series, torch.from_numpy(flows.error_size)
-    error = size * effect(f"{kind}_error", len(series))
+    error = size * effect(f"{kind}_error", len(series), by="time")
     if kind != MATCHES:
         # A few days have chance surges of their own, which pass from one series to the next as real demand would.
         periods = int(flows.period.max()) + 1
-        surges = effect(f"{kind}_surge", periods, flows.by_vehicle.shape[1]) @ torch.from_numpy(flows.by_vehicle.T)
+        surges = effect(f"{kind}_surge", periods, flows.by_vehicle.shape[1], by="time") @ torch.from_numpy(
+            flows.by_vehicle.T
+        )
         error = error + torch.from_numpy(flows.sampling_sd) * surges[..., flows.period, series]
     if flows.by_route.size:
         # Wrong shares move vehicles between a pair's routes, so what enters a junction still leaves it.

@@ -30,7 +30,7 @@ def link_delay(counts: CountLikelihood) -> Tensor:
     roads, timed = counts.design.supply, len(counts.data.times.links)
     delay = 0 * roads.free_time
     if timed:
-        own = torch.nn.functional.pad(effect("free_time", timed), (0, 1))[..., roads.timer]
+        own = torch.nn.functional.pad(effect("free_time", timed, by="timed_link"), (0, 1))[..., roads.timer]
         delay = roads.free_time * (number("free_time_level") + own).expm1()
     if roads.unplanned.any() and (timed or counts.design.has_route_choice):
         delay = delay + number("signal_delay") * roads.unplanned
@@ -46,7 +46,10 @@ def route_choice(counts: CountLikelihood, delay: Tensor) -> tuple[Tensor | None,
     if not len(design.free_time):
         return None, None
     sharpness = number("route_dispersion").exp() if roads.learns_dispersion else 1 + ZERO
-    seen = design.free_time * (1 + effect("link_cost", len(design.free_time))) + delay[..., design.choice_links]
+    seen = (
+        design.free_time * (1 + effect("link_cost", len(design.free_time), by="choice_link"))
+        + delay[..., design.choice_links]
+    )
     if design.wait.any():
         seen = seen + (number("wait_weight") - 1) * design.wait
     heed = 2 * (HEED * number("heed").sinh()).sigmoid() if roads.heed is None else roads.heed
@@ -63,8 +66,8 @@ def time_error(counts: CountLikelihood) -> Tensor:
     times, intervals = counts.data.times, len(counts.starts)
     if not len(times.links):
         return ZERO[:0]
-    own = effect("time_error", len(times.links), intervals) @ counts.design.ragged
+    own = effect("time_error", len(times.links), intervals, by="time") @ counts.design.ragged
     # A queue that is too long or too early is so on all the links that it covers.
-    shared = effect("stretch_error", int(times.stretch.max()) + 1, intervals) @ counts.design.wandering
+    shared = effect("stretch_error", int(times.stretch.max()) + 1, intervals, by="time") @ counts.design.wandering
     errors = (own + shared[..., times.stretch, :]).flatten(-2)[..., times.cells]
     return errors * (FREE_TIME_ERROR + torch.from_numpy(times.delay))

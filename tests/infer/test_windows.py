@@ -8,6 +8,10 @@ from numpy.testing import assert_allclose
 
 import pdode_pyro as pdode
 from pdode_pyro.infer import windows
+from pdode_pyro.infer.engines.mean_counts import MeanCounts, MeanCountsLoss
+from pdode_pyro.infer.lasting import Lasting
+from pdode_pyro.infer.setup import Setup
+from pdode_pyro.model.builtin import default_model
 from pdode_pyro.report.page import render
 from pdode_pyro.runtime import budget
 
@@ -56,6 +60,20 @@ def test_windows_join_into_the_estimate_of_the_whole(long_fork, monkeypatch, tmp
         page = render(loaded)
         assert not page.failures
         assert "<img" in page.html or "<svg" in page.html
+
+
+def test_windows_share_the_draws_of_what_lasts_even_if_it_has_as_many_effects_as_intervals(fork):
+    """Two origins, two counters and two intervals, so that no size tells which is which."""
+    problem = fork.problem(fork.counts(5)[..., :2])
+    setup = Setup.of(problem, default_model, np.random.default_rng(0), with_starts=False)
+    fit = MeanCountsLoss(MeanCounts(setup.target, 0.1), setup.target.model.counts.step)
+    fit.linearise(setup.target.centre())
+    first, second = np.random.default_rng(0).normal(size=(2, fit.model.size + len(fit.metric.sampling), 1))
+    for white in (first, second):
+        Lasting(seed=0).impose(fit.metric, white, 0)
+    shared = {name for name, site in fit.model.sites.items() if (first[site.part] == second[site.part]).all()}
+    assert {"level", "origin", "pair", "counter_gain", "factor_sd"} <= shared
+    assert not shared & {"time", "origin_time", "pair_time", "interval_error"}
 
 
 def test_a_fit_that_memory_cannot_hold_is_refused_before_it_starts(fork, monkeypatch):
