@@ -1,5 +1,6 @@
 """Draws of a model's latents, as what a result is made from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -50,12 +51,14 @@ class Draws:
     @classmethod
     def of(cls, model: Whitened, latents: Floats) -> "Draws":
         """From (draws, size) latents."""
-        return cls.with_values(model, latents, 1.0)[0]
+        return cls.with_values(model, latents)[0]
 
     @classmethod
     @torch.no_grad()
-    def with_values(cls, model: Whitened, latents: Floats, factor: Tensor | float) -> tuple["Draws", Parameters]:
-        """And their parameters. ``factor`` is on each one's own variances."""
+    def with_values(
+        cls, model: Whitened, latents: Floats, adjusted: Callable[[Parameters], Parameters] | None = None
+    ) -> tuple["Draws", Parameters]:
+        """And their parameters, after any function that has ``adjusted`` them."""
         (values, log_weight, sites, *_), cells = model.evaluate(torch.from_numpy(latents)), len(model.counts.cells)
         means = model.counts.means(values)
         density = (
@@ -63,7 +66,9 @@ class Draws:
             - model.counts.other_misfit(means)
             - torch.from_numpy(np.einsum("ks,ks->k", latents, latents)) / 2
         )
-        values, reported = (x._replace(own=x.own * factor) for x in (values, model.on(held=None).at(latents)))
+        reported = model.on(held=None).at(latents)
+        if adjusted is not None:
+            values, reported = adjusted(values), adjusted(reported)
         kept = {
             name: sites[name].float().numpy()
             for name, site in model.sites.items()
@@ -84,17 +89,24 @@ class Draws:
         )
 
 
-def straightened(jacobian: Jacobian, spread: Bools, latents: Floats) -> Tensor:
-    """(draws, demand cells) factors that make each log variance linear in the (size,) ``spread`` latents.
+def straightened(jacobian: Jacobian, spread: Bools, latents: Floats) -> Callable[[Parameters], Parameters]:
+    """A function that makes each log variance of (draws, size) latents linear in the (size,) ``spread`` ones.
 
-    Many days fix a variance, but not how the terms of its law share it, which is a curved set of latents. The guide is
-    fitted to the tangent of that set, so a draw is given the variance that the tangent stands for.
+    Many days fix the variance of a demand or of a counter, but not how its terms share it, which is a curved set of
+    latents. The guide is fitted to the tangent of that set, so a draw gets the variances that the tangent stands for.
     """
-    offsets, here = (latents - jacobian.latents) * spread, jacobian.values.own.clamp_min(1e-300)
-    linear = here * (torch.from_numpy(products.times(jacobian.of("own"), offsets.T)).T / here).exp()
+    offsets = (latents - jacobian.latents) * spread
     sites = [site for site in jacobian.model.sites.values() if spread[site.part].any()] or jacobian.model.sites.values()
     moved = {site.name: torch.from_numpy(jacobian.latents[site.part] + offsets[:, site.part]) for site in sites}
-    return linear / jacobian.model.varied(torch.from_numpy(jacobian.latents), moved).own.clamp_min(1e-300)
+    curved = jacobian.model.varied(torch.from_numpy(jacobian.latents), moved)
+
+    def factor(name: str) -> Tensor:
+        here = getattr(jacobian.values, name).clamp_min(1e-300)
+        linear = here * (torch.from_numpy(products.times(jacobian.of(name), offsets.T)).T / here).exp()
+        return linear / getattr(curved, name).clamp_min(1e-300)  # type: ignore[no-any-return]
+
+    own, noise = factor("own"), factor("noise")
+    return lambda values: values._replace(own=values.own * own, noise=values.noise * noise)
 
 
 def informed_share(prior: Floats, posterior: Floats, *, sampled: bool = False) -> Floats:

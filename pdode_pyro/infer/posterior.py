@@ -56,8 +56,8 @@ class Recorder:
     def __call__(self, latents: Floats, first: int, rng: np.random.Generator) -> Draws:
         """Of (draws, size) latents, which have the numbers from ``first`` among all draws."""
         model, jacobian = self.elbo.model, self.elbo.metric.jacobian
-        factor = straightened(jacobian, self.elbo.target.of_spread, latents) if self.expanded else 1.0
-        draws, values = Draws.with_values(model, latents, factor)
+        adjusted = straightened(jacobian, self.elbo.target.of_spread, latents) if self.expanded else None
+        draws, values = Draws.with_values(model, latents, adjusted)
         draws = replace(draws, log_likelihood=self.reported(values))
         n = int(np.clip(replicates_of(model.counts.data.values.size) - first, 0, len(latents)))
         if not n:
