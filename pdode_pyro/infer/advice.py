@@ -1,14 +1,13 @@
 """Whether a fit can be trusted, in words that say what to do."""
 
 import numpy as np
-import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 
 from pdode_pyro.arrays import Bools, Floats
 from pdode_pyro.infer.links import LinkFlows
 from pdode_pyro.infer.outer import Run
 from pdode_pyro.infer.search import Search, distance
 from pdode_pyro.model.whitened import Whitened
+from pdode_pyro.results.arviz_compat import r_hat_and_ess
 from pdode_pyro.results.record import INTERVAL_QUANTILES, ORDINARY_WEIGHT
 from pdode_pyro.wording import some
 
@@ -87,9 +86,9 @@ def own_guide_failures(run: Run) -> list[str]:
 def chain_failures(draws: Floats, chains: int, diverging: Bools) -> list[str]:
     """Reasons to distrust (chains × draws, quantities) from NUTS."""
     varying = draws[:, np.ptp(draws, axis=0) > 0] if np.ptp(draws, axis=0).any() else draws
-    by_chain = torch.from_numpy(varying.reshape(chains, -1, varying.shape[1]))
-    r_hat, reasons = float(split_gelman_rubin(by_chain).max()), []
-    if not (size := float(effective_sample_size(by_chain).abs().min())) >= SMALLEST_ESS:
+    r_hats, sizes = r_hat_and_ess(varying.reshape(chains, -1, varying.shape[1]))
+    r_hat, size, reasons = float(r_hats.max()), float(sizes.min()), []
+    if not size >= SMALLEST_ESS:
         reasons.append(
             f"The NUTS chains are worth only {size:.0f} independent draws, too few for an interval. Raise `draws`."
         )

@@ -13,7 +13,6 @@ from pdode_pyro.infer import advice
 from pdode_pyro.infer.draws import Draws, centred, informed_share
 from pdode_pyro.infer.engines.descent import Descent
 from pdode_pyro.infer.engines.minimise import Minimiser
-from pdode_pyro.infer.engines.nuts import CHAINS, sample_chains
 from pdode_pyro.infer.engines.own_guide import Guide, fit_own_guide
 from pdode_pyro.infer.engines.svi import Elbo, Variational
 from pdode_pyro.infer.ensemble import Simulation
@@ -23,6 +22,7 @@ from pdode_pyro.infer.overload import keep_within_capacity
 from pdode_pyro.infer.paper import published_algorithm
 from pdode_pyro.infer.posterior import GuideSampler, Recorder
 from pdode_pyro.infer.predictive import PriorDraws, bayesian_record
+from pdode_pyro.infer.sampler.chains import CHAINS, sample_chains
 from pdode_pyro.infer.search import Search, search
 from pdode_pyro.infer.setup import Setup
 from pdode_pyro.infer.validation import cross_validate
@@ -37,7 +37,7 @@ from pdode_pyro.runtime.isolation import private_pyro
 from pdode_pyro.runtime.progress import DRAWN, REFINED, Progress, Step
 from pdode_pyro.runtime.tasks import side_by_side
 
-NUTS_DRAWS = 800
+NUTS_DRAWS = 2400
 # Draws of the guide: enough for a 5% quantile, and beyond that as many as cost little beside the fit.
 FEWEST_DRAWS, MOST_DRAWS, DRAWN_CELLS = 160, 1000, 2_000_000
 
@@ -162,7 +162,7 @@ def by_nuts(setup: Setup, rng: np.random.Generator, progress: Progress) -> Outco
     elbo = method.objective(found.best.simulation)
     outcome = _outcome(setup, elbo, found)
     per_chain = max((setup.problem.settings.draws or NUTS_DRAWS) // CHAINS, 4)  # split R-hat needs four
-    latents, diverging = sample_chains(elbo, found.best.point.latents, per_chain, rng, progress)
+    latents, diverging = sample_chains(elbo, per_chain, rng, progress)
     outcome = _from_latents(setup, outcome, elbo, latents, rng)
     draws = outcome.draws
     assert outcome.bayesian is not None and draws is not None

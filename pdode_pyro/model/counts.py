@@ -359,7 +359,7 @@ class CountLikelihood:
         return self.data.weights if self.law.tails is None else np.ones(len(self.data.weights))
 
     def log_likelihood(self, means: Tensor, values: Parameters) -> Tensor:
-        """Of all days' counts, each with its weight, for one particle with these (1, means) in place of its own."""
+        """Of all days' counts, each with its weight, for (..., 1) particles with these ``means`` in place of theirs."""
         law = DailyCounts(self.law, self.day_means(values, means), values.variances)
         return law.log_prob(torch.from_numpy(self.data.values)) @ torch.from_numpy(self.day_weights)
 

@@ -164,6 +164,18 @@ class Whitened:
         latents = torch.cat([x.reshape(n, -1) for x in weigh.white.values()], -1) if chart else latents
         return Evaluation(values, weigh.log_weight.reshape(n), sites, latents.reshape(n, -1), weigh.scales)
 
+    def log_joint(self, latents: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+        """(particles,) of all observations and (particles, size) latents, up to a constant.
+
+        Args:
+            shift: (means,) added to the means.
+        """
+        values, log_weight, *_ = self.evaluate(latents)
+        values = Parameters(*(field.unsqueeze(1) for field in values))
+        means = self.counts.means(values) + shift
+        likelihood = self.counts.log_likelihood(means, values) - self.counts.other_misfit(means[:, 0])
+        return likelihood + log_weight - latents.square().sum(1) / 2
+
     @property
     def at_once(self) -> int:
         """How many particles to give `varied`."""

@@ -1,5 +1,7 @@
 """Intervals from the bootstrap and from NUTS, and what observed delays do for them."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -28,8 +30,8 @@ def test_the_bootstrap_gives_intervals_as_wide_as_the_standard_errors(fork, fit_
 
 def test_nuts_samples_a_tiny_problem_and_reports_on_its_chains(fork):
     counts = fork.counts(25)[:, :, :1]
-    estimate = pdode.fit(fork.problem(counts, interval="10min"), method="nuts", draws=20, factors=0)
-    assert dict(estimate.groups["sample_stats"]["diverging"].sizes) == {"chain": 2, "draw": 10}
+    estimate = pdode.fit(fork.problem(counts, interval="10min"), method="nuts", draws=24, factors=0)
+    assert dict(estimate.groups["sample_stats"]["diverging"].sizes) == {"chain": 6, "draw": 4}
     assert (estimate.groups["posterior"]["demand_mean"].std("draw") > 0).all()
     errors = (estimate.demand["mean"] - fork.mean[:, 0]) / (fork.sd[:, 0] / np.sqrt(25))
     assert errors.abs().max() < 4
@@ -74,3 +76,9 @@ def test_settings_that_the_method_has_no_use_for_are_named(fit_fork):
     warnings = " ".join(fit_fork(25, method="deterministic", draws=50, batch_days=5).warnings)
     assert "draws is not used" in warnings and "batch_days is not used" in warnings
     assert "not used" not in " ".join(fit_fork(25, method="w2").warnings)
+
+
+def test_leaving_a_day_out_counts_about_as_many_parameters_as_nuts_does():
+    """On this problem NUTS gives 24. The count is the sum over days of the posterior variance of the log likelihood."""
+    estimate = pdode.fit(pdode.read_problem(Path(__file__).parents[2] / "models" / "crossing"))
+    assert 16 < float(estimate.groups["log_likelihood"]["count"].var(("chain", "draw")).sum()) < 36

@@ -32,7 +32,6 @@ from pdode_pyro.loading.demand import DemandDistribution
 from pdode_pyro.model.cholesky import Factored
 from pdode_pyro.model.factors import Scaled
 from pdode_pyro.model.guide import Offsets, draw_offsets, guide, pairs_at_once
-from pdode_pyro.model.handlers import Chart
 from pdode_pyro.model.information import Information, is_small
 from pdode_pyro.model.jacobian import Jacobian
 from pdode_pyro.model.likelihood import linear
@@ -74,7 +73,7 @@ class Variational:
 class Elbo(Descent):
     """The fit of the guide's location to a model whose loading step is frozen."""
 
-    _information: Information
+    information: Information
 
     def linearise(self, point: Point) -> None:
         self.forget_information()  # it holds the old derivatives too
@@ -87,7 +86,7 @@ class Elbo(Descent):
 
     def forget_information(self) -> None:
         """Free what only a step needs."""
-        vars(self).pop("_information", None)
+        vars(self).pop("information", None)
 
     def metric_at(self, jacobian: Jacobian) -> Metric:
         """The guide's precision."""
@@ -95,26 +94,22 @@ class Elbo(Descent):
         sampling: Floats | Scaled = Scaled(day.matrix, day.covariance, 1 / self.data.weights.sum())
         if (missing := np.isnan(self.data.values)).any():
             sampling = Factored(day.precision(missing, self.data.weights)).inverse
-        self._information = Information(jacobian, day)
-        return Metric.informed(jacobian, self.model.counts.sampling(jacobian.values, sampling), self._information)
+        self.information = Information(jacobian, day)
+        return Metric.informed(jacobian, self.model.counts.sampling(jacobian.values, sampling), self.information)
 
     def bending(self) -> Metric:
         """Bending only puts a draw's mean back where it was meant to be, so no variance may move to make up for it."""
         return Metric(self.metric.jacobian, self.metric.sampling, free=~self.target.of_spread & ~self.target.of_days)
 
-    def energy(self, latents: Tensor, shift: Tensor, chart: Chart | None = None) -> Tensor:
-        """The negative log joint density, up to a constant, of the latents or of their coordinates in a chart."""
-        counts, (values, log_weight, _, white, _) = self.model.counts, self.model.evaluate(latents[None], chart)
-        means = counts.means(values) + shift
-        likelihood = counts.log_likelihood(means, values) - counts.other_misfit(means[0])
-        return white.square().sum() / 2 - log_weight[0] - likelihood
+    def energy(self, latents: Tensor, shift: Tensor) -> Tensor:
+        return -self.model.log_joint(latents[None], shift)[0]
 
     def corrected(self, point: Point, gradient: Floats, pull: Floats) -> Point:
         metric, solve = self.metric, partial(self._solve, precondition=self.metric.solve, probes=INFORMATION_PROBES)
 
         def scatter() -> Floats:
-            by_sampling = through_sampling(metric, self._information, point.latents, self.seed)
-            return by_sampling + through_scatter(metric, self._information, point.latents, self.seed, solve)
+            by_sampling = through_sampling(metric, self.information, point.latents, self.seed)
+            return by_sampling + through_scatter(metric, self.information, point.latents, self.seed, solve)
 
         resampled, volume = together(partial(self._resampled, point, gradient, pull), scatter, worthwhile=self.is_large)
         return replace(resampled, scatter_volume=volume)
@@ -193,8 +188,8 @@ class Elbo(Descent):
             for kept, new in (direction, eased), (held, left):
                 kept *= size / before
                 kept += new
-            turned = self._information.times(direction, probes)
-            turned += held - self._information.blocks.times(direction)
+            turned = self.information.times(direction, probes)
+            turned += held - self.information.blocks.times(direction)
             length = size / (np.einsum("nk,nk->k", direction, turned) + 1e-300)
             found += length * direction
             left -= length * turned
