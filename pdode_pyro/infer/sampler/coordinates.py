@@ -41,11 +41,11 @@ class ScaleTable:
     @classmethod
     def of(cls, model: Whitened, latents: Floats, of_scales: Bools) -> "ScaleTable":
         nodes, usual = np.polynomial.chebyshev.chebpts1(SCALE_TERMS), model.prior_sds(latents)
-        series = [np.empty((0, model.size))]
+        series: list[Floats] = [np.empty((0, model.size))]
         for scale in np.flatnonzero(of_scales):
             moved = np.where(np.arange(model.size) == scale, WIDEST_SCALE * nodes[:, None], latents)
             log_ratios = np.log([model.prior_sds(point) / usual for point in moved])
-            series.append(np.polynomial.chebyshev.chebfit(nodes, log_ratios, SCALE_TERMS - 1))
+            series.append(np.polynomial.chebyshev.chebfit(nodes, log_ratios, SCALE_TERMS - 1).astype(float))
         distinct, group = np.unique(np.vstack(series).round(10), axis=1, return_inverse=True)
         return cls(*map(torch.from_numpy, (np.flatnonzero(of_scales), distinct, group.ravel())))
 

@@ -142,9 +142,8 @@ class Sampler:
                 drawn[k].append((tree.chosen.position, tree.diverged, tree.steps))
                 done = sum(map(len, drawn))
                 if tune:
-                    self.step_size *= float(
-                        np.exp((tree.acceptance / tree.steps - ACCEPTANCE) * 8 / (done + 10) ** 0.75)
-                    )
+                    rate = 8 / (done + 10) ** 0.75  # falls slowly enough to reach any step size
+                    self.step_size *= float(np.exp(rate * (tree.acceptance / tree.steps - ACCEPTANCE)))
                 report(done / (draws * len(drawn)))
 
         _in_step([chain(k) for k in range(len(drawn))], self._potential)
