@@ -52,9 +52,10 @@ def access_of(simulation: Simulation, draws: Draws | None, scale: float, rng: np
     error, totals = _route_error(simulation), draws.mean.reshape(-1, *mean.shape)[..., window].sum(-1)
     at_points = sparse.csr_array(at_points * mean[paths.pair, window].sum(1))
     slopes, unseen = error.given_counts(at_points, scale)
+    relative = totals / totals.mean(0)
     links, changes = traffic.network.n_links, []
-    for shares, demand in zip(draws.supply[:, -links - len(ends.varying) : -links], totals, strict=True):
-        factors = ends.with_shares(shares).set_shares / ends.set_shares * (demand / totals.mean(0))[ends.pair]
+    for shares, demand in zip(draws.supply[:, -links - len(ends.varying) : -links], relative, strict=True):
+        factors = ends.with_shares(shares).set_shares / ends.set_shares * demand[ends.pair]
         flows = error.shares * factors[paths.choice_set]
         changes.append(at_points @ flows - slopes @ (error.counts @ flows) + unseen * rng.standard_normal(len(trips)))
     return Access(trips, np.maximum(trips + changes - np.mean(changes, axis=0), 0.0))

@@ -94,13 +94,11 @@ def mean_demand(counts: CountLikelihood) -> Tensor:
     )[..., None]
     couple = effect("couple", int(design.couple.max()) + 1, scale=both * pair_sd)[..., design.couple]
     pair = (effect("pair", pairs, scale=own * pair_sd) + couple)[..., None]
-    from_origin = (
-        effect("time", 1, intervals, by="time") + effect("origin_time", origins, intervals, by="time")
-    ) @ design.smooth
+    peak = effect("time", 1, intervals, by="time")
+    from_origin = (peak + effect("origin_time", origins, intervals, by="time")) @ design.smooth
     if counts.warmup:
-        early = effect("warmup", 1, counts.warmup, by="time") + effect(
-            "warmup_origin", origins, counts.warmup, by="time"
-        )
+        early = effect("warmup", 1, counts.warmup, by="time")
+        early = early + effect("warmup_origin", origins, counts.warmup, by="time")
         from_origin = from_origin + early @ design.before
     profile = (
         from_origin[..., origin, :]
@@ -156,9 +154,8 @@ def counter_noise(counts: CountLikelihood) -> Tensor:
 def local_sd(counts: CountLikelihood) -> Tensor:
     """(cells,) the sd of what the loading lacks on one day. Congestion makes it, so it is local in place and time."""
     design, intervals = counts.design, len(counts.starts)
-    varying = effect("local_time", 1, intervals, by="time") + effect(
-        "local_counter_time", counts.counters, intervals, by="time"
-    )
+    varying = effect("local_time", 1, intervals, by="time")
+    varying = varying + effect("local_counter_time", counts.counters, intervals, by="time")
     log_sd = effect("local_counter", counts.counters, by="counter")[..., None] + varying @ design.wandering
     size = number("local_noise") * counts.noise_flow.sqrt() * _exposure(counts)
     return size * log_sd.flatten(-2)[..., design.cell].exp()
@@ -186,12 +183,10 @@ def lasting_error(counts: CountLikelihood) -> Tensor:
 def interval_error(counts: CountLikelihood, local: Tensor, terms: Tensor) -> Tensor:
     """(cells,) vehicles by which the loading misses each mean count, and by which a suspect counter is off."""
     counter = counts.design.counter
-    fault = effect("fault", counts.counters, by="counter")[..., counter] + effect(
-        "fault_interval", len(counter), by="time"
-    )
-    plain = counts.error_size * (
-        effect("interval_error", len(counter), by="time") * _exposure(counts) + fault * counts.fault_sd
-    )
+    fault = effect("fault", counts.counters, by="counter")[..., counter]
+    fault = fault + effect("fault_interval", len(counter), by="time")
+    missed = effect("interval_error", len(counter), by="time") * _exposure(counts)
+    plain = counts.error_size * (missed + fault * counts.fault_sd)
     daily = (LOCAL_ERROR * local) ** 2 + ROUTE_ERROR**2 * terms[..., 3:5] @ torch.from_numpy(counts.law.route_variances)
     return plain + (daily + 1e-12).sqrt() * effect("loading_error", len(counter), by="time")
 

@@ -16,16 +16,8 @@ from pdode_pyro.model.whitened import Whitened
 
 WIDE_AT_ONCE = 1024  # latents that are multiplied out together, to bound memory
 SHARED_SITE = 32  # most latents of a site that is taken to reach every cell, such as a scale or a time profile
-OF_MEANS = {
-    "mean",
-    "gain",
-    "bias",
-    "queue_error",
-    "route_error",
-    "supply",
-    "time_bias",
-    "rate",
-}  # the fields that they follow from
+# The fields that the means follow from.
+OF_MEANS = {"mean", "gain", "bias", "queue_error", "route_error", "supply", "time_bias", "rate"}
 
 
 class Jacobian:

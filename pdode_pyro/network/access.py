@@ -71,7 +71,7 @@ class AccessPoints:
         """(points,) each one's weight as a share of its side's."""
         return self.weight / np.bincount(self.side, self.weight)[self.side]
 
-    @property
+    @cached_property
     def is_weighted(self) -> Bools:
         """(points,) whether the weights of its side differ. Equal weights are what tools write when none is known."""
         differs = ~np.isclose(self.stated_shares * np.bincount(self.side)[self.side], 1.0, rtol=1e-3)

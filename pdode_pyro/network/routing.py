@@ -48,7 +48,7 @@ def joined(network: Network, origins: Ints, destinations: Ints) -> Bools:
     return found
 
 
-def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int | None, shares: Floats | None = None) -> PathSet:
+def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int | None) -> PathSet:
     """The ``max_paths`` quickest loop-free routes of each choice set at free flow, quickest first (Yen's algorithm).
 
     Routes that differ only in a parallel link are distinct. None passes through a centroid.
@@ -56,22 +56,17 @@ def find_paths(network: Network, pairs: Sequence[Pair], max_paths: int | None, s
     With None, each pair has its `FEWEST_ROUTES` quickest, and as many nearly as quick as the network can afford. Its
     choice sets divide these by their shares, and each has at least one.
 
-    Args:
-        shares: (points,) of the access points, in place of the stated ones.
-
     Raises:
         InputError: if a pair is not two different zones joined by a route.
     """
     if not pairs or (max_paths is not None and max_paths < 1):
         raise InputError("A path set needs at least one OD pair and at least one path per pair.")
     routing = RoutingGraph(network, network.free_time)
-    shares = routing.access.prior_shares if shares is None else shares
-    likeliest = _trip_ends(routing, pairs, shares, 1)
-    quickest = _path_set(routing, pairs, likeliest, np.ones(len(pairs), np.int64))
+    ends = _trip_ends(routing, pairs, 1)
+    quickest = _path_set(routing, pairs, ends, np.ones(len(pairs), np.int64))
     affordable = USUAL_ROUTE_LINKS // len(quickest.links)
-    ends = likeliest
-    if len(likeliest.varying):
-        ends = _trip_ends(routing, pairs, shares, int(np.clip(affordable // 2, FEWEST_ROUTES, MOST_CHOICE_SETS)))
+    if len(ends.varying):
+        ends = _trip_ends(routing, pairs, int(np.clip(affordable // 2, FEWEST_ROUTES, MOST_CHOICE_SETS)))
     if max_paths is not None:
         return _path_set(routing, pairs, ends, np.full(len(ends.pair), max_paths))
     most = np.clip(affordable, FEWEST_ROUTES, MOST_ROUTES)
@@ -89,7 +84,7 @@ def quickest_routes(network: Network, paths: PathSet, link_time: Floats) -> Path
     if link_time.shape != (network.n_links,) or not (link_time >= 0).all():
         raise ValueError(f"link times must be {network.n_links} numbers, none of them negative or NaN")
     routing = RoutingGraph(network, link_time)
-    ends = paths.ends or _trip_ends(routing, paths.pairs, routing.access.prior_shares, 1)
+    ends = paths.ends or _trip_ends(routing, paths.pairs, 1)
     return _path_set(routing, paths.pairs, ends, np.ones(len(ends.pair), np.int64))
 
 
@@ -100,14 +95,14 @@ def _grouped(keys: Ints) -> Iterator[tuple[int, Ints]]:
     return zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False)
 
 
-def _trip_ends(routing: RoutingGraph, pairs: Sequence[Pair], shares: Floats, most: int) -> TripEnds:
+def _trip_ends(routing: RoutingGraph, pairs: Sequence[Pair], most: int) -> TripEnds:
     """A choice set for each source and sink of a pair that a route joins, or a sample of ``most`` of them."""
     access, zone = routing.access, {label: k for k, label in enumerate(routing.network.zones)}
     for origin, destination in pairs:
         if origin == destination or origin not in zone or destination not in zone:
             raise _no_route(origin, destination)
     sources = [access.of_side(side) for side in range(access.zones)]
-    found = {}
+    shares, found = access.prior_shares, {}
     for end, members in _grouped(np.array([zone[destination] for _, destination in pairs])):
         sinks = access.of_side(access.zones + end)
         reaches = routing.reaches(sinks)

@@ -108,11 +108,10 @@ def transition(start: State, step: float, rng: np.random.Generator) -> Asking[Tr
 
 
 class Chains(NamedTuple):
-    """(chains, draws, size) positions, and (chains, draws) whether each trajectory diverged, and its steps."""
+    """(chains, draws, size) positions, and (chains, draws) whether each trajectory diverged."""
 
     positions: Floats
     diverging: Bools
-    steps: Floats
 
 
 class Sampler:
@@ -133,13 +132,13 @@ class Sampler:
         Args:
             tune: adapt the step size after each trajectory of any chain, by stochastic approximation.
         """
-        drawn: list[list[tuple[Floats, bool, int]]] = [[] for _ in self._states]
+        drawn: list[list[tuple[Floats, bool]]] = [[] for _ in self._states]
 
         def chain(k: int) -> Asking[None]:
             for _ in range(draws):
                 tree = yield from transition(self._states[k], self.step_size, self._rngs[k])
                 self._states[k] = tree.chosen
-                drawn[k].append((tree.chosen.position, tree.diverged, tree.steps))
+                drawn[k].append((tree.chosen.position, tree.diverged))
                 done = sum(map(len, drawn))
                 if tune:
                     rate = 8 / (done + 10) ** 0.75  # falls slowly enough to reach any step size
@@ -147,7 +146,7 @@ class Sampler:
                 report(done / (draws * len(drawn)))
 
         _in_step([chain(k) for k in range(len(drawn))], self._potential)
-        return Chains(*(np.array([[draw[part] for draw in own] for own in drawn]) for part in range(3)))
+        return Chains(*(np.array([[draw[part] for draw in own] for own in drawn]) for part in range(2)))
 
 
 def _in_step(chains: list[Asking[None]], potential: Potential) -> None:
